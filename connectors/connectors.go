@@ -1,0 +1,105 @@
+// Package connectors defines what a source of people hands over. The packages
+// below it implement the sources; nothing here does I/O.
+package connectors
+
+import (
+	"errors"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/idbridge/idbridge/internal/secret"
+)
+
+// Ref finds an entry again.
+type Ref struct {
+	// ID is the source's immutable id. It is empty when the entry has none.
+	ID string
+	// DN is where the entry was last seen.
+	DN string
+}
+
+// Entry is one person, as a source describes them.
+type Entry struct {
+	Ref
+	// Attributes are keyed by lower-case name. They never hold a password.
+	Attributes map[string][]string
+	Disabled   bool
+	// StateUnknown says why it cannot be told whether the entry is disabled.
+	StateUnknown string
+	// OutOfScope marks an entry that exists, but is not among the people to sync.
+	OutOfScope bool
+	// Password is nil when the source does not sync passwords. A read leaves
+	// its Hash empty.
+	Password *Password
+}
+
+// Value returns the first value of an attribute, given its lower-case name.
+func (e Entry) Value(name string) string {
+	if values := e.Attributes[name]; len(values) > 0 {
+		return values[0]
+	}
+	return ""
+}
+
+// HashType names a kind of password hash as the pool's API does.
+type HashType string
+
+// The kinds of hash that the pool accepts.
+const (
+	HashNT                   HashType = "AD_MD4"
+	HashPBKDF2SHA256         HashType = "LDAP_PBKDF2_SHA256"
+	HashPBKDF2SHA256OpenLDAP HashType = "LDAP_PBKDF2_SHA256_OPENLDAP"
+	HashPBKDF2SHA512         HashType = "LDAP_PBKDF2_SHA512"
+	HashPKCS5S2              HashType = "LDAP_PKCS5S2"
+)
+
+// Password describes a person's current password.
+type Password struct {
+	// Unusable says why the password cannot be carried.
+	Unusable string
+	// Version changes whenever the password does. It may be the hash itself.
+	Version    secret.Text
+	MustChange bool
+	// SetAt is zero when the source does not say.
+	SetAt time.Time
+
+	Type HashType
+	Hash secret.Text
+}
+
+// Changes is what a source has noticed since its last cursor. It says who to
+// look at again, never what changed.
+type Changes struct {
+	IDs []string
+	// Census is set when people may have come, gone or moved without being among the IDs.
+	Census bool
+	// Reset is set when there was no usable cursor, so that anything may have
+	// been missed until a full read.
+	Reset bool
+	// Cursor resumes after these changes.
+	Cursor []byte
+}
+
+// ErrGone reports that an entry is no longer in its source.
+var ErrGone = errors.New("the entry is no longer in the source")
+
+// RefusedError reports that a source refuses a request for everybody, and
+// will do so until an administrator acts.
+type RefusedError struct {
+	Cause, Cure string
+}
+
+func (e *RefusedError) Error() string { return e.Cause + "; " + e.Cure }
+
+var secretAttributes = []string{
+	"userpassword", "authpassword", "sambantpassword", "sambalmpassword", "sambapasswordhistory", "ipanthash",
+	"unicodepwd", "dbcspwd", "ntpwdhistory", "lmpwdhistory", "supplementalcredentials", "unixuserpassword",
+	"krbprincipalkey", "pwdhistory", "passwordhistory",
+}
+
+// IsSecret reports whether an attribute holds a password or a hash of one.
+func IsSecret(attribute string) bool {
+	name, _, _ := strings.Cut(strings.ToLower(attribute), ";")
+	return slices.Contains(secretAttributes, name)
+}

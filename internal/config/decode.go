@@ -1,0 +1,211 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"reflect"
+	"regexp"
+	"strings"
+
+	"github.com/goccy/go-yaml"
+	"github.com/goccy/go-yaml/ast"
+	"github.com/goccy/go-yaml/lexer"
+	"github.com/goccy/go-yaml/parser"
+	"github.com/goccy/go-yaml/token"
+
+	"github.com/idbridge/idbridge/internal/secret"
+)
+
+const (
+	// maxValues stops aliases from multiplying a small file into a huge one.
+	maxValues = 100_000
+	maxDepth  = 32
+)
+
+// decoder fills a Config from the parsed tree. The library's own decoder would
+// read the password 0123 as a number, could not expand ${VAR} into a number,
+// and quotes neighbouring lines, secrets included, in its errors.
+type decoder struct {
+	*document
+	lookupEnv func(string) (string, bool)
+	anchors   map[string]ast.Node
+	values    int
+}
+
+func (d *document) decode(text string, into *Config, lookupEnv func(string) (string, bool)) {
+	tokens := lexer.Tokenize(text)
+	if line, deep := nestedTooDeeply(tokens); deep {
+		d.rejectLine(line, fmt.Sprintf("values are nested more than %d deep", maxDepth))
+		return
+	}
+	file, err := parser.Parse(tokens, 0)
+	if err != nil {
+		d.rejectSyntax(err)
+		return
+	}
+	var bodies []ast.Node
+	for _, doc := range file.Docs {
+		if doc.Body != nil && doc.Body.Type() != ast.DirectiveType {
+			bodies = append(bodies, doc.Body)
+		}
+	}
+	if len(bodies) != 1 {
+		d.rejectLine(1, fmt.Sprintf("the file must hold one YAML document, and holds %d", len(bodies)))
+		return
+	}
+	walker := decoder{document: d, lookupEnv: lookupEnv, anchors: map[string]ast.Node{}}
+	walker.value("", bodies[0], reflect.ValueOf(into).Elem())
+}
+
+func nestedTooDeeply(tokens token.Tokens) (line int, deep bool) {
+	depth := 0
+	for _, next := range tokens {
+		switch next.Type {
+		case token.SequenceStartType, token.MappingStartType:
+			if depth++; depth > maxDepth {
+				return next.Position.Line, true
+			}
+		case token.SequenceEndType, token.MappingEndType:
+			depth--
+		}
+	}
+	return 0, false
+}
+
+var quotedText = regexp.MustCompile(`"[^"]*"`)
+
+func (d *document) rejectSyntax(err error) {
+	located, ok := errors.AsType[yaml.Error](err)
+	if !ok || located.GetToken() == nil {
+		d.rejectLine(1, "the file is not valid YAML")
+		return
+	}
+	message := located.GetMessage()
+	if !strings.HasPrefix(message, "mapping key") {
+		message = quotedText.ReplaceAllString(message, "the value")
+	}
+	if strings.Contains(message, "',' or") {
+		message += ` (inside { } or [ ], write "${VAR}" in quotes)`
+	}
+	d.rejectLine(located.GetToken().Position.Line, "not valid YAML: "+message)
+}
+
+// unwrap follows anchors, aliases and tags to the value itself.
+func (d *decoder) unwrap(key string, node ast.Node) ast.Node {
+	switch wrapper := node.(type) {
+	case *ast.AnchorNode:
+		value := d.unwrap(key, wrapper.Value)
+		d.anchors[wrapper.Name.GetToken().Value] = value
+		return value
+	case *ast.AliasNode:
+		if value, ok := d.anchors[wrapper.Value.GetToken().Value]; ok {
+			return value
+		}
+		d.reject(key, "the value starts with *, but names no anchor; put it in quotes")
+		return nil
+	case *ast.TagNode:
+		if wrapper.Start.Value != "!!str" {
+			d.reject(key, "the value starts with !; put it in quotes")
+			return nil
+		}
+		return d.unwrap(key, wrapper.Value)
+	case *ast.NullNode:
+		return nil
+	}
+	return node
+}
+
+func (d *decoder) value(key string, node ast.Node, into reflect.Value) {
+	if d.values++; d.values > maxValues {
+		if d.values == maxValues+1 {
+			d.reject(key, "the file has more than %d values", maxValues)
+		}
+		return
+	}
+	if node = d.unwrap(key, node); node == nil {
+		return // null keeps the default
+	}
+	switch kind := into.Kind(); {
+	case kind == reflect.Pointer:
+		into.Set(reflect.New(into.Type().Elem()))
+		d.value(key, node, into.Elem())
+	case kind == reflect.Slice:
+		d.list(key, node, into)
+	case kind == reflect.Map, kind == reflect.Struct && into.Type() != reflect.TypeFor[secret.Text]():
+		d.section(key, node, into, 0)
+	default:
+		if err := d.scalar(node, into); err != nil {
+			d.reject(key, "%v", err)
+		}
+	}
+}
+
+// list takes a single value as a list of one.
+func (d *decoder) list(key string, node ast.Node, into reflect.Value) {
+	items := []ast.Node{node}
+	if sequence, ok := node.(*ast.SequenceNode); ok {
+		items = sequence.Values
+	}
+	into.Set(reflect.MakeSlice(into.Type(), len(items), len(items)))
+	for index, item := range items {
+		itemKey := fmt.Sprintf("%s[%d]", key, index)
+		d.lines[itemKey] = item.GetToken().Position.Line
+		if source, ok := into.Index(index).Addr().Interface().(*Source); ok {
+			*source = defaultSource()
+		}
+		d.value(itemKey, item, into.Index(index))
+	}
+}
+
+func (d *decoder) section(key string, node ast.Node, into reflect.Value, merges int) {
+	section, ok := node.(*ast.MappingNode)
+	if !ok || merges > maxDepth {
+		d.reject(key, "expected keys with values")
+		return
+	}
+	// Merged keys go first, so that the section's own replace them.
+	for _, pair := range section.Values {
+		if pair.Key.IsMergeKey() {
+			d.section(key, d.unwrap(key, pair.Value), into, merges+1)
+		}
+	}
+	for _, pair := range section.Values {
+		if !pair.Key.IsMergeKey() {
+			d.member(key, pair, into)
+		}
+	}
+}
+
+func (d *decoder) member(parent string, pair *ast.MappingValueNode, into reflect.Value) {
+	name := pair.Key.GetToken().Value
+	key := strings.TrimPrefix(parent+"."+name, ".")
+	d.lines[key] = pair.Key.GetToken().Position.Line
+
+	if into.Kind() == reflect.Map {
+		if into.IsNil() {
+			into.Set(reflect.MakeMap(into.Type()))
+		}
+		element := reflect.New(into.Type().Elem()).Elem()
+		d.value(key, pair.Value, element)
+		into.SetMapIndex(reflect.ValueOf(name).Convert(into.Type().Key()), element)
+		return
+	}
+	var known []string
+	for field, value := range into.Fields() {
+		tag := field.Tag.Get("yaml")
+		if tag == "" {
+			continue
+		}
+		if tag == name {
+			d.value(key, pair.Value, value)
+			return
+		}
+		known = append(known, tag)
+	}
+	if strings.HasSuffix(parent, ".bind") && pair.Value.Type() == ast.NullType {
+		// In {user: a, password: b,c}, the "key" c is the end of the password.
+		d.reject(parent, "a key has no value; put values that hold a comma in quotes")
+		return
+	}
+	d.reject(key, "unknown key; the keys here are %s", strings.Join(known, ", "))
+}

@@ -1,0 +1,163 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"net/url"
+	"regexp"
+	"strings"
+	"time"
+	_ "time/tzdata" // schedules name time zones, which Windows and small images lack
+
+	"github.com/go-ldap/ldap/v3"
+	"github.com/robfig/cron/v3"
+
+	"github.com/idbridge/idbridge/connectors"
+	"github.com/idbridge/idbridge/internal/secret"
+	"github.com/idbridge/idbridge/internal/textfile"
+	"github.com/idbridge/idbridge/mapping"
+)
+
+const maxPageSize = 5000
+
+var (
+	sourceName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{0,62}$`)
+	domainName = regexp.MustCompile(`^[\pL\pN]([\pL\pN.-]{0,186}[\pL\pN])?$`)
+)
+
+func (d *document) validateSource(key string, source *Source) {
+	if !sourceName.MatchString(source.Name) {
+		d.reject(key+".name", "is required: up to 63 Latin letters, digits, dots, hyphens and underscores")
+	}
+	d.oneOf(key+".type", source.Type, TypeLDAP, TypeAD)
+	d.oneOf(key+".on_remove", source.OnRemove, "suspend", "delete", "keep")
+	d.within(key+".page_size", source.PageSize, 1, maxPageSize)
+	switch {
+	case source.Type == TypeAD && source.Dialect != "":
+		d.reject(key+".dialect", "applies only to type: ldap")
+	case source.Dialect != "":
+		d.oneOf(key+".dialect", source.Dialect, "openldap", "389ds", "freeipa", "generic")
+	}
+	if source.PrivilegedPasswords && (source.Type != TypeAD || !source.Passwords) {
+		d.reject(key+".privileged_passwords", "applies only to type: ad with passwords: true")
+	}
+	if source.Domain != "" && !domainName.MatchString(source.Domain) {
+		d.reject(key+".domain", "%q is not a domain name such as example.com", source.Domain)
+	}
+	if source.DeleteAfter != 0 && source.OnRemove != "suspend" {
+		d.reject(key+".delete_after", "applies only with on_remove: suspend")
+	}
+	if source.Guard.MaxPercent > 100 {
+		d.reject(key+".guard.max_percent", "must be from 0 to 100")
+	}
+	d.validateURLs(key+".url", source)
+	d.validateBind(key+".bind", source)
+	d.validateScope(key, source)
+	d.compileSchedule(key+".schedule", source)
+	d.compileMapping(key+".mapping", source)
+}
+
+func (d *document) validateURLs(key string, source *Source) {
+	if len(source.URL) == 0 {
+		d.reject(key, "is required: ldaps://host, ldap://host or file:export.ldif")
+	}
+	for _, address := range source.URL {
+		if path, isFile := strings.CutPrefix(address, "file:"); isFile {
+			if source.File = d.resolve(strings.TrimPrefix(path, "//")); source.File == "" || len(source.URL) > 1 {
+				d.reject(key, "an export is one file, with no other URL beside it")
+			}
+			continue
+		}
+		parsed, err := url.Parse(address)
+		if err != nil || parsed.Scheme != "ldap" && parsed.Scheme != "ldaps" || parsed.Hostname() == "" ||
+			parsed.User != nil || strings.Trim(parsed.Path, "/") != "" || parsed.RawQuery != "" {
+			d.reject(key, "expected ldaps://host[:port], ldap://host[:port] or file:export.ldif")
+		}
+	}
+}
+
+func (d *document) validateBind(key string, source *Source) {
+	bind := &source.Bind
+	if source.File != "" {
+		return // a rehearsal may keep the server's settings
+	}
+	if bind.PasswordFile != "" {
+		if !bind.Password.IsZero() {
+			d.reject(key, "set password or password_file, not both")
+		}
+		text, err := textfile.Read(string(bind.PasswordFile))
+		if err != nil {
+			d.reject(key+".password_file", "%v", err)
+			return
+		}
+		bind.Password = secret.NewText(strings.TrimRight(text, "\n"))
+	}
+	switch {
+	case bind.User != "" && bind.Password.IsZero():
+		d.reject(key+".password", "is empty, and a directory would take that for an anonymous bind")
+	case bind.User == "" && (!bind.Password.IsZero() || source.Type == TypeAD):
+		d.reject(key+".user", "is required")
+	}
+}
+
+func (d *document) validateScope(key string, source *Source) {
+	checkDN := func(key, dn string) {
+		if parsed, err := ldap.ParseDN(dn); err != nil || len(parsed.RDNs) == 0 {
+			d.reject(key, `%q is not a DN such as "ou=People,dc=example,dc=com"; inside [ ], a DN needs quotes`, dn)
+		}
+	}
+	if source.BaseDN != "" {
+		checkDN(key+".base_dn", source.BaseDN)
+	}
+	users := &source.Users
+	for index, dn := range users.Bases {
+		checkDN(fmt.Sprintf("%s.users.bases[%d]", key, index), dn)
+	}
+	for index, dn := range users.MemberOf {
+		checkDN(fmt.Sprintf("%s.users.member_of[%d]", key, index), dn)
+	}
+	if users.Filter = strings.TrimSpace(users.Filter); users.Filter == "" {
+		return
+	}
+	if !strings.HasPrefix(users.Filter, "(") {
+		users.Filter = "(" + users.Filter + ")"
+	}
+	if _, err := ldap.CompileFilter(users.Filter); err != nil {
+		d.reject(key+".users.filter", "%q is not an LDAP filter such as (mail=*)", users.Filter)
+	}
+}
+
+func (d *document) compileSchedule(key string, source *Source) {
+	var err error
+	text := strings.TrimSpace(source.Schedule)
+	if strings.Contains(text, "TZ=") && !strings.Contains(text, " ") {
+		err = errors.New("a time zone with no times") // the library panics on this
+	} else if source.Cron, err = cron.ParseStandard(text); err == nil && source.Cron.Next(time.Now()).IsZero() {
+		err = errors.New("that time never comes")
+	}
+	if err != nil {
+		d.reject(key, `%v; write for example "0 2 * * *", "CRON_TZ=Europe/Moscow 0 2 * * *" or "@every 30m"`, err)
+	}
+}
+
+func (d *document) compileMapping(key string, source *Source) {
+	rules := maps.Clone(source.Mapping)
+	if id, ok := rules[mapping.ExternalID]; ok {
+		delete(rules, mapping.ExternalID)
+		if id == nil || !mapping.IsAttributeName(*id) || connectors.IsSecret(*id) || strings.EqualFold(*id, "dn") {
+			d.reject(key+".external_id", "must be the name of an attribute that never changes")
+		} else {
+			source.IDAttribute = *id
+		}
+	}
+	options := mapping.Options{Schema: mapping.InetOrgPerson, Domain: source.Domain, Rules: rules}
+	if source.Type == TypeAD {
+		options.Schema = mapping.ActiveDirectory
+	}
+	var err error
+	source.Mapper, err = mapping.Compile(options)
+	if bad, ok := errors.AsType[*mapping.RuleError](err); ok {
+		d.reject(key+"."+string(bad.Field), "%v", bad.Err)
+	}
+}

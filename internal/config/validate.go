@@ -1,0 +1,111 @@
+package config
+
+import (
+	"fmt"
+	"net"
+	"net/netip"
+	"net/url"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/redis/go-redis/v9"
+)
+
+const maxConcurrency = 1024
+
+func (d *document) validate(config *Config) {
+	d.validateHub(&config.Hub)
+	d.validateStore(&config.Store)
+	if config.Admin.Listen != "" {
+		d.hostOf("admin.listen", config.Admin.Listen)
+	}
+	if len(config.Sources) == 0 {
+		d.reject("sources", "at least one source is required")
+	}
+	for index := range config.Sources {
+		source, key := &config.Sources[index], fmt.Sprintf("sources[%d]", index)
+		if slices.ContainsFunc(config.Sources[:index], func(earlier Source) bool { return earlier.Name == source.Name }) {
+			d.reject(key+".name", "another source is also named %q", source.Name)
+		}
+		d.validateSource(key, source)
+	}
+}
+
+func (d *document) validateHub(hub *Hub) {
+	if hub.UserpoolID == "" {
+		d.reject("hub.userpool_id", "is required")
+	}
+	d.oneOf("hub.region", hub.Region, "ru", "kz")
+	d.oneOf("hub.hashes.hex_case", hub.Hashes.HexCase, "upper", "lower")
+	d.within("hub.concurrency", hub.Concurrency, 1, maxConcurrency)
+
+	credentials := 0
+	for _, set := range []bool{hub.KeyFile != "", !hub.Token.IsZero(), hub.Metadata} {
+		if set {
+			credentials++
+		}
+	}
+	if credentials != 1 {
+		d.reject("hub", "set exactly one of key_file, token and metadata")
+	}
+	if hub.MetadataURL != "" {
+		if parsed, err := url.Parse(hub.MetadataURL); err != nil || parsed.Scheme != "http" || !isLoopback(parsed.Hostname()) {
+			d.reject("hub.metadata_url", "must be an http:// URL on loopback; leave it out on a cloud VM")
+		}
+	}
+	var host string
+	if hub.Endpoint != "" {
+		host = d.hostOf("hub.endpoint", hub.Endpoint)
+	}
+	if hub.Plaintext && !isLoopback(host) {
+		d.reject("hub.plaintext", "is allowed only with a loopback endpoint, since tokens and password hashes would travel unencrypted")
+	}
+}
+
+func (d *document) validateStore(store *Store) {
+	address := store.URL.Reveal()
+	scheme, rest, _ := strings.Cut(address, ":")
+	switch scheme {
+	case "sqlite":
+		if store.SQLitePath = d.resolve(strings.TrimPrefix(rest, "//")); store.SQLitePath == "" {
+			d.reject("store.url", "names no file; write sqlite:idbridge.db")
+		}
+	case "redis", "rediss":
+		if _, err := redis.ParseURL(address); err != nil {
+			// The library's message can quote the URL, password and all.
+			d.reject("store.url", "is not of the form redis://[user:password@]host:port[/database]; percent-encode special characters in the password")
+		}
+	default:
+		d.reject("store.url", "must start with sqlite:, redis:// or rediss://")
+	}
+}
+
+func (d *document) oneOf(key, value string, allowed ...string) {
+	if !slices.Contains(allowed, value) {
+		d.reject(key, "is %q, and must be one of %s", value, strings.Join(allowed, ", "))
+	}
+}
+
+func (d *document) within(key string, value, low, high int) {
+	if value < low || value > high {
+		d.reject(key, "is %d, and must be from %d to %d", value, low, high)
+	}
+}
+
+// hostOf checks a host:port address and returns its host.
+func (d *document) hostOf(key, address string) string {
+	host, port, err := net.SplitHostPort(address)
+	if err == nil {
+		_, err = strconv.ParseUint(port, 10, 16)
+	}
+	if err != nil {
+		d.reject(key, "expected host:port, such as 127.0.0.1:8080")
+	}
+	return host
+}
+
+func isLoopback(host string) bool {
+	address, err := netip.ParseAddr(host)
+	return host == "localhost" || err == nil && address.IsLoopback()
+}

@@ -1,0 +1,152 @@
+package mapping
+
+import (
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/idbridge/idbridge/connectors"
+)
+
+// Schema selects a set of default rules.
+type Schema int
+
+// The schemas that have default rules.
+const (
+	InetOrgPerson Schema = iota
+	ActiveDirectory
+)
+
+func (s Schema) defaults() map[Field][]string {
+	rules := map[Field][]string{
+		Username: {"uid"}, FullName: {"displayName", "cn"}, GivenName: {"givenName"}, FamilyName: {"sn"},
+		Email: {"mail"}, PhoneNumber: {"telephoneNumber"}, CompanyName: {"o"}, Department: {"departmentNumber"},
+		JobTitle: {"title"}, EmployeeID: {"employeeNumber"}, ExpiresAt: {"shadowExpire"},
+	}
+	if s == ActiveDirectory {
+		maps.Copy(rules, map[Field][]string{
+			Username: {"userPrincipalName", "sAMAccountName"}, CompanyName: {"company"}, Department: {"department"},
+			EmployeeID: {"employeeID"}, ExpiresAt: {"accountExpires"},
+		})
+	}
+	return rules
+}
+
+// Options describe one source's mapping.
+type Options struct {
+	Schema Schema
+	// Domain, if set, becomes the domain of every login.
+	Domain string
+	// Rules replace the defaults: an attribute name, an expression, or nil
+	// for a field that is left alone.
+	Rules map[Field]*string
+}
+
+// RuleError is a rule that does not compile.
+type RuleError struct {
+	Field Field
+	Err   error
+}
+
+func (e *RuleError) Error() string { return fmt.Sprintf("%s: %v", e.Field, e.Err) }
+func (e *RuleError) Unwrap() error { return e.Err }
+
+// Mapper maps the entries of one source. It is safe for concurrent use.
+type Mapper struct {
+	domain string
+	rules  map[Field]rule
+	custom []string
+}
+
+// Compile checks and prepares the rules. Its error is a *RuleError.
+func Compile(options Options) (*Mapper, error) {
+	mapper := &Mapper{domain: options.Domain, rules: map[Field]rule{}}
+	for field, names := range options.Schema.defaults() {
+		mapper.rules[field] = attributeRule(names...)
+	}
+	for _, field := range slices.Sorted(maps.Keys(options.Rules)) {
+		if err := mapper.replaceRule(field, options.Rules[field]); err != nil {
+			return nil, &RuleError{Field: field, Err: err}
+		}
+	}
+	return mapper, nil
+}
+
+func (m *Mapper) replaceRule(field Field, text *string) error {
+	switch {
+	case !slices.Contains(AllFields(), field):
+		return fmt.Errorf("the pool has no such field; the fields are %v", AllFields())
+	case text == nil && field == Username:
+		return fmt.Errorf("every user needs a login, so %s cannot be null", field)
+	case text == nil:
+		delete(m.rules, field)
+		return nil
+	}
+	compiled, err := compileRule(*text)
+	if err != nil {
+		return err
+	}
+	m.rules[field] = compiled
+	m.custom = append(m.custom, compiled.attributes...)
+	return nil
+}
+
+// Attributes lists every attribute that the rules read.
+func (m *Mapper) Attributes() []string {
+	var names []string
+	for _, compiled := range m.rules {
+		names = append(names, compiled.attributes...)
+	}
+	return distinct(names)
+}
+
+// CustomAttributes lists the attributes named by configured rules, where a
+// spelling mistake is possible.
+func (m *Mapper) CustomAttributes() []string { return distinct(m.custom) }
+
+func distinct(names []string) []string {
+	return slices.CompactFunc(slices.Sorted(slices.Values(names)), strings.EqualFold)
+}
+
+// Map returns the user for an entry. A value that the pool would refuse
+// becomes a Problem, and leaves the other fields usable.
+func (m *Mapper) Map(entry connectors.Entry) User {
+	user := User{Fields: Fields{}}
+	for _, field := range AllFields() {
+		compiled, managed := m.rules[field]
+		if managed {
+			value, err := compiled.evaluate(entry)
+			if err == nil {
+				err = m.assign(&user, field, value)
+			}
+			if managed = err == nil; !managed {
+				user.Problems = append(user.Problems, Problem{Field: field, Cause: err.Error(), Cure: cure(field, compiled)})
+			}
+		}
+		if !managed {
+			user.Unmanaged = append(user.Unmanaged, field)
+		}
+	}
+	if user.Fields[FullName] == "" {
+		// The pool requires a name, so even an unmanaged one is needed to create a user.
+		name := strings.TrimSpace(user.Fields[GivenName] + " " + user.Fields[FamilyName])
+		if name == "" {
+			name, _, _ = strings.Cut(user.Fields[Username], "@")
+		}
+		user.setText(FullName, name, maxText)
+	}
+	if !FitsExternalID(entry.ID) {
+		user.Problems = append(user.Problems, Problem{
+			Field: ExternalID, Cause: tooLong(entry.ID, maxText).Error(), Cure: "map external_id to a shorter immutable attribute",
+		})
+	}
+	return user
+}
+
+func cure(field Field, compiled rule) string {
+	if len(compiled.attributes) == 0 {
+		return fmt.Sprintf("correct mapping.%s", field)
+	}
+	return fmt.Sprintf("correct %s in the source, or change mapping.%s", strings.Join(compiled.attributes, " or "), field)
+}
