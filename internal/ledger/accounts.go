@@ -1,0 +1,95 @@
+package ledger
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/idbridge/idbridge/internal/store"
+	"github.com/idbridge/idbridge/sync/plan"
+)
+
+// Case is everything stored about one key.
+type Case struct {
+	Person  Record[plan.Person]
+	Account Record[plan.Account]
+}
+
+// Input returns the planner's view of the case, with no login contested.
+func (c Case) Input(policies plan.Policies, now time.Time) plan.Input {
+	return plan.Input{Key: c.Person.ID, Person: c.Person.Value, Account: c.Account.Value, Policies: policies, Now: now}
+}
+
+// Cases returns one case for each key, in order.
+func Cases(ctx context.Context, rows store.Rows, keys ...string) ([]Case, error) {
+	cases := make([]Case, len(keys))
+	reads := make([]Read, 0, 2*len(keys))
+	for index, key := range keys {
+		reads = append(reads, People.Into(&cases[index].Person, key), Accounts.Into(&cases[index].Account, key))
+	}
+	return cases, Load(ctx, rows, reads...)
+}
+
+// AccountChange is the replacement of an account, as part of Step.
+type AccountChange struct {
+	Step *store.Step
+	Old  Record[plan.Account]
+	New  plan.Account
+}
+
+// PutAccounts adds each change to its step, with what follows for the index of
+// logins: a login that is given up wakes those who wait for it. A step depends
+// on its account not having changed.
+func PutAccounts(ctx context.Context, rows store.Rows, changes ...AccountChange) error {
+	type move struct {
+		change AccountChange
+		takes  bool
+	}
+	var moves []move
+	var logins []string
+	for _, change := range changes {
+		Accounts.Expect(change.Step, change.Old)
+		Accounts.Put(change.Step, change.Old.ID, change.New)
+
+		before, after := change.Old.Value.Logins(), change.New.Logins()
+		for _, login := range slices.Concat(before, after) {
+			if takes := slices.Contains(after, login); takes != slices.Contains(before, login) {
+				moves, logins = append(moves, move{change, takes}), append(logins, login)
+			}
+		}
+	}
+	if len(logins) == 0 {
+		return nil
+	}
+	records, err := Logins.Get(ctx, rows, logins...)
+	if err != nil {
+		return err
+	}
+	for index, record := range records {
+		step, key := moves[index].change.Step, moves[index].change.Old.ID
+		if moves[index].takes {
+			takeLogin(step, record, key)
+		} else if record.Value.Holder == key {
+			freeLogin(step, record)
+		}
+	}
+	return nil
+}
+
+func takeLogin(step *store.Step, record Record[Login], key string) {
+	Logins.Expect(step, record)
+	waiting := slices.DeleteFunc(record.Value.Waiting, func(waiter string) bool { return waiter == key })
+	Logins.Put(step, record.ID, Login{Holder: key, Waiting: waiting})
+}
+
+func freeLogin(step *store.Step, record Record[Login]) {
+	Logins.Expect(step, record)
+	for _, waiter := range record.Value.Waiting {
+		step.Enqueue = append(step.Enqueue, store.Work{ID: waiter})
+	}
+	if len(record.Value.Waiting) > 1 {
+		Logins.Put(step, record.ID, Login{Waiting: record.Value.Waiting}) // they still have to be ranked
+	} else {
+		Logins.Delete(step, record.ID)
+	}
+}

@@ -1,0 +1,157 @@
+// Package ledger gives the store's rows their meaning: which tables there are,
+// what each holds, and which indexes change with it. It owns the store's format
+// version.
+package ledger
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/idbridge/idbridge/internal/store"
+	"github.com/idbridge/idbridge/mapping"
+	"github.com/idbridge/idbridge/sync/plan"
+)
+
+// The tables. A person's key is their source's immutable id.
+const (
+	// People holds what the sources say, by key. Write it with PutPerson.
+	People Table[plan.Person] = "people"
+	// Accounts holds the pool's last known state, by key. Write it with PutAccounts.
+	Accounts Table[plan.Account] = "accounts"
+	// Logins says which of our people has or wants a folded login.
+	Logins Table[Login] = "logins"
+	// Strangers holds the pool users that are not ours, by folded login.
+	Strangers Table[plan.Stranger] = "strangers"
+	// Failures says why a person is not in step, by key.
+	Failures Table[Failure] = "failures"
+	// Held is an index of the people who have a change on hold, by key.
+	Held Table[struct{}] = "held"
+)
+
+// Login is who has a login, and who is waiting for it.
+type Login struct {
+	Holder  string   `json:"holder,omitempty"`
+	Waiting []string `json:"waiting,omitempty"`
+}
+
+// Wait adds a key to the waiting list.
+func (l *Login) Wait(key string) {
+	if !slices.Contains(l.Waiting, key) {
+		l.Waiting = append(l.Waiting, key)
+	}
+}
+
+// FailureKind classifies a failure.
+type FailureKind string
+
+// The kinds of failure.
+const (
+	FailureInvalid  FailureKind = "invalid"
+	FailureConflict FailureKind = "conflict"
+	FailureRefused  FailureKind = "refused"
+	FailureQuota    FailureKind = "quota"
+	// FailureRetrying is work that keeps failing for a passing reason. It stays queued.
+	FailureRetrying FailureKind = "retrying"
+)
+
+// Failure is why a person is not in step.
+type Failure struct {
+	Who
+	Reasons []Reason  `json:"reasons"`
+	At      time.Time `json:"at"`
+}
+
+// Reason is one cause of a failure.
+type Reason struct {
+	Kind FailureKind `json:"kind"`
+	mapping.Problem
+}
+
+// Who names a person for an administrator.
+type Who struct {
+	Source     string `json:"source"`
+	ExternalID string `json:"external_id,omitempty"`
+	Login      string `json:"login,omitempty"`
+	DN         string `json:"dn,omitempty"`
+}
+
+// Compare orders people as they are listed.
+func (w Who) Compare(other Who) int {
+	return cmp.Or(cmp.Compare(w.Login, other.Login), cmp.Compare(w.DN, other.DN), cmp.Compare(w.ExternalID, other.ExternalID))
+}
+
+// Identify names the person of a planning input.
+func Identify(input plan.Input) Who {
+	who := Who{ExternalID: input.Key, Login: input.Account.Login()}
+	if entry := input.Person.Owner(input.Policies); entry != nil {
+		who.Source, who.DN = entry.Source, entry.DN
+		if entry.Login() != "" {
+			who.Login = entry.Login()
+		}
+	}
+	return who
+}
+
+// PutPerson adds to a step the replacement of a person, provided that the row
+// has not changed. A person with no entries is deleted.
+func PutPerson(step *store.Step, old Record[plan.Person], person plan.Person) {
+	People.Expect(step, old)
+	if len(person.Entries) == 0 {
+		People.Delete(step, old.ID)
+	} else {
+		People.Put(step, old.ID, person)
+	}
+	if isHeld(person) {
+		Held.Put(step, old.ID, struct{}{})
+	} else if isHeld(old.Value) {
+		Held.Delete(step, old.ID)
+	}
+}
+
+func isHeld(person plan.Person) bool {
+	for _, gate := range person.Gates {
+		if gate.Hold != "" {
+			return true
+		}
+	}
+	return false
+}
+
+// RetryFailures queues the failed people of the chosen sources, and counts them.
+func RetryFailures(ctx context.Context, rows store.Rows, chosen func(source string) bool) (count int, err error) {
+	err = Failures.Scan(ctx, rows, nil, func(failures []Record[Failure]) error {
+		var step store.Step
+		for _, failure := range failures {
+			if chosen(failure.Value.Source) {
+				step.Enqueue = append(step.Enqueue, store.Work{ID: failure.ID})
+			}
+		}
+		count += len(step.Enqueue)
+		_, err := store.Apply(ctx, rows, step)
+		return err
+	})
+	return count, err
+}
+
+// Copy copies into an empty store every table that a plan depends on.
+func Copy(ctx context.Context, from, to store.Rows) error {
+	for _, table := range []string{
+		string(meta), string(People), string(Accounts), string(Logins), string(Strangers), string(Failures), string(Held), string(Histories),
+	} {
+		err := from.Scan(ctx, table, func(rows []store.Row) error {
+			var step store.Step
+			for _, row := range rows {
+				step.Writes = append(step.Writes, store.Write{Key: store.Key{Table: table, ID: row.ID}, Value: row.Value})
+			}
+			_, err := store.Apply(ctx, to, step)
+			return err
+		})
+		if err != nil {
+			return fmt.Errorf("copy the store: %w", err)
+		}
+	}
+	return nil
+}

@@ -1,0 +1,70 @@
+package ledger
+
+import (
+	"context"
+	"time"
+
+	"github.com/idbridge/idbridge/internal/store"
+)
+
+const (
+	// Histories holds each source's recent full runs, by source name.
+	Histories Table[History] = "histories"
+	// Cursors holds where each source's watch resumes, by source name.
+	Cursors Table[Cursor] = "cursors"
+	// Windows holds the risky changes that a watch has lately let through, by "source/risk".
+	Windows Table[[]Tally] = "windows"
+
+	keptRuns = 50
+)
+
+// Run is one full read of a source, with the comparison that followed.
+type Run struct {
+	Started  time.Time `json:"started"`
+	Finished time.Time `json:"finished"`
+	// Settings is a digest of the source's scope and mapping.
+	Settings string `json:"settings"`
+	Counts
+	// Queued is how many people were found to need attention.
+	Queued int `json:"queued"`
+	// Error is empty for a run that completed.
+	Error string `json:"error,omitempty"`
+}
+
+// Counts tells what a read found, compared with the one before.
+type Counts struct {
+	People  int `json:"people"`
+	Added   int `json:"added"`
+	Changed int `json:"changed"`
+	Removed int `json:"removed"`
+}
+
+// History is a source's latest runs, oldest first.
+type History struct {
+	Runs         []Run `json:"runs"`
+	LastComplete Run   `json:"last_complete,omitzero"`
+}
+
+// Cursor is where a watch resumes.
+type Cursor struct {
+	Position []byte `json:"position"`
+	// ResetAt is when the watch last had to start afresh. A full run that
+	// starts later makes up for what it missed.
+	ResetAt time.Time `json:"reset_at,omitzero"`
+}
+
+// Tally is a number of changes made at one time.
+type Tally struct {
+	At    time.Time `json:"at"`
+	Count int       `json:"count"`
+}
+
+// RecordRun adds a run to a source's history.
+func RecordRun(ctx context.Context, rows store.Rows, source string, run Run) error {
+	return Histories.Update(ctx, rows, source, func(history *History) {
+		history.Runs = append(history.Runs[max(len(history.Runs)-keptRuns+1, 0):], run)
+		if run.Error == "" {
+			history.LastComplete = run
+		}
+	})
+}

@@ -1,0 +1,208 @@
+package ledger
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/idbridge/idbridge/internal/store"
+)
+
+// BatchSize is how many rows go into one call to the store. More would make
+// urgent work wait behind it, and fewer would cost round trips.
+const BatchSize = 500
+
+// Table is the name of a table whose rows are JSON values of type T.
+type Table[T any] string
+
+// Record is a decoded row. An absent one has version 0 and the zero value.
+type Record[T any] struct {
+	ID      string
+	Value   T
+	Version int64
+}
+
+// Exists reports whether the row is in the store.
+func (r Record[T]) Exists() bool { return r.Version != 0 }
+
+func (t Table[T]) key(id string) store.Key { return store.Key{Table: string(t), ID: id} }
+
+func (t Table[T]) decode(row store.Row) (Record[T], error) {
+	record := Record[T]{ID: row.ID, Version: row.Version}
+	if record.Exists() {
+		if err := json.Unmarshal(row.Value, &record.Value); err != nil {
+			return record, fmt.Errorf("the store's row %q in %s is damaged: %w", row.ID, string(t), err)
+		}
+	}
+	return record, nil
+}
+
+// Read is one row to load.
+type Read struct {
+	key    store.Key
+	decode func(store.Row) error
+}
+
+// Into describes loading a row into a record.
+func (t Table[T]) Into(record *Record[T], id string) Read {
+	return Read{key: t.key(id), decode: func(row store.Row) (err error) {
+		*record, err = t.decode(row)
+		return err
+	}}
+}
+
+// Load reads rows of any tables in one call.
+func Load(ctx context.Context, rows store.Rows, reads ...Read) error {
+	keys := make([]store.Key, len(reads))
+	for index, read := range reads {
+		keys[index] = read.key
+	}
+	found, err := rows.Get(ctx, keys)
+	if err != nil {
+		return err
+	}
+	for index, row := range found {
+		if err := reads[index].decode(row); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Get returns one record for each id, in order.
+func (t Table[T]) Get(ctx context.Context, rows store.Rows, ids ...string) ([]Record[T], error) {
+	records, reads := make([]Record[T], len(ids)), make([]Read, len(ids))
+	for index, id := range ids {
+		reads[index] = t.Into(&records[index], id)
+	}
+	return records, Load(ctx, rows, reads...)
+}
+
+// Scan visits the table in batches. Rows whose id is skipped are not even
+// decoded; skip may be nil.
+func (t Table[T]) Scan(ctx context.Context, rows store.Rows, skip func(id string) bool, visit func([]Record[T]) error) error {
+	return rows.Scan(ctx, string(t), func(batch []store.Row) error {
+		var records []Record[T]
+		for _, row := range batch {
+			if skip != nil && skip(row.ID) {
+				continue
+			}
+			record, err := t.decode(row)
+			if err != nil {
+				return err
+			}
+			records = append(records, record)
+		}
+		if len(records) == 0 {
+			return nil
+		}
+		return visit(records)
+	})
+}
+
+// All returns every record of a table that is known to be small.
+func (t Table[T]) All(ctx context.Context, rows store.Rows) (all []Record[T], err error) {
+	err = t.Scan(ctx, rows, nil, func(records []Record[T]) error {
+		all = append(all, records...)
+		return nil
+	})
+	return all, err
+}
+
+// Expect makes a step depend on a row being as it was read.
+func (t Table[T]) Expect(step *store.Step, record Record[T]) {
+	step.Expect = append(step.Expect, store.Expectation{Key: t.key(record.ID), Version: record.Version})
+}
+
+// Put adds the writing of a row to a step.
+func (t Table[T]) Put(step *store.Step, id string, value T) {
+	encoded, err := json.Marshal(value)
+	if err != nil {
+		panic(fmt.Sprintf("a row of %s cannot be encoded: %v", string(t), err)) // only a wrong type can cause this
+	}
+	step.Writes = append(step.Writes, store.Write{Key: t.key(id), Value: encoded})
+}
+
+// Delete adds the deleting of a row to a step.
+func (t Table[T]) Delete(step *store.Step, id string) {
+	step.Writes = append(step.Writes, store.Write{Key: t.key(id)})
+}
+
+// Update changes one row, given what it holds.
+func (t Table[T]) Update(ctx context.Context, rows store.Rows, id string, change func(*T)) error {
+	return Revise(ctx, rows, []string{id}, func([]string) ([]store.Step, error) {
+		var record Record[T]
+		if err := Load(ctx, rows, t.Into(&record, id)); err != nil {
+			return nil, err
+		}
+		change(&record.Value)
+		var step store.Step
+		t.Expect(&step, record)
+		t.Put(&step, id, record.Value)
+		return []store.Step{step}, nil
+	})
+}
+
+// Mark returns a version that is above every row's now, and below that of
+// every row written later.
+func Mark(ctx context.Context, rows store.Rows) (int64, error) {
+	return store.Apply(ctx, rows, store.Step{})
+}
+
+// Revise brings each key's rows up to date without a lease. For each batch,
+// prepare reads what it needs and returns one step for each key; an empty step
+// does nothing. Keys whose step meets a concurrent change are prepared again.
+func Revise(ctx context.Context, rows store.Rows, keys []string, prepare func(keys []string) ([]store.Step, error)) error {
+	const maxRounds = 20
+	for batch := range slices.Chunk(keys, BatchSize) {
+		for round := 0; len(batch) > 0; round++ {
+			if round == maxRounds {
+				return fmt.Errorf("update %q: %w", batch[0], store.ErrConflict)
+			}
+			steps, err := prepare(batch)
+			if err != nil {
+				return err
+			}
+			if batch, err = Commit(ctx, rows, batch, steps); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// Commit applies one step for each key, skipping empty ones, and returns the
+// keys whose step met a concurrent change.
+func Commit(ctx context.Context, rows store.Rows, keys []string, steps []store.Step) (conflicted []string, err error) {
+	var sentKeys []string
+	var sent []store.Step
+	for index, step := range steps {
+		if len(step.Writes)+len(step.Enqueue) > 0 {
+			sentKeys, sent = append(sentKeys, keys[index]), append(sent, step)
+		}
+	}
+	if len(sent) == 0 {
+		return nil, nil
+	}
+	outcomes, err := rows.Commit(ctx, sent)
+	if err != nil {
+		return nil, err
+	}
+	for index, outcome := range outcomes {
+		if errors.Is(outcome.Err, store.ErrConflict) {
+			conflicted = append(conflicted, sentKeys[index])
+		}
+	}
+	return conflicted, nil
+}
+
+// IDs returns the ids of records.
+func IDs[T any](records []Record[T]) []string {
+	ids := make([]string, len(records))
+	for index, record := range records {
+		ids[index] = record.ID
+	}
+	return ids
+}

@@ -1,0 +1,75 @@
+-- Applies steps, laid out as appendStep in rows.go does. Returns for each its
+-- version, or -1 for a conflict, or -2 for a lost lease.
+
+local function enqueue(id, urgent)
+  redis.call('HDEL', attempts, id)
+  local lease = get_lease(id)
+  if lease then
+    lease.urgent = math.max(lease.urgent, urgent)
+    lease.again = math.max(lease.again, urgent + 1)
+    put_lease(id, lease)
+    return
+  end
+  if urgent == 1 then
+    redis.call('ZREM', lanes[0], id)
+  elseif redis.call('ZSCORE', lanes[1], id) then
+    urgent = 1
+  end
+  redis.call('ZADD', lanes[urgent], 'LT', now, id)
+end
+
+local function release(id, retry, after, tries)
+  local lease = get_lease(id)
+  drop_lease(id)
+  if lease.again > 0 then
+    redis.call('ZADD', lanes[retry and lease.urgent or lease.again - 1], now, id)
+  elseif retry then
+    redis.call('ZADD', lanes[lease.urgent], now + after, id)
+    redis.call('HSET', attempts, id, tries)
+  else
+    redis.call('HDEL', attempts, id)
+  end
+end
+
+local function step(version)
+  local length = number_arg()
+  local last = cursor + length
+  local function refuse(code)
+    cursor = last
+    return code
+  end
+
+  local id, token = arg(), arg()
+  if token ~= '' and not lease_stands(id, token) then
+    return refuse(-2)
+  end
+  for _ = 1, number_arg() do
+    local row = redis.call('HGET', arg(), arg())
+    if (row and string.match(row, '^%d+') or '0') ~= arg() then
+      return refuse(-1)
+    end
+  end
+  for _ = 1, number_arg() do
+    local key, field, keep, value = arg(), arg(), arg(), arg()
+    if keep == '1' then
+      redis.call('HSET', key, field, string.format('%.0f:', version) .. value)
+    else
+      redis.call('HDEL', key, field)
+    end
+  end
+  for _ = 1, number_arg() do
+    enqueue(arg(), number_arg())
+  end
+  if cursor < last then
+    release(id, arg() == '1', number_arg(), arg())
+  end
+  return version
+end
+
+local count = number_arg()
+local before = redis.call('INCRBY', counter, count) - count
+local outcomes = {}
+for index = 1, count do
+  outcomes[index] = step(before + index)
+end
+return outcomes

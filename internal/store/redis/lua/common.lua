@@ -1,0 +1,48 @@
+-- Prepended to every script.
+
+local cursor = 0
+local function arg()
+  cursor = cursor + 1
+  return ARGV[cursor]
+end
+local function number_arg()
+  return tonumber(arg())
+end
+
+local prefix = arg()
+local counter = prefix .. 'counter'
+-- A queued id is in exactly one of these. Lanes are scored by when the id is
+-- due, and the leased set by when the lease ends.
+local lanes = { [0] = prefix .. 'queue:bulk', [1] = prefix .. 'queue:urgent' }
+local leased = prefix .. 'queue:leased'
+-- A leased id has "token,urgent,again" here, where again tells whether it was
+-- enqueued meanwhile: 0 no, 1 bulk, 2 urgent.
+local leases = prefix .. 'queue:leases'
+local attempts = prefix .. 'queue:attempts'
+
+local clock = redis.call('TIME')
+local now = clock[1] * 1000 + math.floor(clock[2] / 1000)
+
+local function get_lease(id)
+  local text = redis.call('HGET', leases, id)
+  if not text then
+    return nil
+  end
+  local token, urgent, again = string.match(text, '(%d+),(%d),(%d)')
+  return { token = token, urgent = tonumber(urgent), again = tonumber(again) }
+end
+
+local function put_lease(id, lease)
+  redis.call('HSET', leases, id, lease.token .. ',' .. lease.urgent .. ',' .. lease.again)
+end
+
+local function drop_lease(id)
+  redis.call('HDEL', leases, id)
+  redis.call('ZREM', leased, id)
+end
+
+local function lease_stands(id, token)
+  local lease = get_lease(id)
+  return lease ~= nil and lease.token == token and tonumber(redis.call('ZSCORE', leased, id)) > now
+end
+

@@ -1,0 +1,142 @@
+package redis
+
+import (
+	"context"
+	"fmt"
+	"hash/maphash"
+	"strconv"
+	"strings"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/idbridge/idbridge/internal/store"
+)
+
+const scanBatch = 1000
+
+func tableKey(table string) string { return keyPrefix + "rows:" + table }
+
+// parseRow splits a stored "version:value".
+func parseRow(id, stored string) (store.Row, error) {
+	number, value, _ := strings.Cut(stored, ":")
+	version, err := strconv.ParseInt(number, 10, 64)
+	if err != nil {
+		return store.Row{}, fmt.Errorf("the row %q was not written by idbridge", id)
+	}
+	return store.Row{ID: id, Version: version, Value: []byte(value)}, nil
+}
+
+// Get implements store.Rows.
+func (s *Store) Get(ctx context.Context, keys []store.Key) ([]store.Row, error) {
+	ids := map[string][]string{}
+	for _, key := range keys {
+		ids[key.Table] = append(ids[key.Table], key.ID)
+	}
+	replies := map[string]*redis.SliceCmd{}
+	_, err := s.client.TxPipelined(ctx, func(pipe redis.Pipeliner) error {
+		for table := range ids {
+			replies[table] = pipe.HMGet(ctx, tableKey(table), ids[table]...)
+		}
+		return nil
+	})
+	if err != nil {
+		return nil, s.wrap(err)
+	}
+	rows, taken := make([]store.Row, len(keys)), map[string]int{}
+	for index, key := range keys {
+		rows[index].ID = key.ID
+		if stored, ok := replies[key.Table].Val()[taken[key.Table]].(string); ok {
+			if rows[index], err = parseRow(key.ID, stored); err != nil {
+				return nil, s.wrap(err)
+			}
+		}
+		taken[key.Table]++
+	}
+	return rows, nil
+}
+
+// Scan implements store.Rows.
+func (s *Store) Scan(ctx context.Context, table string, visit func([]store.Row) error) error {
+	// HSCAN repeats rows when the hash is resized. Digests keep the memory small.
+	seed, seen := maphash.MakeSeed(), map[uint64]struct{}{}
+	for cursor := uint64(0); ; {
+		pairs, next, err := s.client.HScan(ctx, tableKey(table), cursor, "", scanBatch).Result()
+		if err != nil {
+			return s.wrap(err)
+		}
+		batch := make([]store.Row, 0, len(pairs)/2)
+		for index := 0; index < len(pairs); index += 2 {
+			digest := maphash.String(seed, pairs[index])
+			if _, repeated := seen[digest]; repeated {
+				continue
+			}
+			seen[digest] = struct{}{}
+			row, err := parseRow(pairs[index], pairs[index+1])
+			if err != nil {
+				return s.wrap(err)
+			}
+			batch = append(batch, row)
+		}
+		if len(batch) > 0 {
+			if err := visit(batch); err != nil {
+				return err
+			}
+		}
+		if cursor = next; cursor == 0 {
+			return nil
+		}
+	}
+}
+
+// Commit implements store.Rows.
+func (s *Store) Commit(ctx context.Context, steps []store.Step) ([]store.Outcome, error) {
+	const conflict, leaseLost = -1, -2
+	args := []any{len(steps)}
+	for _, step := range steps {
+		args = appendStep(args, step)
+	}
+	results, err := s.run(ctx, commitScript, args...).Int64Slice()
+	if err != nil {
+		return nil, s.wrap(err)
+	}
+	outcomes := make([]store.Outcome, len(results))
+	for index, result := range results {
+		switch result {
+		case conflict:
+			outcomes[index].Err = store.ErrConflict
+		case leaseLost:
+			outcomes[index].Err = store.ErrLeaseLost
+		default:
+			outcomes[index].Version = result
+		}
+	}
+	return outcomes, nil
+}
+
+// appendStep lays a step out for commit.lua. It starts with its own length, so
+// that the script can skip a step that it refuses.
+func appendStep(args []any, step store.Step) []any {
+	start := len(args)
+	if step.Lease != nil {
+		args = append(args, nil, step.Lease.ID, step.Lease.Token)
+	} else {
+		args = append(args, nil, "", "")
+	}
+	args = append(args, len(step.Expect))
+	for _, expected := range step.Expect {
+		args = append(args, tableKey(expected.Table), expected.ID, expected.Version)
+	}
+	args = append(args, len(step.Writes))
+	for _, write := range step.Writes {
+		args = append(args, tableKey(write.Table), write.ID, write.Value != nil, write.Value)
+	}
+	args = append(args, len(step.Enqueue))
+	for _, work := range step.Enqueue {
+		args = append(args, work.ID, work.Urgent)
+	}
+	if step.Lease != nil && step.Release != nil {
+		args = append(args, step.Release.Retry, step.Release.After.Milliseconds(), step.Release.Attempts)
+	}
+	args[start] = len(args) - start - 1
+	return args
+}

@@ -1,0 +1,71 @@
+package sqlite
+
+import (
+	"context"
+	"time"
+
+	"github.com/idbridge/idbridge/internal/store"
+)
+
+func nowMillis() int64 { return time.Now().UnixMilli() }
+
+func (t *transaction) enqueue(work store.Work, now int64) {
+	t.exec(`INSERT INTO queue (id, urgent, due) VALUES (?, ?, ?) ON CONFLICT DO UPDATE SET
+		urgent = max(urgent, excluded.urgent),
+		attempts = 0,
+		due = iif(token = 0, min(due, excluded.due), due),
+		again = iif(token = 0, 0, max(again, excluded.urgent + 1))`,
+		work.ID, work.Urgent, now)
+}
+
+func (t *transaction) release(id string, release store.Release, now int64) {
+	if release.Retry {
+		t.exec(`UPDATE queue SET token = 0, again = 0, due = ? + iif(again = 0, ?, 0), attempts = iif(again = 0, ?, 0) WHERE id = ?`,
+			now, release.After.Milliseconds(), release.Attempts, id)
+		return
+	}
+	if !t.one("DELETE FROM queue WHERE id = ? AND again = 0 RETURNING 1", []any{id}, new(int)) {
+		t.exec("UPDATE queue SET token = 0, urgent = again - 1, again = 0, due = ? WHERE id = ?", now, id)
+	}
+}
+
+// Claim implements store.Queue.
+func (s *Store) Claim(ctx context.Context, urgent bool, limit int, term time.Duration) ([]store.Lease, error) {
+	var leases []store.Lease
+	err := s.writer.transact(ctx, beginWrite, func(tx *transaction) {
+		now, lease := nowMillis(), store.Lease{Urgent: urgent}
+		tx.each("SELECT id, attempts FROM queue WHERE urgent = ? AND due <= ? ORDER BY due LIMIT ?",
+			[]any{urgent, now, limit}, []any{&lease.ID, &lease.Attempts}, func() { leases = append(leases, lease) })
+		if len(leases) == 0 {
+			return // an idle poll writes nothing
+		}
+		token := tx.reserve(1) + 1
+		for index := range leases {
+			leases[index].Token = token
+			tx.exec("UPDATE queue SET token = ?, due = ?, again = 0 WHERE id = ?", token, now+term.Milliseconds(), leases[index].ID)
+		}
+	})
+	if err != nil {
+		return nil, err
+	}
+	return leases, nil
+}
+
+// Extend implements store.Queue.
+func (s *Store) Extend(ctx context.Context, leases []store.Lease, term time.Duration) error {
+	return s.writer.transact(ctx, beginWrite, func(tx *transaction) {
+		now := nowMillis()
+		for _, lease := range leases {
+			tx.exec("UPDATE queue SET due = ? WHERE id = ? AND token = ? AND due > ?", now+term.Milliseconds(), lease.ID, lease.Token, now)
+		}
+	})
+}
+
+// Backlog implements store.Queue.
+func (s *Store) Backlog(ctx context.Context, horizon time.Duration) (int, error) {
+	var count int
+	err := s.reader.transact(ctx, beginRead, func(tx *transaction) {
+		tx.one("SELECT count(*) FROM queue WHERE token != 0 OR due <= ?", []any{nowMillis() + horizon.Milliseconds()}, &count)
+	})
+	return count, err
+}

@@ -1,0 +1,120 @@
+// Package sqlite is the embedded store: one file in WAL mode, which several
+// processes on one machine can share.
+package sqlite
+
+import (
+	"context"
+	"database/sql"
+	"errors"
+	"fmt"
+	"net/url"
+	"os"
+	"path/filepath"
+	"time"
+
+	_ "modernc.org/sqlite" // the driver
+)
+
+const schema = `
+CREATE TABLE IF NOT EXISTS rows (
+	tbl TEXT NOT NULL, id TEXT NOT NULL, version INTEGER NOT NULL, value BLOB NOT NULL,
+	UNIQUE (tbl, id)
+);
+CREATE TABLE IF NOT EXISTS queue (
+	id TEXT PRIMARY KEY,
+	urgent INTEGER NOT NULL,
+	due INTEGER NOT NULL,                -- Unix milliseconds; the lease's end while leased
+	token INTEGER NOT NULL DEFAULT 0,    -- 0 unless leased
+	attempts INTEGER NOT NULL DEFAULT 0,
+	again INTEGER NOT NULL DEFAULT 0     -- enqueued while leased: 1 bulk, 2 urgent
+) WITHOUT ROWID;
+CREATE INDEX IF NOT EXISTS queue_by_due ON queue (urgent, due);
+CREATE TABLE IF NOT EXISTS counter (id INTEGER PRIMARY KEY, value INTEGER NOT NULL);
+INSERT OR IGNORE INTO counter VALUES (1, 0);`
+
+// waitForLock comes first, since the other pragmas can meet another process's lock.
+const waitForLock = "_pragma=busy_timeout(30000)"
+
+// Store implements store.Store.
+type Store struct {
+	// The reader is a second connection, so that reads need not wait for an fsync.
+	reader, writer *session
+}
+
+// Open opens a database, creating it if need be.
+func Open(ctx context.Context, path string) (*Store, error) {
+	// It holds personal data. SQLite gives its side files the same mode.
+	if _, err := os.Stat(path); errors.Is(err, os.ErrNotExist) {
+		file, err := os.OpenFile(path, os.O_CREATE|os.O_WRONLY, 0o600) //nolint:gosec // the configured store
+		if err != nil {
+			return nil, fmt.Errorf("create the store: %w", err)
+		}
+		_ = file.Close()
+	}
+	writer, err := connect(ctx, fileURL(path, "_pragma=journal_mode(WAL)&_pragma=synchronous(FULL)&_pragma=wal_autocheckpoint(10000)"), schema)
+	if err != nil {
+		return nil, fmt.Errorf("open the store %s: %w", path, err)
+	}
+	readOnly, err := OpenReadOnly(ctx, path)
+	if err != nil {
+		return nil, errors.Join(err, writer.close())
+	}
+	return &Store{reader: readOnly.reader, writer: writer}, nil
+}
+
+// OpenReadOnly opens an existing database without changing it.
+func OpenReadOnly(ctx context.Context, path string) (*Store, error) {
+	reader, err := connect(ctx, fileURL(path, "mode=rw&_pragma=query_only(1)"), "")
+	if err != nil {
+		return nil, fmt.Errorf("open the store %s: %w", path, err)
+	}
+	return &Store{reader: reader, writer: reader}, nil
+}
+
+// OpenScratch opens a private database that vanishes when it is closed.
+func OpenScratch(ctx context.Context) (*Store, error) {
+	only, err := connect(ctx, "file:?_pragma=synchronous(OFF)&_pragma=journal_mode(MEMORY)", schema)
+	if err != nil {
+		return nil, fmt.Errorf("open a scratch store: %w", err)
+	}
+	return &Store{reader: only, writer: only}, nil
+}
+
+func fileURL(path, options string) string {
+	return "file:" + (&url.URL{Path: filepath.ToSlash(filepath.Clean(path))}).EscapedPath() +
+		"?" + waitForLock + "&_pragma=cache_size(-8192)&" + options
+}
+
+func connect(ctx context.Context, address, setup string) (*session, error) {
+	db, err := sql.Open("sqlite", address)
+	if err != nil {
+		return nil, err
+	}
+	conn, err := db.Conn(ctx)
+	// Two processes switching a new file to WAL can be refused without waiting.
+	for attempt := 0; isBusy(err) && attempt < 50; attempt++ {
+		time.Sleep(20 * time.Millisecond)
+		conn, err = db.Conn(ctx)
+	}
+	if err != nil {
+		return nil, errors.Join(err, db.Close())
+	}
+	opened := &session{db: db, conn: conn, statements: map[string]*sql.Stmt{}}
+	if setup != "" {
+		if _, err := conn.ExecContext(ctx, "BEGIN IMMEDIATE;"+setup+"COMMIT;"); err != nil {
+			return nil, errors.Join(err, opened.close())
+		}
+	}
+	return opened, nil
+}
+
+// Now implements store.Store. Every process that shares the file shares this clock.
+func (s *Store) Now(context.Context) (time.Time, error) { return time.Now(), nil }
+
+// Close implements store.Store.
+func (s *Store) Close() error {
+	if s.reader == s.writer {
+		return s.writer.close()
+	}
+	return errors.Join(s.reader.close(), s.writer.close())
+}

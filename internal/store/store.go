@@ -1,0 +1,128 @@
+// Package store defines what idbridge needs from a database: versioned rows, a
+// queue with leases, and one atomic step that can touch both. A backend only
+// stores and makes that step atomic. What the rows mean is the ledger's
+// business, and every policy lives above it.
+package store
+
+import (
+	"context"
+	"errors"
+	"time"
+)
+
+// Store is a whole backend.
+type Store interface {
+	Rows
+	Queue
+	// Now reads the store's clock, the only one that processes share.
+	Now(ctx context.Context) (time.Time, error)
+	Close() error
+}
+
+// Rows reads and changes rows.
+type Rows interface {
+	// Get returns one row for each key, in order. An absent row has version 0.
+	Get(ctx context.Context, keys []Key) ([]Row, error)
+	// Scan visits a table in batches, in no particular order. It visits once
+	// each row that exists throughout. The visitor may use the store.
+	Scan(ctx context.Context, table string, visit func([]Row) error) error
+	// Commit applies each step wholly or not at all, in order, and durably.
+	Commit(ctx context.Context, steps []Step) ([]Outcome, error)
+}
+
+// Queue hands out the ids that need attention. An id is queued at most once,
+// and leased to at most one holder.
+type Queue interface {
+	// Claim leases up to limit due ids from one lane, oldest first. An id whose
+	// lease ran out is due again.
+	Claim(ctx context.Context, urgent bool, limit int, term time.Duration) ([]Lease, error)
+	// Extend renews those of the leases that still stand.
+	Extend(ctx context.Context, leases []Lease, term time.Duration) error
+	// Backlog counts the ids that are leased, or due within the horizon.
+	Backlog(ctx context.Context, horizon time.Duration) (int, error)
+}
+
+// Key names a row.
+type Key struct {
+	Table, ID string
+}
+
+// Row is a stored value.
+type Row struct {
+	ID    string
+	Value []byte
+	// Version comes from one counter for the whole store, so a later write has
+	// a higher version, whichever row it touched.
+	Version int64
+}
+
+// Lease is the right to work on an id.
+type Lease struct {
+	ID string
+	// Token fences off earlier holders.
+	Token  int64
+	Urgent bool
+	// Attempts is what the last Release with Retry recorded.
+	Attempts int
+}
+
+// Step is one atomic change.
+type Step struct {
+	// Lease, if set, must still stand.
+	Lease *Lease
+	// Expect lists the rows that must not have changed.
+	Expect  []Expectation
+	Writes  []Write
+	Enqueue []Work
+	// Release ends Lease. An id that was enqueued again meanwhile is due at once.
+	Release *Release
+}
+
+// Expectation is the version that a row must have, 0 for an absent one.
+type Expectation struct {
+	Key
+	Version int64
+}
+
+// Write sets a row, or deletes it if Value is nil.
+type Write struct {
+	Key
+	Value []byte
+}
+
+// Work makes an id due now, and forgets its attempts. Urgency sticks until the
+// work is done.
+type Work struct {
+	ID     string
+	Urgent bool
+}
+
+// Release says what becomes of a leased id: done, unless Retry is set.
+type Release struct {
+	Retry    bool
+	After    time.Duration
+	Attempts int
+}
+
+// Outcome is what became of a Step.
+type Outcome struct {
+	// Version is that of every row that the step wrote.
+	Version int64
+	// Err is nil, ErrConflict or ErrLeaseLost.
+	Err error
+}
+
+// The reasons why a step is not applied.
+var (
+	ErrConflict  = errors.New("a row changed since it was read")
+	ErrLeaseLost = errors.New("the lease has ended")
+)
+
+// Apply commits one step, and returns the version of the rows it wrote.
+func Apply(ctx context.Context, rows Rows, step Step) (int64, error) {
+	outcomes, err := rows.Commit(ctx, []Step{step})
+	if err != nil {
+		return 0, err
+	}
+	return outcomes[0].Version, outcomes[0].Err
+}

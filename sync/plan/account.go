@@ -1,0 +1,142 @@
+package plan
+
+import (
+	"maps"
+	"time"
+
+	"github.com/yandex-cloud/go-genproto/yandex/cloud/organizationmanager/v1/idp"
+
+	"github.com/idbridge/idbridge/mapping"
+)
+
+// PoolUser is a user as the pool has it.
+type PoolUser struct {
+	// ID is empty when there is no such user.
+	ID        string         `json:"id,omitempty"`
+	Fields    mapping.Fields `json:"fields,omitempty"`
+	Suspended bool           `json:"suspended,omitempty"`
+}
+
+// Listed returns a user as the API gave it, and whether it is at rest: one that
+// is being created or deleted cannot be planned for.
+func Listed(user *idp.User) (listed PoolUser, atRest bool) {
+	if user == nil {
+		return PoolUser{}, true
+	}
+	status := user.GetStatus()
+	return PoolUser{ID: user.GetId(), Fields: mapping.PoolFields(user), Suspended: status == idp.User_SUSPENDED},
+		status != idp.User_CREATING && status != idp.User_DELETING
+}
+
+// Login returns the user's login.
+func (u PoolUser) Login() string { return u.Fields[mapping.Username] }
+
+// Equal reports whether two states of a user are the same.
+func (u PoolUser) Equal(other PoolUser) bool {
+	if u.ID != other.ID || u.Suspended != other.Suspended || len(u.Fields) != len(other.Fields) {
+		return false
+	}
+	for field, value := range u.Fields {
+		if value != other.Fields[field] && (field != mapping.Username || !sameLogin(value, other.Login())) {
+			return false
+		}
+	}
+	return true
+}
+
+// Account is the pool's last known state for one person, and what we did to it.
+type Account struct {
+	PoolUser
+	// Unsure means that the pool must be asked before anything is planned.
+	Unsure bool `json:"unsure,omitempty"`
+	// Locked means that the suspension is ours to lift: we made it, or an expiry did.
+	Locked bool `json:"locked,omitempty"`
+	// Enables is the last Person.Enables that has been acted on.
+	Enables int `json:"enables,omitempty"`
+	// Password is the stamp of the last password delivered.
+	Password string  `json:"password,omitempty"`
+	Intent   *Intent `json:"intent,omitempty"`
+}
+
+// UnknownPassword is the stamp of an account that may have been given one of
+// several synced passwords. It matches none, so the current one is sent again.
+const UnknownPassword = "?"
+
+// Intent is a call that has been decided on, and may have been sent.
+type Intent struct {
+	Change         Change `json:"change"`
+	IdempotencyKey string `json:"idempotency_key"`
+	// OperationID is set once the cloud has answered.
+	OperationID string `json:"operation_id,omitempty"`
+}
+
+// Observed returns the account after the pool has been seen to hold user.
+func (a Account) Observed(user PoolUser, now time.Time) Account {
+	if a.ID != "" && a.ID != user.ID {
+		a = Account{Enables: a.Enables}
+	}
+	switch {
+	case !user.Suspended:
+		a.Locked = false
+	case !a.Suspended && (user.Fields.Expired(now) || a.Fields.Expired(now)):
+		a.Locked = true
+	}
+	a.PoolUser, a.Unsure = user, false
+	return a
+}
+
+// Applied returns the account after a change has succeeded.
+func (a Account) Applied(change Change) Account {
+	a.Intent = nil
+	switch change.Action {
+	case Create, Adopt:
+		user := PoolUser{ID: change.UserID, Fields: change.Fields, Suspended: change.Suspended}
+		return Account{PoolUser: user, Locked: change.Suspended && change.Action == Create, Enables: a.Enables, Password: change.Password}
+	case Update:
+		fields := mapping.Fields{}
+		maps.Copy(fields, a.Fields)
+		for field, value := range change.Fields {
+			fields.Set(field, value)
+		}
+		a.Fields = fields
+	case Suspend, Reactivate:
+		a.Suspended = change.Action == Suspend
+		a.Locked = a.Suspended
+	case SetPassword, RevokePassword:
+		a.Password = change.Password
+	case Delete:
+		return Account{Enables: a.Enables}
+	}
+	return a
+}
+
+// Abandoned returns the account after its intent has ended in a way that
+// leaves open whether the change was made.
+func (a Account) Abandoned() Account {
+	if a.Intent != nil {
+		change := a.Intent.Change
+		if change.Action == Suspend || change.Action == Create && change.Suspended {
+			a.Locked = true // Observed takes this back if the user turns out to be active
+		}
+		if change.Password != "" || change.Action == RevokePassword {
+			a.Password = UnknownPassword
+		}
+	}
+	a.Intent, a.Unsure = nil, true
+	return a
+}
+
+// Logins returns the folded logins that nobody else may take: the account's
+// own, and the one that its intent is about to give it.
+func (a Account) Logins() []string {
+	var logins []string
+	if a.Login() != "" {
+		logins = append(logins, mapping.FoldLogin(a.Login()))
+	}
+	if a.Intent != nil {
+		if next := a.Intent.Change.Fields[mapping.Username]; next != "" && !sameLogin(next, a.Login()) {
+			logins = append(logins, mapping.FoldLogin(next))
+		}
+	}
+	return logins
+}

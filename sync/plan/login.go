@@ -1,0 +1,114 @@
+package plan
+
+import (
+	"cmp"
+	"crypto/sha256"
+	"fmt"
+	"strings"
+
+	"github.com/idbridge/idbridge/mapping"
+)
+
+// Stranger is a pool user that no source accounts for.
+type Stranger struct {
+	PoolUser
+	ExternalID string `json:"external_id,omitempty"`
+}
+
+// Holder is whoever has, or comes first for, a login that a person wants.
+type Holder struct {
+	// Stranger is set when the holder is not one of ours.
+	Stranger *Stranger
+	// Key and Entry describe a holder of ours. Entry is nil if their source is
+	// no longer configured.
+	Key   string
+	Entry *Entry
+	// RingBreaker is set when the holder, through any number of others, is
+	// waiting for this person's login. It is the key of the one who steps aside.
+	RingBreaker string
+}
+
+// WantedLogin returns the folded login that the person is free to ask for and
+// does not have yet, or nothing.
+func WantedLogin(input Input) string {
+	entry := input.Person.Owner(input.Policies)
+	switch {
+	case entry == nil, entry.Removal != nil, sameLogin(entry.Login(), input.Account.Login()):
+		return ""
+	case input.Account.ID == "" && len(entry.Problems) > 0:
+		return ""
+	case input.Account.ID != "" && input.Person.Gate(RiskLogin) != (Gate{Request: entry.request(RiskLogin)}):
+		return ""
+	}
+	return mapping.FoldLogin(entry.Login())
+}
+
+// Outranks reports whether a comes before b for a login that is free. An
+// enabled person beats a disabled one, and a login as written beats one that
+// was made legal. The key breaks ties, so that plan and sync agree.
+func Outranks(a, b Input) bool {
+	rank := func(input Input) (rank int) {
+		entry := input.Person.Owner(input.Policies)
+		if entry.Disabled {
+			rank += 2
+		}
+		if entry.LoginAltered {
+			rank++
+		}
+		return rank
+	}
+	return cmp.Or(cmp.Compare(rank(a), rank(b)), cmp.Compare(a.Key, b.Key)) < 0
+}
+
+// mayAdopt never allows an altered login, which could be anybody's.
+func (p *planner) mayAdopt() bool {
+	stranger := p.Holder.Stranger
+	return stranger != nil && stranger.ExternalID == "" && p.Policies[p.entry.Source].Adopt && !p.entry.LoginAltered
+}
+
+// wait records a conflict. If the holder is about to give the login up, that
+// wakes this person, and the conflict is gone before anybody sees it.
+func (p *planner) wait() {
+	holder, cure := p.describeHolder()
+	p.plan.Waiting = true
+	p.plan.Conflicts = append(p.plan.Conflicts, mapping.Problem{
+		Field: mapping.Username,
+		Cause: fmt.Sprintf("%s wants the login %s, which belongs to %s", p.entry.DN, p.entry.Login(), holder),
+		Cure:  cure,
+	})
+}
+
+func (p *planner) describeHolder() (holder, cure string) {
+	const renameEither = "rename that pool user, or give this person another login"
+	stranger, entry := p.Holder.Stranger, p.Holder.Entry
+	switch {
+	case stranger != nil && stranger.ExternalID != "":
+		return fmt.Sprintf("pool user %s (%s), whose external id %s is in no source",
+			stranger.ID, stranger.Fields[mapping.FullName], stranger.ExternalID), renameEither
+	case stranger != nil:
+		holder = fmt.Sprintf("the unmanaged pool user %s (%s)", stranger.ID, stranger.Fields[mapping.FullName])
+		if p.Account.ID != "" || p.entry.LoginAltered {
+			return holder, renameEither
+		}
+		return holder, "set adopt: true if they are the same person, or " + renameEither
+	case entry == nil:
+		return fmt.Sprintf("the pool user with external id %s, whose source is no longer configured", p.Holder.Key), renameEither
+	case entry.Removal != nil:
+		return fmt.Sprintf("%s (id %s), who has left source %s but keeps the account", entry.DN, p.Holder.Key, entry.Source),
+			"approve that removal if it is held, or " + renameEither
+	default:
+		return fmt.Sprintf("%s (id %s) in source %s", entry.DN, p.Holder.Key, entry.Source), "give one of the two another login"
+	}
+}
+
+// asideLogin returns a login that frees the account's own. It is derived from
+// the key, so that planning again gives the same one.
+func (p *planner) asideLogin() string {
+	const maxLocalPart, maxLogin = 64, 254
+	digest := sha256.Sum256([]byte(p.Key))
+	suffix := fmt.Sprintf(".former-%x", digest[:4])
+	local, domain, _ := strings.Cut(p.Account.Login(), "@")
+	local = strings.TrimSuffix(local, suffix)
+	room := max(min(maxLocalPart, maxLogin-len(domain)-1)-len(suffix), 0)
+	return local[:min(len(local), room)] + suffix + "@" + domain
+}

@@ -1,0 +1,146 @@
+// Package plan decides what to change. Given what the sources say about a
+// person and what the pool was last known to hold, Make returns the fewest
+// calls that close the difference, as a plain value. The package is pure: it
+// does no I/O and reads no clock. Its Person and Account are also what the
+// store keeps, so their JSON form is part of the store's format.
+package plan
+
+import (
+	"slices"
+	"time"
+
+	"github.com/idbridge/idbridge/mapping"
+)
+
+// Person is what the sources say about one immutable id.
+type Person struct {
+	// Entries are in order of arrival, at most one for each source.
+	Entries []Entry `json:"entries"`
+	// Enables counts the times that a source went from disabled to enabled.
+	// The queue merges changes, so the event has to be kept as a state.
+	Enables int    `json:"enables,omitempty"`
+	Gates   []Gate `json:"gates,omitempty"`
+}
+
+// Entry is what one source says.
+type Entry struct {
+	Source string `json:"source"`
+	DN     string `json:"dn,omitempty"`
+	mapping.User
+	Disabled bool `json:"disabled,omitempty"`
+	// Password is nil when the source does not sync passwords.
+	Password *Password `json:"password,omitempty"`
+	// Removal is set once the entry is proven to have left the source's scope.
+	Removal *Removal `json:"removal,omitempty"`
+}
+
+// Password describes a password without holding it.
+type Password struct {
+	// Stamp is a keyed fingerprint. It is empty when Unusable is set.
+	Stamp    string    `json:"stamp,omitempty"`
+	SetAt    time.Time `json:"set_at,omitzero"`
+	Unusable string    `json:"unusable,omitempty"`
+	// Checked is the stamp of a password that looked usable until it was
+	// fetched, so that it is not fetched again in every run.
+	Checked string `json:"checked,omitempty"`
+}
+
+// OnRemove is what becomes of the account of someone who leaves a source.
+type OnRemove string
+
+// The choices of on_remove.
+const (
+	RemoveSuspends OnRemove = "suspend"
+	RemoveDeletes  OnRemove = "delete"
+	RemoveKeeps    OnRemove = "keep"
+)
+
+// Removal records that an entry left.
+type Removal struct {
+	At     time.Time `json:"at"`
+	Action OnRemove  `json:"action"`
+	// Overdue is set by a complete read once delete_after has passed.
+	Overdue bool `json:"overdue,omitempty"`
+}
+
+// Policy is a source's settings, as far as planning needs them.
+type Policy struct {
+	Adopt       bool
+	OnRemove    OnRemove
+	DeleteAfter time.Duration
+	Guard       Guard
+}
+
+// Policies holds the policy of each configured source, by name.
+type Policies map[string]Policy
+
+// Entry returns what a source says, or nil.
+func (p Person) Entry(source string) *Entry {
+	if index := slices.IndexFunc(p.Entries, func(entry Entry) bool { return entry.Source == source }); index >= 0 {
+		return &p.Entries[index]
+	}
+	return nil
+}
+
+// Owner returns the entry that decides the account, or nil if no configured
+// source knows the person. It is the first to have arrived. When that one is
+// removed, another with the same id and login takes over: the person has moved
+// from one source's scope to another's.
+func (p Person) Owner(policies Policies) *Entry {
+	var first *Entry
+	for index := range p.Entries {
+		entry := &p.Entries[index]
+		if _, configured := policies[entry.Source]; !configured {
+			continue
+		}
+		if first == nil {
+			first = entry
+		}
+		if entry.Removal == nil && (entry == first || sameLogin(entry.Login(), first.Login())) {
+			return entry
+		}
+	}
+	return first
+}
+
+// With returns the person after a source has said something new. Gates lapse
+// for whatever the sources no longer ask.
+func (p Person) With(entry Entry, policies Policies) Person {
+	next := Person{Entries: slices.Clone(p.Entries), Enables: p.Enables}
+	if existing := next.Entry(entry.Source); existing != nil {
+		*existing = entry
+	} else {
+		next.Entries = append(next.Entries, entry)
+	}
+	before, after := p.Owner(policies), next.Owner(policies)
+	if after == nil {
+		return next
+	}
+	if before != nil && before.Disabled && !after.Disabled {
+		next.Enables++
+	}
+	for _, gate := range p.Gates {
+		if next.Asks(gate.Request, policies) {
+			next.Gates = append(next.Gates, gate)
+		}
+	}
+	return next
+}
+
+// Login returns the login that the entry asks for.
+func (e *Entry) Login() string { return e.Fields[mapping.Username] }
+
+// Removed returns an entry after a complete read that did not find it.
+func (p Person) Removed(entry Entry, policy Policy, now time.Time) Entry {
+	removal := Removal{At: now, Action: policy.OnRemove}
+	if old := entry.Removal; old != nil && old.Action == policy.OnRemove {
+		removal.At = old.At
+		waitedOut := policy.DeleteAfter > 0 && !now.Before(old.At.Add(policy.DeleteAfter))
+		// While a removal is held, nobody is suspended yet, so the wait has not begun.
+		removal.Overdue = waitedOut && (old.Overdue || p.Gate(RiskRemoval).Hold == "")
+	}
+	entry.Removal = &removal
+	return entry
+}
+
+func sameLogin(a, b string) bool { return mapping.FoldLogin(a) == mapping.FoldLogin(b) }

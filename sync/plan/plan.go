@@ -1,0 +1,269 @@
+package plan
+
+import (
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/idbridge/idbridge/mapping"
+)
+
+// Action is a kind of call.
+type Action string
+
+// The calls that a plan can hold.
+const (
+	Create         Action = "create"
+	Adopt          Action = "adopt"
+	Update         Action = "update"
+	Suspend        Action = "suspend"
+	Reactivate     Action = "reactivate"
+	SetPassword    Action = "set_password"
+	RevokePassword Action = "revoke_password"
+	Delete         Action = "delete"
+)
+
+// Actions lists every Action, in the order in which totals are shown.
+func Actions() []Action {
+	return []Action{Create, Adopt, Update, SetPassword, RevokePassword, Suspend, Reactivate, Delete}
+}
+
+// Change is one call.
+type Change struct {
+	Action Action `json:"action"`
+	// UserID is empty for Create, until the cloud has chosen one.
+	UserID string `json:"user_id,omitempty"`
+	// Fields are all of a user's for Create and Adopt, and those that change for Update.
+	Fields mapping.Fields `json:"fields,omitempty"`
+	// Suspended is the state of a created or adopted user.
+	Suspended bool `json:"suspended,omitempty"`
+	// Password is the stamp of the password to send. A user who is created
+	// without one gets a generated password.
+	Password string `json:"password,omitempty"`
+	Reason   string `json:"reason,omitempty"`
+}
+
+// Input is everything that a plan depends on.
+type Input struct {
+	// Key is the person's immutable id, and the account's external id.
+	Key      string
+	Person   Person
+	Account  Account
+	Policies Policies
+	Now      time.Time
+	// Holder is whoever stands between the person and WantedLogin, if anybody does.
+	Holder *Holder
+	// LoginWanted is set when somebody else is waiting for the account's login.
+	LoginWanted bool
+	// Refused lists the actions that have just failed. The plan does what it
+	// safely can without them.
+	Refused []Action
+}
+
+// Plan is what to do for one person.
+type Plan struct {
+	// Changes are in the order in which to make them.
+	Changes []Change
+	// Withheld lists the changes that need the guard's leave.
+	Withheld []Request
+	// Problems are faults in the entry, and Conflicts are clashes with somebody else.
+	Problems, Conflicts []mapping.Problem
+	// Waiting is set when the person is kept from WantedLogin.
+	Waiting bool
+	// Forget is set when both the person and the account are gone.
+	Forget bool
+	// StaysSuspended is set when a cloud administrator's suspension is left standing.
+	StaysSuspended bool
+}
+
+// Urgent reports whether the plan locks somebody out, or replaces a synced password.
+func (p Plan) Urgent(account Account) bool {
+	return slices.ContainsFunc(p.Changes, func(change Change) bool {
+		return change.Action == Suspend || change.Action == RevokePassword ||
+			change.Action == Delete && !account.Suspended ||
+			change.Action == SetPassword && account.Password != ""
+	})
+}
+
+// Make returns the plan for one person.
+func Make(input Input) Plan {
+	entry := input.Person.Owner(input.Policies)
+	if entry == nil {
+		return Plan{} // not ours, so left alone
+	}
+	planner := planner{Input: input, entry: entry}
+	planner.findRivalEntries()
+	switch {
+	case entry.Removal != nil:
+		planner.planLeaver()
+	case input.Account.ID == "":
+		planner.planNewcomer()
+	default:
+		planner.planMember()
+	}
+	return planner.plan
+}
+
+type planner struct {
+	Input
+	entry *Entry
+	plan  Plan
+}
+
+// add appends a change unless it has just been refused, and reports which.
+func (p *planner) add(change Change) bool {
+	if slices.Contains(p.Refused, change.Action) {
+		return false
+	}
+	if change.UserID == "" {
+		change.UserID = p.Account.ID
+	}
+	p.plan.Changes = append(p.plan.Changes, change)
+	return true
+}
+
+// allowed reports whether a risky change may go ahead, and asks for it if not.
+func (p *planner) allowed(risk Risk) bool {
+	request := p.entry.request(risk)
+	if p.Person.Gate(risk) == (Gate{Request: request}) {
+		return true
+	}
+	p.plan.Withheld = append(p.plan.Withheld, request)
+	return false
+}
+
+func (p *planner) findRivalEntries() {
+	for _, other := range p.Person.Entries {
+		if _, configured := p.Policies[other.Source]; configured && other.Source != p.entry.Source && other.Removal == nil {
+			p.plan.Conflicts = append(p.plan.Conflicts, mapping.Problem{
+				Field: mapping.ExternalID,
+				Cause: fmt.Sprintf("%s in source %s has the same id as %s in source %s, which keeps the account",
+					other.DN, other.Source, p.entry.DN, p.entry.Source),
+				Cure: "narrow the scope of one of the two sources",
+			})
+		}
+	}
+}
+
+func (p *planner) planNewcomer() {
+	if p.plan.Problems = p.entry.Problems; len(p.plan.Problems) > 0 {
+		return
+	}
+	if p.Holder != nil {
+		if p.mayAdopt() {
+			user := p.Holder.Stranger.PoolUser
+			p.add(Change{Action: Adopt, UserID: user.ID, Fields: user.Fields, Suspended: user.Suspended})
+		} else {
+			p.wait()
+		}
+		return
+	}
+	change := Change{Action: Create, Fields: p.entry.Fields, Suspended: p.entry.Disabled || p.entry.Fields.Expired(p.Now)}
+	if password := p.entry.Password; password != nil {
+		change.Password, change.Reason = password.Stamp, password.Unusable
+	} else {
+		change.Reason = "the source does not sync passwords"
+	}
+	p.add(change)
+}
+
+func (p *planner) planMember() {
+	p.plan.Problems = p.entry.Problems
+	if p.entry.Disabled {
+		p.suspend(reasonDisabled)
+	}
+	passwordCurrent := p.planPassword()
+	fields := p.planFields()
+	if p.entry.Disabled || !p.Account.Suspended || fields.Expired(p.Now) {
+		return
+	}
+	switch {
+	case !p.Account.Locked && p.Account.Enables == p.Person.Enables:
+		p.plan.StaysSuspended = true
+	case passwordCurrent: // or else a password that the source has replaced would work again
+		p.add(Change{Action: Reactivate})
+	}
+}
+
+const (
+	reasonDisabled = "disabled in the source"
+	reasonRemoved  = "removed from the source"
+)
+
+func (p *planner) suspend(reason string) {
+	if !p.Account.Suspended {
+		p.add(Change{Action: Suspend, Reason: reason})
+	}
+}
+
+// planPassword reports whether the pool will be left with no outdated password.
+func (p *planner) planPassword() bool {
+	switch password := p.entry.Password; {
+	case password == nil, password.Stamp == p.Account.Password:
+		return true
+	case password.Unusable != "":
+		return p.allowed(RiskPassword) && p.add(Change{Action: RevokePassword, Reason: password.Unusable})
+	default:
+		return p.add(Change{Action: SetPassword, Password: password.Stamp})
+	}
+}
+
+// planFields returns the fields that the account will then have.
+func (p *planner) planFields() mapping.Fields {
+	change := Change{Action: Update, Fields: mapping.Fields{}}
+	for _, field := range mapping.AllFields() {
+		wanted := p.entry.Fields[field]
+		if field != mapping.Username && wanted != p.Account.Fields[field] && !slices.Contains(p.entry.Unmanaged, field) {
+			change.Fields[field] = wanted
+		}
+	}
+	if login := p.entry.Login(); login != "" && !sameLogin(login, p.Account.Login()) && p.allowed(RiskLogin) {
+		switch {
+		case p.Holder == nil:
+			change.Fields[mapping.Username] = login
+		case p.Holder.RingBreaker == p.Key:
+			change.Fields[mapping.Username], change.Reason = p.asideLogin(), "steps aside so that logins can be swapped"
+		default:
+			p.wait()
+		}
+	}
+	if len(change.Fields) == 0 || !p.add(change) {
+		return p.Account.Fields
+	}
+	return p.Account.Applied(change).Fields
+}
+
+func (p *planner) planLeaver() {
+	removal := p.entry.Removal
+	if p.Account.ID == "" {
+		p.plan.Forget = true
+		return
+	}
+	deletes := removal.Action == RemoveDeletes || removal.Overdue
+	// Suspending somebody who is disabled anyway risks nothing.
+	risky := deletes || removal.Action == RemoveSuspends && !p.entry.Disabled
+	cleared := risky && p.allowed(RiskRemoval)
+	if cleared && deletes && p.add(Change{Action: Delete, Reason: reasonRemoved}) {
+		return
+	}
+	if p.entry.Disabled {
+		p.suspend(reasonDisabled)
+	} else if cleared {
+		p.suspend(reasonRemoved)
+	}
+	lockedOut := (cleared || p.entry.Disabled) && (p.Account.Suspended || len(p.plan.Changes) > 0)
+	if aside := p.asideLogin(); p.LoginWanted && lockedOut && !sameLogin(aside, p.Account.Login()) {
+		p.add(Change{Action: Update, Fields: mapping.Fields{mapping.Username: aside}, Reason: "a newcomer needs the login"})
+	}
+}
+
+// Settled returns the account as it is to be stored once a plan has no changes left.
+func Settled(input Input) Account {
+	account := input.Account
+	if account.ID != "" && account.Enables != input.Person.Enables {
+		// If the user could not be reactivated yet, the right to do so is kept.
+		account.Locked = account.Suspended
+		account.Enables = input.Person.Enables
+	}
+	return account
+}
