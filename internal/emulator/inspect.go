@@ -1,0 +1,38 @@
+package emulator
+
+import (
+	"encoding/json"
+	"net/http"
+
+	"github.com/yandex-cloud/go-genproto/yandex/cloud/organizationmanager/v1/idp"
+	"google.golang.org/protobuf/encoding/protojson"
+)
+
+// Inspector serves what the real service does not show: every user, the count
+// of calls, and whether a password would sign in.
+func (e *Emulator) Inspector() http.Handler {
+	reply := func(writer http.ResponseWriter, body []byte, err error) {
+		if err != nil {
+			http.Error(writer, err.Error(), http.StatusInternalServerError)
+			return
+		}
+		writer.Header().Set("Content-Type", "application/json")
+		_, _ = writer.Write(append(body, '\n'))
+	}
+	mux := http.NewServeMux()
+	mux.HandleFunc("GET /users", func(writer http.ResponseWriter, _ *http.Request) {
+		body, err := protojson.MarshalOptions{UseProtoNames: true}.Marshal(&idp.ListUsersResponse{Users: e.Users()})
+		reply(writer, body, err)
+	})
+	mux.HandleFunc("GET /calls", func(writer http.ResponseWriter, _ *http.Request) {
+		body, err := json.Marshal(e.Calls())
+		reply(writer, body, err)
+	})
+	mux.HandleFunc("POST /sign-in", func(writer http.ResponseWriter, request *http.Request) {
+		request.Body = http.MaxBytesReader(writer, request.Body, 1<<16)
+		result := e.SignIn(request.PostFormValue("login"), request.PostFormValue("password"))
+		body, err := json.Marshal(map[string]SignInResult{"result": result})
+		reply(writer, body, err)
+	})
+	return mux
+}

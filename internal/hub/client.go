@@ -1,0 +1,205 @@
+// Package hub is the gRPC client for Yandex Identity Hub. It keeps a token
+// fresh, paces calls, repeats those that fail in passing under their
+// idempotency key, tracks operations, and sorts every failure into a Class that
+// tells the caller what to do next.
+package hub
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"time"
+
+	"github.com/yandex-cloud/go-genproto/yandex/cloud/iam/v1"
+	"github.com/yandex-cloud/go-genproto/yandex/cloud/operation"
+	"github.com/yandex-cloud/go-genproto/yandex/cloud/organizationmanager/v1/idp"
+	"google.golang.org/grpc"
+	grpcbackoff "google.golang.org/grpc/backoff"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/credentials"
+	"google.golang.org/grpc/credentials/insecure"
+	"google.golang.org/grpc/metadata"
+
+	"github.com/idbridge/idbridge/internal/certs"
+	"github.com/idbridge/idbridge/internal/secret"
+)
+
+// Options configure a Client. Exactly one of KeyFile, Token and Metadata is set.
+type Options struct {
+	PoolID string
+	Region string
+	// Endpoint, if set, is the one address of every service.
+	Endpoint  string
+	Plaintext bool
+	CAFile    string
+
+	KeyFile  string
+	Token    secret.Text
+	Metadata bool
+	// MetadataURL replaces the address of the VM's metadata service.
+	MetadataURL string
+
+	// Rate is in calls a second; 0 is unlimited.
+	Rate        float64
+	Concurrency int
+	// Timeout limits one call.
+	Timeout time.Duration
+	// Patience is how long every call may fail before that counts as an outage.
+	Patience time.Duration
+
+	UserAgent string
+	Log       *slog.Logger
+}
+
+// Client talks to one user pool. It is safe for concurrent use.
+type Client struct {
+	options     Options
+	connections []*grpc.ClientConn
+	users       idp.UserServiceClient
+	pools       idp.UserpoolServiceClient
+	operations  operation.OperationServiceClient
+	tokens      *tokenCache
+	pace        *pace
+	firstPoll   pollEstimate
+}
+
+// address returns where a service listens.
+func (o Options) address(service string) string {
+	switch {
+	case o.Endpoint != "":
+		return o.Endpoint
+	case o.Region == "kz":
+		return service + ".api.yandexcloud.kz:443"
+	default:
+		return service + ".api.cloud.yandex.net:443"
+	}
+}
+
+// New prepares a client. It reads the key and the CA, and connects on first use.
+func New(options Options) (*Client, error) {
+	tlsConfig, err := certs.ClientConfig(options.CAFile)
+	if err != nil {
+		return nil, err
+	}
+	transport := credentials.NewTLS(tlsConfig)
+	if options.Plaintext {
+		transport = insecure.NewCredentials()
+	}
+	// The default waits up to two minutes to reconnect, which a leaver's suspension would too.
+	reconnect := grpcbackoff.Config{BaseDelay: 100 * time.Millisecond, Multiplier: 1.6, Jitter: 0.2, MaxDelay: 2 * time.Second}
+
+	client := &Client{options: options, pace: newPace(options)}
+	for _, service := range []string{"organization-manager", "operation", "iam"} {
+		connection, err := grpc.NewClient("passthrough:///"+options.address(service),
+			grpc.WithTransportCredentials(transport), grpc.WithUserAgent(options.UserAgent),
+			grpc.WithConnectParams(grpc.ConnectParams{Backoff: reconnect, MinConnectTimeout: firstContactPatience}),
+			grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(maxReplyBytes)))
+		if err != nil {
+			return nil, errors.Join(err, client.Close())
+		}
+		client.connections = append(client.connections, connection)
+	}
+	client.users = idp.NewUserServiceClient(client.connections[0])
+	client.pools = idp.NewUserpoolServiceClient(client.connections[0])
+	client.operations = operation.NewOperationServiceClient(client.connections[1])
+	if client.tokens, err = newTokenCache(options, iam.NewIamTokenServiceClient(client.connections[2])); err != nil {
+		return nil, errors.Join(err, client.Close())
+	}
+	return client, nil
+}
+
+// maxReplyBytes holds a page of 1,000 users with every field full.
+const maxReplyBytes = 32 << 20
+
+// Close ends the connections.
+func (c *Client) Close() error {
+	var errs []error
+	for _, connection := range c.connections {
+		errs = append(errs, connection.Close())
+	}
+	return errors.Join(errs...)
+}
+
+type urgencyKey struct{}
+
+// WithUrgency makes the calls under a context overtake the others.
+func WithUrgency(ctx context.Context) context.Context {
+	return context.WithValue(ctx, urgencyKey{}, true)
+}
+
+const (
+	// Past these, a failure goes back to the caller, who can get on with other work.
+	maxUnknownTries = 2
+	maxUnluckyTries = 5
+	maxRenewals     = 2
+)
+
+// call makes one logical call, repeating it while that can help. The secret,
+// if any, is kept out of the error.
+func (c *Client) call(ctx context.Context, name string, hidden secret.Text, invoke func(context.Context) error) error {
+	var unknownTries, unluckyTries, renewals int
+	for {
+		ticket, err := c.pace.enter(ctx, ctx.Value(urgencyKey{}) != nil)
+		if err != nil {
+			return err
+		}
+		token, err := c.tokens.get(ctx)
+		if err == nil {
+			err = c.attempt(ctx, token, invoke)
+		}
+		if err != nil && ctx.Err() != nil {
+			c.pace.abandon()
+			return ctx.Err()
+		}
+		failure := classify(name, err, hidden, token)
+		if failure == nil || failure.Class != Transient {
+			c.pace.succeed()
+			if failure == nil {
+				return nil
+			}
+			if renewals++; failure.Code == codes.Unauthenticated && renewals <= maxRenewals && c.tokens.discard(token) {
+				continue
+			}
+			return failure
+		}
+
+		verdict := c.pace.fail(ticket, failure)
+		if verdict.othersSucceed {
+			unluckyTries++
+		}
+		if failure.Code != codes.Unavailable && failure.Code != codes.ResourceExhausted {
+			unknownTries++
+		}
+		if verdict.outage {
+			failure.Class = Outage
+			failure.Cure = fmt.Sprintf("check the route to %s; queued work is kept", c.options.address("organization-manager"))
+			return failure
+		}
+		if unknownTries >= maxUnknownTries || unluckyTries >= maxUnluckyTries {
+			return failure
+		}
+	}
+}
+
+// attempt lets a call that is under way run a little past a stop, so that its
+// operation id can still be recorded.
+func (c *Client) attempt(ctx context.Context, token secret.Text, invoke func(context.Context) error) error {
+	const stopGrace = 2 * time.Second
+	limited, cancel := context.WithTimeout(context.WithoutCancel(ctx), c.options.Timeout)
+	defer cancel()
+	defer context.AfterFunc(ctx, func() { time.AfterFunc(stopGrace, cancel) })()
+	return invoke(metadata.AppendToOutgoingContext(limited, "authorization", "Bearer "+token.Reveal()))
+}
+
+// insist makes a call on which a whole run depends, so that there is no other
+// work to get on with.
+func (c *Client) insist(ctx context.Context, name string, invoke func(context.Context) error) error {
+	const maxRounds = 4
+	for round := 1; ; round++ {
+		err := c.call(ctx, name, secret.Text{}, invoke)
+		if ClassOf(err) != Transient || round == maxRounds {
+			return err
+		}
+	}
+}
