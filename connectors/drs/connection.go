@@ -1,0 +1,171 @@
+package drs
+
+import (
+	"context"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"net"
+	"time"
+
+	"github.com/google/uuid"
+	"github.com/oiweiwei/go-msrpc/dcerpc"
+	rpcuuid "github.com/oiweiwei/go-msrpc/midl/uuid"
+	"github.com/oiweiwei/go-msrpc/msrpc/drsr/drsuapi/v4"
+	"github.com/oiweiwei/go-msrpc/msrpc/dtyp"
+	"github.com/oiweiwei/go-msrpc/msrpc/epm/epm/v3"
+	"github.com/oiweiwei/go-msrpc/ndr"
+	"github.com/oiweiwei/go-msrpc/ssp"
+	"github.com/oiweiwei/go-msrpc/ssp/credential"
+	"github.com/oiweiwei/go-msrpc/ssp/gssapi"
+
+	"github.com/idbridge/idbridge/internal/secret"
+)
+
+// connection is a sealed, bound replication session.
+type connection struct {
+	host string
+	// close ends the sockets, and with them whatever the library is waiting for.
+	close      func()
+	client     drsuapi.DrsuapiClient
+	handle     *drsuapi.Handle
+	sessionKey []byte
+}
+
+// hostDialer keeps every socket to the configured host, whatever address the
+// endpoint mapper names, and closes them when its context ends.
+type hostDialer struct {
+	lifetime context.Context
+	host     string
+}
+
+func (d hostDialer) DialContext(ctx context.Context, network, address string) (net.Conn, error) {
+	_, port, err := net.SplitHostPort(address)
+	if err != nil {
+		return nil, err
+	}
+	socket, err := (&net.Dialer{}).DialContext(ctx, network, net.JoinHostPort(d.host, port))
+	if err == nil {
+		context.AfterFunc(d.lifetime, func() { _ = socket.Close() })
+	}
+	return socket, err
+}
+
+func connect(ctx context.Context, host, bindName string, password secret.Text, timeout time.Duration) (*connection, error) {
+	// The library ties a connection to the context that it was made with.
+	lifetime, end := context.WithCancel(context.WithoutCancel(ctx))
+	defer context.AfterFunc(ctx, end)()
+	opened := &connection{host: host, close: end}
+	secured := gssapi.NewSecurityContext(lifetime,
+		gssapi.WithCredential(credential.NewFromPassword(bindName, password.Reveal())),
+		gssapi.WithMechanismFactory(ssp.SPNEGO), gssapi.WithMechanismFactory(ssp.NTLM))
+
+	dialer, limit := dcerpc.WithDialer(hostDialer{lifetime: lifetime, host: host}), dcerpc.WithTimeout(timeout)
+	transport, err := dcerpc.Dial(secured, "ncacn_ip_tcp:"+host, dialer, limit,
+		epm.EndpointMapper(secured, net.JoinHostPort(host, "135"), dialer, limit, dcerpc.WithInsecure()))
+	if err == nil {
+		opened.close = func() {
+			end()
+			_ = transport.Close(lifetime)
+		}
+		err = opened.bind(secured, transport)
+	}
+	if err != nil {
+		opened.close()
+		return nil, err
+	}
+	return opened, nil
+}
+
+// clientGUID is what MS-DRSR has a caller that is not a controller present.
+const clientGUID = "e24d201a-4fd6-11d1-a3da-0000f875ae0d"
+
+func (c *connection) bind(ctx context.Context, transport dcerpc.Conn) (err error) {
+	if c.client, err = drsuapi.NewDrsuapiClient(ctx, transport, dcerpc.WithSeal(), dcerpc.WithTargetName("host/"+c.host)); err != nil {
+		return err
+	}
+	// A renamed domain has an epoch above 0, and refuses requests with another.
+	for epoch, retried := uint32(0), false; ; retried = true {
+		ours, err := ndr.Marshal(&drsuapi.ExtensionsInt{
+			Flags: drsuapi.ExtGetNCChangesRequestV8 | drsuapi.ExtGetNCChangesReplyV6 | drsuapi.ExtStrongEncryption, ReplicationEpoch: epoch,
+		}, ndr.Opaque)
+		if err != nil {
+			return err
+		}
+		reply, err := c.client.Bind(ctx, &drsuapi.BindRequest{
+			ClientDSA: (*dtyp.UUID)(dtyp.GUIDFromUUID(rpcuuid.MustParse(clientGUID))), Client: &drsuapi.Extensions{Data: ours},
+		})
+		if err != nil {
+			return fmt.Errorf("bind: %w", err)
+		}
+		c.handle = reply.DRS
+		if epoch = serverEpoch(reply.Server); epoch == 0 || retried {
+			break
+		}
+	}
+	key, _ := gssapi.GetAttribute(c.client.Conn().Context(), gssapi.AttributeSessionKey)
+	if c.sessionKey, _ = key.([]byte); len(c.sessionKey) == 0 {
+		return errors.New("the connection has no session key")
+	}
+	return nil
+}
+
+func serverEpoch(extensions *drsuapi.Extensions) uint32 {
+	const offset = 24 // after the flags, the site's GUID and the process id
+	if extensions == nil || len(extensions.Data) < offset+4 {
+		return 0
+	}
+	return binary.LittleEndian.Uint32(extensions.Data[offset:])
+}
+
+var (
+	errAccessDenied  = errors.New("access is denied")
+	errNotReplicated = errors.New("the controller did not return the account")
+)
+
+// unicodePwd is 1.2.840.113556.1.4.90: the number of its prefix in our table,
+// then its last part.
+const (
+	prefixNumber = 9
+	unicodePwd   = prefixNumber<<16 | 90
+)
+
+var attributePrefix = []byte{0x2a, 0x86, 0x48, 0x86, 0xf7, 0x14, 0x01, 0x04}
+
+func hashRequest(handle *drsuapi.Handle, guid uuid.UUID) *drsuapi.GetNCChangesRequest {
+	// A prefix table ends with the schema's signature: 0xFF, and 20 bytes that are zero when unknown.
+	signature := append([]byte{0xff}, make([]byte, 20)...)
+	return &drsuapi.GetNCChangesRequest{Handle: handle, InVersion: 8, In: &drsuapi.MessageGetNCChangesRequest{
+		Value: &drsuapi.MessageGetNCChangesRequest_V8{V8: &drsuapi.MessageGetNCChangesRequestV8{
+			NC:                  &drsuapi.DSName{GUID: dtyp.GUIDFromUUID(rpcuuid.MustParse(guid.String()))},
+			Flags:               drsuapi.InitSync | drsuapi.WritableReplica,
+			MaxObjectsCount:     1,
+			ExtendedOperation:   drsuapi.ExtendedOperationReplicationObject,
+			PartialAttributeSet: &drsuapi.PartialAttributeVectorV1Ext{Version: 1, PartialAttribute: []uint32{unicodePwd}},
+			PrefixTableDestination: &drsuapi.SchemaPrefixTable{PrefixEntry: []*drsuapi.PrefixTableEntry{
+				{Index: prefixNumber, Prefix: &drsuapi.OID{Elements: attributePrefix}},
+				{Prefix: &drsuapi.OID{Elements: signature}},
+			}},
+		}},
+	}}
+}
+
+func (c *connection) ntHash(ctx context.Context, guid uuid.UUID, rid uint32) (secret.Text, error) {
+	const accessDenied, replicationDenied, badDN, notFound = 5, 8453, 8439, 8333
+	defer context.AfterFunc(ctx, c.close)()
+	response, err := c.client.GetNCChanges(ctx, hashRequest(c.handle, guid))
+	switch {
+	case response != nil && (response.Return == accessDenied || response.Return == replicationDenied):
+		return secret.Text{}, errAccessDenied
+	case response != nil && (response.Return == badDN || response.Return == notFound):
+		return secret.Text{}, errNotReplicated
+	case err != nil:
+		return secret.Text{}, err
+	}
+	reply, _ := response.Out.GetValue().(*drsuapi.MessageGetNCChangesReplyV6)
+	encrypted, err := encryptedHash(reply, guid)
+	if err != nil || encrypted == nil {
+		return secret.Text{}, err
+	}
+	return decryptHash(c.sessionKey, rid, encrypted)
+}

@@ -1,0 +1,109 @@
+// Package drs fetches NT hashes from a domain controller over MS-DRSR, as a
+// replicating controller would. It asks for one attribute of one account at a
+// time, over a sealed connection, and keeps nothing.
+package drs
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/google/uuid"
+
+	"github.com/idbridge/idbridge/connectors"
+	"github.com/idbridge/idbridge/internal/secret"
+)
+
+const (
+	// Accounts below firstOrdinaryRID are built in. One is krbtgt, whose hash
+	// is the key to the whole domain.
+	firstOrdinaryRID = 1000
+	// A failure is repeated to later callers for a while, so that a queue of
+	// workers does not each wait out a time-out, or each be refused.
+	faultMemory   = 200 * time.Millisecond
+	refusalMemory = 10 * time.Second
+)
+
+// Client holds one connection. It is safe for concurrent use, and makes one
+// request at a time.
+type Client struct {
+	password secret.Text
+	timeout  time.Duration
+
+	mu          sync.Mutex
+	connection  *connection
+	failure     error
+	failedUntil time.Time
+}
+
+// New returns a client. It connects on first use.
+func New(password secret.Text, timeout time.Duration) *Client {
+	return &Client{password: password, timeout: timeout}
+}
+
+// NTHash returns an account's hash in hex, or nothing if it has none. A missing
+// right is a *connectors.RefusedError.
+func (c *Client) NTHash(ctx context.Context, host, bindName string, guid uuid.UUID, rid uint32) (secret.Text, error) {
+	if rid < firstOrdinaryRID {
+		return secret.Text{}, errors.New("the hash of a built-in account is never fetched")
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if err := ctx.Err(); err != nil {
+		return secret.Text{}, err
+	}
+	if time.Now().Before(c.failedUntil) {
+		return secret.Text{}, c.failure
+	}
+	reused := c.connection != nil
+	hash, err := c.fetch(ctx, host, bindName, guid, rid)
+	if err != nil && reused && c.connection == nil && ctx.Err() == nil {
+		hash, err = c.fetch(ctx, host, bindName, guid, rid) // the controller may have dropped an idle connection
+	}
+	switch {
+	case errors.Is(err, errAccessDenied):
+		err = &connectors.RefusedError{
+			Cause: fmt.Sprintf("%s refuses to replicate passwords to %s", host, bindName),
+			Cure:  `grant that account "Replicating Directory Changes" and "Replicating Directory Changes All" on the domain`,
+		}
+		c.failure, c.failedUntil = err, time.Now().Add(refusalMemory)
+	case err != nil && c.connection == nil && ctx.Err() == nil:
+		err = fmt.Errorf("replication from %s, which needs TCP port 135, the dynamic RPC ports and NTLM: %w", host, err)
+		c.failure, c.failedUntil = err, time.Now().Add(faultMemory)
+	}
+	return hash, err
+}
+
+// fetch drops the connection after any error but those that concern one account.
+func (c *Client) fetch(ctx context.Context, host, bindName string, guid uuid.UUID, rid uint32) (hash secret.Text, err error) {
+	ctx, cancel := context.WithTimeout(ctx, c.timeout)
+	defer cancel()
+	if c.connection != nil && c.connection.host != host {
+		c.disconnect()
+	}
+	if c.connection == nil {
+		if c.connection, err = connect(ctx, host, bindName, c.password, c.timeout); err != nil {
+			return hash, err
+		}
+	}
+	if hash, err = c.connection.ntHash(ctx, guid, rid); err != nil && !errors.Is(err, errNotReplicated) {
+		c.disconnect()
+	}
+	return hash, err
+}
+
+func (c *Client) disconnect() {
+	if c.connection != nil {
+		c.connection.close()
+		c.connection = nil
+	}
+}
+
+// Close ends the connection.
+func (c *Client) Close() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.disconnect()
+}

@@ -1,0 +1,117 @@
+package ldap
+
+import (
+	"cmp"
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"net"
+	"net/url"
+	"regexp"
+	"strings"
+
+	ber "github.com/go-asn1-ber/asn1-ber"
+	goldap "github.com/go-ldap/ldap/v3"
+)
+
+// The library would take a 2 GiB packet. This holds a group of half a million members.
+func init() { ber.MaxPacketLengthBytes = 64 << 20 }
+
+var errBadCredentials = errors.New("the bind was refused")
+
+func dial(ctx context.Context, options Options, address string) (*server, error) {
+	parsed, err := url.Parse(address)
+	if err != nil {
+		return nil, err
+	}
+	implicitTLS, port := parsed.Scheme == "ldaps", goldap.DefaultLdapPort
+	if implicitTLS {
+		port = goldap.DefaultLdapsPort
+	}
+	dialer := net.Dialer{Timeout: options.Timeout}
+	socket, err := dialer.DialContext(ctx, "tcp", net.JoinHostPort(parsed.Hostname(), cmp.Or(parsed.Port(), port)))
+	if err != nil {
+		return nil, err
+	}
+	tlsConfig := cmp.Or(options.TLS, &tls.Config{MinVersion: tls.VersionTLS12}).Clone()
+	tlsConfig.ServerName = parsed.Hostname()
+
+	connection := &server{
+		url: address, host: parsed.Hostname(), socket: socket, timeout: options.Timeout, pageSize: options.PageSize,
+		requests: make(chan struct{}, maxRequests),
+	}
+	err = connection.do(ctx, func() error { return connection.secure(ctx, tlsConfig, implicitTLS, options.Plaintext) })
+	if err != nil {
+		err = explainTLS(err)
+	} else if options.BindUser != "" {
+		err = explainBind(connection.do(ctx, func() error {
+			return connection.conn.Bind(options.BindUser, options.BindPassword.Reveal())
+		}), options.BindUser)
+	}
+	if err != nil {
+		connection.close()
+		return nil, err
+	}
+	return connection, nil
+}
+
+func (s *server) secure(ctx context.Context, config *tls.Config, implicitTLS, plaintext bool) error {
+	transport := s.socket
+	if implicitTLS {
+		secured := tls.Client(s.socket, config)
+		if err := secured.HandshakeContext(ctx); err != nil {
+			return err
+		}
+		transport = secured
+	}
+	s.conn = goldap.NewConn(transport, implicitTLS)
+	s.conn.Start()
+	if implicitTLS || plaintext {
+		return nil
+	}
+	return s.conn.StartTLS(config)
+}
+
+func explainTLS(err error) error {
+	switch {
+	// go-ldap flattens StartTLS errors to text.
+	case strings.Contains(err.Error(), "x509: "):
+		return fmt.Errorf("the server's certificate is not trusted: %w; set ca_file to the authority that issued it, and use a host name that it lists", err)
+	case goldap.IsErrorAnyOf(err, goldap.LDAPResultProtocolError, goldap.LDAPResultUnavailable, goldap.LDAPResultOperationsError):
+		return fmt.Errorf("the server refuses StartTLS: %w; give it a certificate, or set plaintext: true to send passwords unencrypted", err)
+	}
+	return fmt.Errorf("set up TLS: %w", err)
+}
+
+// Active Directory answers every failed bind alike, with the reason in a "data" code.
+var (
+	bindDataCode = regexp.MustCompile(`(?i)\bdata ([0-9a-f]+)`)
+	bindReasons  = map[string]string{
+		"525": "there is no such account",
+		"52e": "the user name or password is wrong",
+		"530": "the account may not sign in at this time of day",
+		"531": "the account may not sign in from this machine",
+		"532": "the account's password has expired",
+		"533": "the account is disabled",
+		"701": "the account has expired",
+		"773": "the account must change its password first",
+		"775": "the account is locked out",
+	}
+)
+
+func explainBind(err error, user string) error {
+	switch {
+	case err == nil:
+		return nil
+	case goldap.IsErrorWithCode(err, goldap.LDAPResultInvalidCredentials):
+		reason := bindReasons["52e"]
+		if code := bindDataCode.FindStringSubmatch(err.Error()); code != nil {
+			reason = cmp.Or(bindReasons[strings.ToLower(code[1])], reason) + " (data " + code[1] + ")"
+		}
+		return fmt.Errorf("%w for %s: %s; check the account, bind.user and bind.password", errBadCredentials, user, reason)
+	case goldap.IsErrorAnyOf(err, goldap.LDAPResultStrongAuthRequired, goldap.LDAPResultConfidentialityRequired):
+		return fmt.Errorf("the server requires signing or TLS for a bind: %w; use ldaps://, or take out plaintext: true", err)
+	}
+	return fmt.Errorf("bind as %s: %w", user, err)
+}

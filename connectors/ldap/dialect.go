@@ -1,0 +1,201 @@
+package ldap
+
+import (
+	"cmp"
+	"encoding/binary"
+	"errors"
+	"slices"
+	"strconv"
+	"strings"
+	"unicode/utf8"
+
+	"github.com/google/uuid"
+)
+
+// Dialect is a family of directory servers.
+type Dialect string
+
+// The dialects.
+const (
+	Generic         Dialect = "generic"
+	OpenLDAP        Dialect = "openldap"
+	DS389           Dialect = "389ds"
+	FreeIPA         Dialect = "freeipa"
+	ActiveDirectory Dialect = "ad"
+)
+
+const (
+	activeDirectoryCapability = "1.2.840.113556.1.4.800"
+	freeIPAExtensions         = "2.16.840.1.113730.3.8.10."
+)
+
+func detectServer(root record) Dialect {
+	switch {
+	case slices.Contains(root.attributes["supportedcapabilities"], activeDirectoryCapability):
+		return ActiveDirectory
+	case slices.ContainsFunc(root.attributes["supportedextension"], func(oid string) bool { return strings.HasPrefix(oid, freeIPAExtensions) }):
+		return FreeIPA
+	case strings.Contains(root.value("vendorname")+root.value("vendorversion"), "389"):
+		return DS389
+	case slices.Contains(root.attributes["objectclass"], "OpenLDAProotDSE"):
+		return OpenLDAP
+	}
+	return Generic
+}
+
+func chooseDialect(configured, detected Dialect) (Dialect, error) {
+	if configured == "" && detected == ActiveDirectory {
+		return "", errors.New("this is Active Directory; set type: ad")
+	}
+	return cmp.Or(configured, detected), nil
+}
+
+// idAttribute returns the attribute that holds a person's immutable id.
+func (s *session) idAttribute() string {
+	switch {
+	case s.options.IDAttribute != "":
+		return strings.ToLower(s.options.IDAttribute)
+	case s.dialect == ActiveDirectory:
+		return "objectguid"
+	case s.dialect == FreeIPA:
+		return "ipauniqueid"
+	case s.dialect == DS389:
+		return "nsuniqueid"
+	}
+	return "entryuuid"
+}
+
+func isGUIDAttribute(name string) bool {
+	return name == "objectguid" || name == "ms-ds-consistencyguid"
+}
+
+// id returns an entry's id as text, or nothing if it has no usable one.
+func (s *session) id(entry record) string {
+	name := s.idAttribute()
+	value := entry.value(name)
+	switch {
+	case isGUIDAttribute(name) && len(value) == len(uuid.UUID{}):
+		return swapGUID(uuid.UUID([]byte(value))).String()
+	case !utf8.ValidString(value), len(entry.attributes[name]) > 1:
+		return ""
+	case s.options.IDAttribute == "", isGUIDAttribute(name), name == "entryuuid":
+		return strings.ToLower(strings.TrimSpace(value))
+	}
+	return strings.TrimSpace(value)
+}
+
+func (s *session) idFilter(ids []string) string {
+	name, values := s.idAttribute(), slices.Clone(ids)
+	for index, id := range ids {
+		if guid, err := uuid.Parse(id); err == nil && isGUIDAttribute(name) {
+			raw := swapGUID(guid)
+			values[index] = string(raw[:])
+		}
+	}
+	return anyValue(name, values...)
+}
+
+// swapGUID converts between a UUID and Windows's layout, whose first three fields are little-endian.
+func swapGUID(guid uuid.UUID) uuid.UUID {
+	slices.Reverse(guid[0:4])
+	slices.Reverse(guid[4:6])
+	slices.Reverse(guid[6:8])
+	return guid
+}
+
+// personFilter matches every entry that could be a person, in scope or not.
+func (s *session) personFilter() string {
+	switch {
+	case len(s.options.ObjectClasses) > 0:
+		return anyValue("objectClass", s.options.ObjectClasses...)
+	case s.dialect == ActiveDirectory:
+		return "(&(objectClass=user)(!(objectClass=computer)))"
+	case s.dialect == DS389:
+		return anyValue("objectClass", "inetOrgPerson", "nsPerson")
+	}
+	return "(objectClass=inetOrgPerson)"
+}
+
+// Bits of userAccountControl.
+const (
+	accountDisabled      = 0x2
+	trustOrMachine       = 0x800 | 0x1000 | 0x2000
+	passwordNeverExpires = 0x10000
+)
+
+func accountControl(entry record) (flags int64, known bool) {
+	flags, err := strconv.ParseInt(strings.TrimSpace(entry.value("useraccountcontrol")), 10, 64)
+	return flags, err == nil
+}
+
+// relativeID returns the last part of an entry's SID.
+func relativeID(entry record) (uint32, bool) {
+	const shortestSID = 12
+	sid := entry.value("objectsid")
+	if strings.HasPrefix(sid, "S-") { // Samba's tools export it as text
+		rid, err := strconv.ParseUint(sid[strings.LastIndexByte(sid, '-')+1:], 10, 32)
+		return uint32(rid), err == nil
+	}
+	if len(sid) < shortestSID {
+		return 0, false
+	}
+	return binary.LittleEndian.Uint32([]byte(sid[len(sid)-4:])), true
+}
+
+// isSystemEntry reports whether an entry only looks like a person.
+func (s *session) isSystemEntry(entry record) bool {
+	switch s.dialect {
+	case ActiveDirectory:
+		const firstOrdinaryRID = 1000
+		flags, _ := accountControl(entry)
+		rid, hasRID := relativeID(entry)
+		name := strings.ToLower(entry.value("samaccountname"))
+		return flags&trustOrMachine != 0 || hasRID && rid < firstOrdinaryRID || name == "krbtgt" || strings.HasPrefix(name, "krbtgt_") ||
+			strings.EqualFold(entry.value("iscriticalsystemobject"), "TRUE") || strings.EqualFold(entry.value("isdeleted"), "TRUE")
+	case FreeIPA:
+		// Copies for old clients, and users who are staged or preserved.
+		return slices.ContainsFunc(parseDN(entry.dn), func(part string) bool { return part == `cn="compat"` || part == `cn="provisioning"` })
+	default:
+		return false
+	}
+}
+
+// scopeAttributes are those that tell who an entry is, and whether it is in scope.
+func (s *session) scopeAttributes() []string {
+	names := []string{s.idAttribute()}
+	if s.dialect == ActiveDirectory {
+		names = append(names, "userAccountControl", "objectSid", "sAMAccountName", "isCriticalSystemObject")
+	}
+	if len(s.options.MemberOf) > 0 {
+		names = append(names, "memberOf", "primaryGroupID", "gidNumber", "uid")
+	}
+	return names
+}
+
+func (s *session) stateAttributes() []string {
+	if s.dialect == ActiveDirectory {
+		return []string{"userAccountControl"}
+	}
+	return []string{"nsAccountLock", "pwdAccountLockedTime"}
+}
+
+// state reports whether an administrator has disabled the entry. A lockout
+// after bad guesses does not count, as anybody can cause one.
+func (s *session) state(entry record) (disabled bool, unknown string) {
+	if s.dialect == ActiveDirectory {
+		flags, known := accountControl(entry)
+		if !known {
+			return false, "userAccountControl is missing or is not a number"
+		}
+		return flags&accountDisabled != 0, ""
+	}
+	const lockedForGood = "000001010000"
+	lock := strings.ToUpper(strings.TrimSpace(entry.value("nsaccountlock")))
+	if lock == "TRUE" || strings.HasPrefix(entry.value("pwdaccountlockedtime"), lockedForGood) {
+		return true, ""
+	}
+	if lock != "" && lock != "FALSE" {
+		return false, "nsAccountLock is neither TRUE nor FALSE"
+	}
+	return false, ""
+}

@@ -1,0 +1,44 @@
+package ldap
+
+import (
+	"slices"
+	"strconv"
+	"strings"
+
+	goldap "github.com/go-ldap/ldap/v3"
+	"golang.org/x/text/unicode/norm"
+)
+
+// foldedDN is a DN's parts, from the entry outwards, in a form that is the same
+// for every spelling.
+type foldedDN []string
+
+// parseDN folds a DN. One that does not parse is equal only to itself.
+func parseDN(text string) foldedDN {
+	parsed, err := goldap.ParseDN(text)
+	if err != nil {
+		return foldedDN{text}
+	}
+	folded := make(foldedDN, len(parsed.RDNs))
+	for index, rdn := range parsed.RDNs {
+		parts := make([]string, len(rdn.Attributes))
+		for position, part := range rdn.Attributes {
+			parts[position] = foldText(part.Type) + "=" + strconv.Quote(foldText(part.Value))
+		}
+		slices.Sort(parts)
+		folded[index] = strings.Join(parts, "+")
+	}
+	return folded
+}
+
+// foldText ignores case and repeated spaces, as directories do.
+func foldText(text string) string {
+	return strings.Join(strings.Fields(strings.ToLower(norm.NFC.String(text))), " ")
+}
+
+// within reports whether the DN is base, or lies below it.
+func (d foldedDN) within(base foldedDN) bool {
+	return len(d) >= len(base) && slices.Equal(d[len(d)-len(base):], base)
+}
+
+func (d foldedDN) key() string { return strings.Join(d, ",") }

@@ -1,0 +1,125 @@
+package ldap
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+
+	goldap "github.com/go-ldap/ldap/v3"
+)
+
+// export is an LDIF file that is searched as a server would be. Each search is
+// one pass over the file.
+type export struct {
+	path     string
+	pageSize int
+}
+
+func openExport(ctx context.Context, options Options) (*session, error) {
+	file := export{path: options.File, pageSize: options.PageSize}
+	opened := &session{directory: file, options: options, bases: options.Bases, partitions: []string{""}}
+	if len(opened.bases) == 0 {
+		opened.bases = []string{options.BaseDN}
+	}
+	var detected Dialect
+	if options.Dialect == "" {
+		detected = file.detect(ctx)
+	}
+	var err error
+	if opened.dialect, err = chooseDialect(options.Dialect, detected); err != nil {
+		return nil, err
+	}
+	return opened, nil
+}
+
+// detect goes by the ids in the file. FreeIPA has 389's as well as its own, and
+// 389 may have entryUUID.
+func (e export) detect(ctx context.Context) Dialect {
+	markers := []struct {
+		attribute string
+		dialect   Dialect
+	}{{"ipauniqueid", FreeIPA}, {"nsuniqueid", DS389}, {"entryuuid", Generic}, {"objectguid", ActiveDirectory}, {"", Generic}}
+	best := len(markers) - 1
+	// The read that follows meets the same damage, and reports it.
+	_ = e.each(ctx, func(entry record) error {
+		for rank, marker := range markers[:best] {
+			if entry.value(marker.attribute) != "" {
+				best = min(best, rank)
+			}
+		}
+		return nil
+	})
+	return markers[best].dialect
+}
+
+func (e export) each(ctx context.Context, visit func(record) error) error {
+	file, err := os.Open(e.path)
+	if err != nil {
+		return err
+	}
+	defer func() { _ = file.Close() }()
+	for reader := newLDIFReader(file); ctx.Err() == nil; {
+		entry, err := reader.next()
+		if errors.Is(err, io.EOF) {
+			return nil
+		}
+		if err != nil {
+			return fmt.Errorf("%s: %w", e.path, err)
+		}
+		if err := visit(entry); err != nil {
+			return err
+		}
+	}
+	return ctx.Err()
+}
+
+// checkBase asks only for something under the base, as exports often leave containers out.
+func (e export) checkBase(ctx context.Context, dn string) error {
+	errFound, base := errors.New("found"), parseDN(dn)
+	err := e.each(ctx, func(entry record) error {
+		if parseDN(entry.dn).within(base) {
+			return errFound
+		}
+		return nil
+	})
+	switch {
+	case errors.Is(err, errFound):
+		return nil
+	case err != nil:
+		return err
+	case dn == "":
+		return fmt.Errorf("%s holds no entries", e.path)
+	}
+	return fmt.Errorf("%s holds nothing under %s; check base_dn and users.bases", e.path, dn)
+}
+
+func (e export) search(ctx context.Context, query query, visit func([]record) error) ([]string, error) {
+	filter, err := goldap.CompileFilter(query.filter)
+	if err != nil {
+		return nil, err
+	}
+	matches, err := compileMatcher(filter)
+	if err != nil {
+		return nil, err
+	}
+	var page []record
+	flush := func() error {
+		full := page
+		if page = nil; len(full) == 0 {
+			return nil
+		}
+		return visit(full)
+	}
+	base := parseDN(query.base)
+	err = e.each(ctx, func(entry record) error {
+		if matches(entry) && (len(base) == 0 || parseDN(entry.dn).within(base)) {
+			if page = append(page, entry); len(page) >= e.pageSize {
+				return flush()
+			}
+		}
+		return nil
+	})
+	return nil, errors.Join(err, flush())
+}

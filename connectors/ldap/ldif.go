@@ -1,0 +1,163 @@
+package ldap
+
+import (
+	"bufio"
+	"cmp"
+	"encoding/base64"
+	"errors"
+	"fmt"
+	"io"
+	"regexp"
+	"strings"
+	"unicode/utf8"
+
+	goldap "github.com/go-ldap/ldap/v3"
+
+	"github.com/idbridge/idbridge/internal/textfile"
+)
+
+// maxEntryBytes is the size of the largest entry in an export.
+const maxEntryBytes = 64 << 20
+
+// ldifReader reads the entries of an export (RFC 2849). It is our own because
+// go-ldap/ldif opens the files that "attribute:< URL" lines name, reports the
+// end of the entry for an error's line, and quotes lines, hashes included.
+type ldifReader struct {
+	lines *bufio.Scanner
+	// ahead is the line after the one being unfolded, and number its number.
+	ahead    string
+	hasAhead bool
+	number   int
+}
+
+func newLDIFReader(source io.Reader) *ldifReader {
+	reader := &ldifReader{lines: bufio.NewScanner(textfile.NewReader(source))}
+	reader.lines.Buffer(nil, maxEntryBytes)
+	reader.advance()
+	return reader
+}
+
+func (r *ldifReader) advance() {
+	r.hasAhead = r.lines.Scan()
+	r.ahead = r.lines.Text()
+	r.number++
+}
+
+func damaged(line int, format string, args ...any) error {
+	return fmt.Errorf("line %d: %s", line, fmt.Sprintf(format, args...))
+}
+
+// unfolded returns the next line with its continuations, and its number.
+func (r *ldifReader) unfolded() (line string, number int, err error) {
+	if !r.hasAhead {
+		if errors.Is(r.lines.Err(), bufio.ErrTooLong) {
+			return "", 0, damaged(r.number, "the line is longer than the limit of %d MiB", maxEntryBytes>>20)
+		}
+		return "", 0, cmp.Or(r.lines.Err(), io.EOF)
+	}
+	line, number = r.ahead, r.number
+	if r.advance(); strings.TrimSpace(line) == "" {
+		return "", number, nil
+	}
+	if !strings.HasPrefix(r.ahead, " ") {
+		return line, number, nil
+	}
+	var joined strings.Builder
+	for joined.WriteString(line); strings.HasPrefix(r.ahead, " ") && joined.Len() <= maxEntryBytes; r.advance() {
+		joined.WriteString(r.ahead[1:])
+	}
+	return joined.String(), number, nil
+}
+
+var attributeDescription = regexp.MustCompile(`^[a-z0-9][a-z0-9._-]*(;[a-z0-9=*_-]+)*$`)
+
+// parseLine never quotes the line, which may hold a hash.
+func parseLine(line string, number int) (name, value string, err error) {
+	name, value, found := strings.Cut(line, ":")
+	if name = strings.ToLower(name); !found || !attributeDescription.MatchString(name) {
+		return "", "", damaged(number, `expected "attribute: value"`)
+	}
+	switch {
+	case strings.HasPrefix(value, ":"):
+		decoded, err := base64.StdEncoding.DecodeString(strings.Join(strings.Fields(value[1:]), ""))
+		if err != nil {
+			return "", "", damaged(number, "the value is not valid base64")
+		}
+		return name, string(decoded), nil
+	case strings.HasPrefix(value, "<"):
+		return "", "", damaged(number, "the value is a URL, which is never opened; export with the values inside the file")
+	case !utf8.ValidString(value):
+		return "", "", damaged(number, "the text is not UTF-8 or UTF-16; save the file as UTF-8, or export with ldifde -u")
+	case strings.ContainsRune(value, 0):
+		return "", "", damaged(number, "the value holds a zero byte")
+	}
+	return name, strings.Trim(value, " \t"), nil
+}
+
+// next returns the next entry, or io.EOF.
+func (r *ldifReader) next() (record, error) {
+	entry, start, size := record{}, 0, 0
+	for {
+		line, number, err := r.unfolded()
+		switch {
+		case line == "" && start > 0 && (err == nil || errors.Is(err, io.EOF)):
+			if len(entry.attributes["objectclass"]) == 0 {
+				return record{}, damaged(start, "the entry has no objectClass; the file is cut short, or was exported without that attribute")
+			}
+			return entry, nil
+		case err != nil:
+			return record{}, err
+		case line == "", line[0] == '#':
+			continue
+		}
+		if size += len(line); size > maxEntryBytes {
+			return record{}, damaged(number, "the entry is larger than the limit of %d MiB", maxEntryBytes>>20)
+		}
+		name, value, err := parseLine(line, number)
+		switch {
+		case err != nil:
+		case start > 0:
+			err = entry.addLine(name, value, number)
+		case name == "dn":
+			entry, start = record{dn: value, attributes: map[string][]string{}}, number
+			if _, parseErr := goldap.ParseDN(value); parseErr != nil || !utf8.ValidString(value) {
+				err = damaged(number, "the DN is not valid")
+			}
+		default:
+			err, size = checkBetweenEntries(name, value, number), 0
+		}
+		if err != nil {
+			return record{}, err
+		}
+	}
+}
+
+func (r record) addLine(name, value string, number int) error {
+	switch {
+	case name == "dn":
+		return damaged(number, "an entry must be separated from the one before by an empty line")
+	case name == "changetype" && len(r.attributes) == 0:
+		if !strings.EqualFold(value, "add") {
+			return damaged(number, "this is a list of changes, not an export: only changetype: add can be read")
+		}
+	default:
+		// ldifde writes the parts of a long list under their ranges.
+		name, _, _ = strings.Cut(strings.TrimSuffix(name, ";binary"), ";range=")
+		r.attributes[name] = append(r.attributes[name], value)
+	}
+	return nil
+}
+
+// checkBetweenEntries accepts the version line, and what ldapsearch adds to its output.
+func checkBetweenEntries(name, value string, number int) error {
+	switch name {
+	case "version", "search", "control", "pagedresults", "ref":
+		return nil
+	case "result":
+		if code, _, _ := strings.Cut(value, " "); code != "0" {
+			return damaged(number, "the search that made this export ended with result %.40s", value)
+		}
+		return nil
+	}
+	return damaged(number, `expected "dn:" at the start of an entry`)
+}

@@ -1,0 +1,132 @@
+package ldap
+
+import (
+	"context"
+	"fmt"
+	"regexp"
+	"slices"
+	"strconv"
+)
+
+// membership is the groups of member_of with all that are nested in them. A nil
+// one includes everybody.
+type membership struct {
+	// groups and members are keyed by folded DN.
+	groups, members map[string]bool
+	// groupIDs tell a watch which groups matter.
+	groupIDs map[string]bool
+	// logins come from memberUid, and primary holds RIDs and gidNumbers: a
+	// person's primary group is in neither member nor memberOf.
+	logins, primary map[string]bool
+}
+
+func (m *membership) includes(entry record) bool {
+	return m == nil || m.primary[entry.value("primarygroupid")] || m.primary["gid:"+entry.value("gidnumber")] ||
+		len(m.members) > 0 && m.members[parseDN(entry.dn).key()] ||
+		slices.ContainsFunc(entry.attributes["uid"], func(login string) bool { return m.logins[login] }) ||
+		m.isParentOf(entry)
+}
+
+func (m *membership) isParentOf(entry record) bool {
+	return slices.ContainsFunc(entry.attributes["memberof"], func(group string) bool { return m.groups[parseDN(group).key()] })
+}
+
+// optionalUID is the suffix that a uniqueMember may carry.
+var optionalUID = regexp.MustCompile(`#'[01]*'B$`)
+
+func (m *membership) add(id string, group record) {
+	m.groups[parseDN(group.dn).key()], m.groupIDs[id] = true, true
+	if rid, ok := relativeID(group); ok {
+		m.primary[strconv.FormatUint(uint64(rid), 10)] = true
+	} else if gid := group.value("gidnumber"); gid != "" {
+		m.primary["gid:"+gid] = true
+	}
+	for _, member := range slices.Concat(group.attributes["member"], group.attributes["uniquemember"]) {
+		m.members[parseDN(optionalUID.ReplaceAllString(member, "")).key()] = true
+	}
+	for _, login := range group.attributes["memberuid"] {
+		m.logins[login] = true
+	}
+}
+
+var groupFilter = anyValue("objectClass", "group", "groupOfNames", "groupOfUniqueNames", "groupOfMembers", "posixGroup")
+
+func (s *session) resolveMembership(ctx context.Context) (*membership, error) {
+	if len(s.options.MemberOf) == 0 {
+		return nil, nil
+	}
+	members := &membership{
+		groups: map[string]bool{}, members: map[string]bool{}, groupIDs: map[string]bool{}, logins: map[string]bool{}, primary: map[string]bool{},
+	}
+	resolve := s.resolveFromAllGroups
+	if s.dialect == ActiveDirectory && s.server != nil {
+		resolve = s.resolveByMemberOf
+	}
+	if err := resolve(ctx, members); err != nil {
+		return nil, err
+	}
+	for _, dn := range s.options.MemberOf {
+		if !members.groups[parseDN(dn).key()] {
+			return nil, fmt.Errorf("the group %s does not exist, or the bind account may not read it; check users.member_of", dn)
+		}
+	}
+	return members, nil
+}
+
+// resolveByMemberOf reads only the groups concerned, and none of their member
+// lists, since a controller keeps memberOf on every entry.
+func (s *session) resolveByMemberOf(ctx context.Context, members *membership) error {
+	attributes := []string{s.idAttribute(), "objectSid"}
+	var level []string
+	add := func(page []record) error {
+		for _, group := range page {
+			if !members.groups[parseDN(group.dn).key()] {
+				members.add(s.id(group), group)
+				level = append(level, group.dn)
+			}
+		}
+		return nil
+	}
+	for _, dn := range s.options.MemberOf {
+		if group, found, err := s.server.get(ctx, dn, attributes); err != nil {
+			return explainSearch(dn, err)
+		} else if found {
+			_ = add([]record{group})
+		}
+	}
+	for len(level) > 0 {
+		parents := level[:min(len(level), lookupBatch)]
+		level = level[len(parents):]
+		if _, err := s.searchPartitions(ctx, allOf("(objectClass=group)", anyValue("memberOf", parents...)), attributes, add); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (s *session) resolveFromAllGroups(ctx context.Context, members *membership) error {
+	var rest []record
+	attributes := []string{s.idAttribute(), "objectSid", "gidNumber", "member", "uniqueMember", "memberUid", "memberOf"}
+	if _, err := s.searchPartitions(ctx, groupFilter, attributes, func(page []record) error {
+		rest = append(rest, page...)
+		return nil
+	}); err != nil {
+		return err
+	}
+	named := map[string]bool{}
+	for _, dn := range s.options.MemberOf {
+		named[parseDN(dn).key()] = true
+	}
+	for before := -1; before != len(rest); {
+		before = len(rest)
+		rest = slices.DeleteFunc(rest, func(group record) bool {
+			key := parseDN(group.dn).key()
+			reached := named[key] || members.members[key] || members.isParentOf(group)
+			if reached {
+				members.add(s.id(group), group)
+			}
+			return reached
+		})
+	}
+	return nil
+}

@@ -1,0 +1,180 @@
+package ldap
+
+import (
+	"context"
+	"encoding/hex"
+	"os"
+	"regexp"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/idbridge/idbridge/connectors"
+	"github.com/idbridge/idbridge/internal/secret"
+)
+
+const (
+	ntHashBytes = 16
+	// maxHashBytes is the most that the pool takes.
+	maxHashBytes    = 512
+	generalizedTime = "20060102150405Z0700"
+)
+
+var (
+	schemeTag = regexp.MustCompile(`^\{[A-Za-z0-9_.-]{1,24}\}`)
+	schemes   = map[string]connectors.HashType{
+		"{PBKDF2_SHA256}": connectors.HashPBKDF2SHA256,
+		"{PBKDF2-SHA256}": connectors.HashPBKDF2SHA256OpenLDAP,
+		"{PBKDF2-SHA512}": connectors.HashPBKDF2SHA512,
+		"{PKCS5S2}":       connectors.HashPKCS5S2,
+	}
+	// wellKnownScheme limits what is quoted in a reason: a password in clear
+	// text can start with braces too.
+	wellKnownScheme = regexp.MustCompile(`^\{(S?SHA(256|384|512)?|S?MD5|CRYPT|BCRYPT|ARGON2|SASL|KERBEROS|PBKDF2(-SHA1)?|GOST_YESCRYPT)\}$`)
+	hashBody        = regexp.MustCompile(`^[A-Za-z0-9+/.$=]+$`)
+)
+
+func (s *session) carriesPasswords() bool {
+	return s.options.Passwords && (s.dialect != ActiveDirectory || s.server != nil)
+}
+
+func (s *session) passwordAttributes() []string {
+	switch {
+	case !s.carriesPasswords():
+		return nil
+	case s.dialect == ActiveDirectory:
+		return []string{"replPropertyMetaData", "pwdLastSet", "uSNChanged", "adminCount", "objectGUID"}
+	}
+	return []string{"sambaNTPassword", "ipaNTHash", "userPassword", "sambaPwdLastSet", "pwdChangedTime", "krbLastPwdChange", "pwdReset"}
+}
+
+func (s *session) password(entry record) connectors.Password {
+	if s.dialect == ActiveDirectory {
+		return s.domainPassword(entry)
+	}
+	password := storedHash(entry)
+	if password.Unusable != "" {
+		return password
+	}
+	password.Version = password.Hash
+	password.MustChange = strings.EqualFold(entry.value("pwdreset"), "TRUE") || entry.value("sambapwdlastset") == "0"
+	if seconds, err := strconv.ParseInt(entry.value("sambapwdlastset"), 10, 33); err == nil && seconds > 0 {
+		password.SetAt = time.Unix(seconds, 0).UTC()
+	}
+	for _, name := range []string{"pwdchangedtime", "krblastpwdchange"} {
+		if moment, err := time.Parse(generalizedTime, entry.value(name)); err == nil && moment.After(password.SetAt) && moment.Year() < 9999 {
+			password.SetAt = moment.UTC()
+		}
+	}
+	return password
+}
+
+// storedHash picks the hash to carry, an NT hash first.
+func storedHash(entry record) connectors.Password {
+	unusable := "no password hash can be read"
+	samba, err := hex.DecodeString(strings.TrimSpace(entry.value("sambantpassword")))
+	if err != nil {
+		samba = nil
+	}
+	for _, hash := range [][]byte{samba, []byte(entry.value("ipanthash"))} {
+		if len(hash) == ntHashBytes {
+			return ntPassword(secret.NewText(hex.EncodeToString(hash)))
+		}
+	}
+	if entry.value("sambantpassword") != "" || entry.value("ipanthash") != "" {
+		unusable = "the NT hash is malformed"
+	}
+	for _, value := range entry.attributes["userpassword"] {
+		tag := strings.ToUpper(schemeTag.FindString(value))
+		body := strings.TrimSpace(value[len(tag):])
+		switch kind, known := schemes[tag]; {
+		case known && len(value) <= maxHashBytes && hashBody.MatchString(body):
+			return connectors.Password{Type: kind, Hash: secret.NewText(tag + body)}
+		case known:
+			unusable = "the " + tag + " hash is malformed"
+		case wellKnownScheme.MatchString(tag):
+			unusable = "the pool does not take " + tag + " hashes"
+		default:
+			unusable = "userPassword is in clear text, or in an unknown scheme"
+		}
+	}
+	return connectors.Password{Unusable: unusable}
+}
+
+var emptyPasswordHash = secret.NTHash("")
+
+func ntPassword(hash secret.Text) connectors.Password {
+	if strings.EqualFold(hash.Reveal(), emptyPasswordHash.Reveal()) {
+		return connectors.Password{Unusable: "the password is empty"}
+	}
+	return connectors.Password{Type: connectors.HashNT, Hash: hash}
+}
+
+// Password fetches a person's hash as it is now. It returns connectors.ErrGone
+// if they no longer exist.
+func (s *Source) Password(ctx context.Context, ref connectors.Ref) (password connectors.Password, err error) {
+	err = s.withShared(ctx, func(opened *session) error {
+		if opened.server == nil {
+			password, err = opened.exportedPassword(ctx, ref)
+			return err
+		}
+		entry, err := opened.find(ctx, ref)
+		if err != nil {
+			return err
+		}
+		if password = opened.password(entry); opened.dialect == ActiveDirectory && password.Unusable == "" {
+			password, err = opened.replicate(ctx, entry, password)
+		}
+		return err
+	})
+	return password, err
+}
+
+// find reads an entry by its DN, which needs no index, or else by its id.
+func (s *session) find(ctx context.Context, ref connectors.Ref) (record, error) {
+	entry, found, err := s.server.get(ctx, ref.DN, append(s.scopeAttributes(), s.passwordAttributes()...))
+	if err != nil || found && s.id(entry) == ref.ID {
+		return entry, err
+	}
+	missing := map[string]bool{ref.ID: true}
+	_, err = s.searchIDs(ctx, missing, s.personFilter(), func(moved record) { entry = moved })
+	if err == nil && missing[ref.ID] {
+		err = connectors.ErrGone
+	}
+	return entry, err
+}
+
+// exportedPassword keeps an export's hashes in memory, since a file has no
+// index and holds them unprotected anyway.
+func (s *session) exportedPassword(ctx context.Context, ref connectors.Ref) (connectors.Password, error) {
+	cache := &s.exportHashes
+	cache.Lock()
+	defer cache.Unlock()
+	info, err := os.Stat(s.options.File)
+	if err != nil {
+		return connectors.Password{}, err
+	}
+	if modified := info.ModTime().UnixNano(); cache.byID == nil || cache.modified != modified {
+		byID := map[string]connectors.Password{}
+		_, cache.err = s.searchPartitions(ctx, s.scopeFilter(), s.entryAttributes(), func(page []record) error {
+			for _, entry := range page {
+				if _, repeated := byID[s.id(entry)]; !repeated && s.underBases(entry.dn) {
+					byID[s.id(entry)] = s.password(entry)
+				}
+			}
+			return nil
+		})
+		if ctx.Err() != nil {
+			return connectors.Password{}, ctx.Err()
+		}
+		cache.byID, cache.modified = byID, modified
+	}
+	password, found := cache.byID[ref.ID]
+	switch {
+	case found: // even if the file is damaged further on
+		return password, nil
+	case cache.err != nil:
+		return password, cache.err
+	}
+	return password, connectors.ErrGone
+}

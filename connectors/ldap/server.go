@@ -1,0 +1,206 @@
+package ldap
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"strconv"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	goldap "github.com/go-ldap/ldap/v3"
+)
+
+// maxRequests is how many requests may be under way on one connection.
+const maxRequests = 32
+
+// server is one bound connection.
+type server struct {
+	url, host string
+	socket    net.Conn
+	conn      *goldap.Conn
+	timeout   time.Duration
+	pageSize  int
+	requests  chan struct{}
+	broken    atomic.Bool
+	// paging is held for a whole paged search: servers keep one for each connection.
+	paging sync.Mutex
+}
+
+func (s *server) alive() bool { return !s.broken.Load() && !s.conn.IsClosing() }
+
+func (s *server) close() {
+	s.cut()
+	if s.conn != nil {
+		_ = s.conn.Close()
+	}
+}
+
+func (s *server) cut() {
+	s.broken.Store(true)
+	_ = s.socket.Close()
+}
+
+// do runs one request. The library's Search takes no context, and its own
+// time-out can lose entries, so a request is ended by cutting the connection.
+func (s *server) do(ctx context.Context, request func() error) error {
+	select {
+	case s.requests <- struct{}{}:
+		defer func() { <-s.requests }()
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+	limited, cancel := context.WithTimeout(ctx, s.timeout)
+	defer cancel()
+	defer context.AfterFunc(limited, s.cut)()
+
+	err := request()
+	result, answered := errors.AsType[*goldap.Error](err)
+	switch {
+	case err == nil, answered && result.ResultCode != goldap.ErrorNetwork:
+		return err
+	case ctx.Err() != nil:
+		err = ctx.Err()
+	case limited.Err() != nil:
+		err = fmt.Errorf("the server gave no answer within the timeout of %s", s.timeout)
+	default:
+		err = fmt.Errorf("the connection failed: %w", err)
+	}
+	s.cut()
+	return err
+}
+
+// request runs one search request. Its result is never nil, and holds whatever
+// came before an error.
+func (s *server) request(ctx context.Context, scope int, query query, controls ...goldap.Control) (*goldap.SearchResult, error) {
+	result := &goldap.SearchResult{}
+	err := s.do(ctx, func() error {
+		received, err := s.conn.Search(query.request(scope, controls...))
+		if received != nil {
+			result = received
+		}
+		return err
+	})
+	return result, err
+}
+
+func (q query) request(scope int, controls ...goldap.Control) *goldap.SearchRequest {
+	return goldap.NewSearchRequest(q.base, scope, goldap.NeverDerefAliases, 0, 0, false, q.filter, q.attributes, controls)
+}
+
+func toRecord(entry *goldap.Entry) record {
+	attributes := make(map[string][]string, len(entry.Attributes))
+	for _, attribute := range entry.Attributes {
+		attributes[strings.ToLower(attribute.Name)] = attribute.Values
+	}
+	return record{dn: entry.DN, attributes: attributes}
+}
+
+// get reads one entry.
+func (s *server) get(ctx context.Context, dn string, attributes []string) (entry record, found bool, err error) {
+	result, err := s.request(ctx, goldap.ScopeBaseObject, query{dn, anyEntry, attributes})
+	if goldap.IsErrorWithCode(err, goldap.LDAPResultNoSuchObject) {
+		return record{}, false, nil
+	}
+	if err != nil || len(result.Entries) == 0 {
+		return record{}, false, err
+	}
+	return toRecord(result.Entries[0]), true, nil
+}
+
+func (s *server) checkBase(ctx context.Context, dn string) error {
+	switch _, found, err := s.get(ctx, dn, []string{"objectClass"}); {
+	case err != nil:
+		return explainSearch(dn, err)
+	case !found:
+		return fmt.Errorf("%s does not exist, or the bind account may not read it; check base_dn and users.bases", dn)
+	}
+	return nil
+}
+
+func (s *server) search(ctx context.Context, query query, visit func([]record) error) (references []string, err error) {
+	s.paging.Lock()
+	defer s.paging.Unlock()
+	paging := &goldap.ControlPaging{PagingSize: uint32(s.pageSize)} //nolint:gosec // the configuration bounds it
+	for {
+		result, searchErr := s.request(ctx, goldap.ScopeWholeSubtree, query, paging)
+		references = append(references, result.Referrals...)
+		page := make([]record, len(result.Entries))
+		for index, entry := range result.Entries {
+			page[index] = toRecord(entry)
+			if err := s.followRanges(ctx, page[index]); err != nil {
+				return references, err
+			}
+		}
+		if len(page) > 0 {
+			if err := visit(page); err != nil {
+				return references, err
+			}
+		}
+		if searchErr != nil {
+			return references, explainSearch(query.base, searchErr)
+		}
+		reply, paged := goldap.FindControl(result.Controls, goldap.ControlTypePaging).(*goldap.ControlPaging)
+		switch {
+		case !paged && len(paging.Cookie) > 0:
+			return references, fmt.Errorf("search %s: the server stopped paging without saying that it had reached the end", query.base)
+		case !paged, len(reply.Cookie) == 0:
+			return references, nil
+		}
+		paging.Cookie = reply.Cookie
+	}
+}
+
+// followRanges completes the attributes that Active Directory gives in parts,
+// as in "member;range=0-1499".
+func (s *server) followRanges(ctx context.Context, entry record) error {
+	for {
+		name, key, last := findRange(entry)
+		if key == "" {
+			return nil
+		}
+		entry.attributes[name] = append(entry.attributes[name], entry.attributes[key]...)
+		delete(entry.attributes, key)
+		if last == "*" {
+			continue
+		}
+		end, err := strconv.Atoi(last)
+		var rest record
+		if err == nil {
+			rest, _, err = s.get(ctx, entry.dn, []string{fmt.Sprintf("%s;range=%d-*", name, end+1)})
+		}
+		_, next, _ := findRange(rest)
+		if err != nil || !strings.HasPrefix(next, fmt.Sprintf("%s;range=%d-", name, end+1)) {
+			return errors.Join(fmt.Errorf("the values of %s on %s could not all be read", name, entry.dn), err)
+		}
+		entry.attributes[next] = rest.attributes[next]
+	}
+}
+
+func findRange(entry record) (name, key, last string) {
+	for key := range entry.attributes {
+		if name, bounds, ranged := strings.Cut(key, ";range="); ranged {
+			_, last, _ := strings.Cut(bounds, "-")
+			return name, key, last
+		}
+	}
+	return "", "", ""
+}
+
+func explainSearch(base string, err error) error {
+	var cure string
+	switch {
+	case goldap.IsErrorWithCode(err, goldap.LDAPResultSizeLimitExceeded):
+		cure = "; raise the bind account's size limit (OpenLDAP: size.prtotal in olcLimits; 389 Directory Server: nsPagedSizeLimit)"
+	case goldap.IsErrorWithCode(err, goldap.LDAPResultAdminLimitExceeded):
+		cure = "; lower page_size, or raise the bind account's limits (OpenLDAP: size.pr and size.unchecked; 389 Directory Server: nsPagedLookThroughLimit)"
+	case goldap.IsErrorWithCode(err, goldap.LDAPResultTimeLimitExceeded):
+		cure = "; lower page_size, or raise the bind account's time limit"
+	case goldap.IsErrorWithCode(err, goldap.LDAPResultReferral):
+		cure = "; referrals are not followed, so point url at the server that holds it"
+	}
+	return fmt.Errorf("search %s: %w%s", base, err, cure)
+}
