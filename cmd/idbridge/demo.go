@@ -1,0 +1,143 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+	"github.com/yandex-cloud/go-genproto/yandex/cloud/organizationmanager/v1/idp"
+
+	"github.com/idbridge/idbridge/internal/demo"
+	"github.com/idbridge/idbridge/internal/emulator"
+)
+
+func (a *app) demoCommand() *cobra.Command {
+	var once bool
+	command := &cobra.Command{
+		Use:   "demo",
+		Short: "Sync a made-up company into the emulator, with no set-up",
+		Args:  cobra.NoArgs,
+		RunE:  func(command *cobra.Command, _ []string) error { return a.demo(command.Context(), once) },
+	}
+	command.Flags().BoolVar(&once, "once", false, "exit after the tour, and do not keep the emulator running")
+	return command
+}
+
+func (a *app) demo(ctx context.Context, once bool) error {
+	folder, err := os.MkdirTemp("", "idbridge-demo-")
+	if err != nil {
+		return err
+	}
+	defer func() { _ = os.RemoveAll(folder) }()
+	ctx, stop := context.WithCancel(ctx)
+	defer stop()
+
+	running, err := startEmulator(ctx, emulatorRequest{
+		Options: emulator.Options{PoolID: demo.PoolID, Domains: []string{demo.Domain}},
+		listen:  "127.0.0.1:0", inspect: "127.0.0.1:0", keyFile: filepath.Join(folder, demo.KeyFile),
+	})
+	if err != nil {
+		return err
+	}
+	tour := tour{app: app{stdout: a.stdout, stderr: a.stderr}, folder: folder, emulator: running}
+	if a.json {
+		tour.stdout = io.Discard
+	}
+	if err := tour.show(ctx); err != nil {
+		return err
+	}
+	if a.json {
+		err = a.printJSON(struct {
+			Users []demoUser `json:"users"`
+		}{tour.users()})
+	}
+	if once {
+		stop()
+	} else {
+		err = errors.Join(err, tour.invite())
+	}
+	return errors.Join(err, running.servers.Wait())
+}
+
+// tour runs the real commands on the demo's files.
+type tour struct {
+	app
+	folder   string
+	emulator runningEmulator
+}
+
+func (t *tour) show(ctx context.Context) (err error) {
+	if t.configPath, err = demo.WriteConfig(t.folder, t.emulator.Address); err != nil {
+		return err
+	}
+	acts := []struct {
+		title    string
+		company  []demo.Person
+		rehearse bool
+	}{
+		{"A made-up company's directory is synced into an emulated user pool: idbridge sync", demo.FirstDay(), false},
+		{"A month on, there is a leaver, a rename, a promotion and a newcomer: idbridge plan", demo.MonthLater(), true},
+		{"The plan is applied: idbridge sync", demo.MonthLater(), false},
+	}
+	out := newPrinter(t.stdout)
+	for index, act := range acts {
+		out.linef(bold, "== %d. %s", index+1, act.title)
+		out.blank()
+		if err := errors.Join(out.flush(), demo.WriteDirectory(t.folder, act.company)); err != nil {
+			return err
+		}
+		if err := t.fullRun(ctx, runRequest{rehearse: act.rehearse}); err != nil {
+			return err
+		}
+		if t.code != exitDone {
+			return errors.New("the demo's run left failures")
+		}
+		out.blank()
+	}
+	out.linef(bold, "== %d. The pool now, and a sign-in with each person's directory password", len(acts)+1)
+	out.blank()
+	const row = "%-30s %-20s %-20s %-10s %s"
+	out.linef(faint, row, "LOGIN", "NAME", "JOB TITLE", "STATUS", "SIGN-IN")
+	for _, user := range t.users() {
+		out.linef(normal, row, user.Login, user.Name, user.JobTitle, user.Status, user.SignIn)
+	}
+	return out.flush()
+}
+
+type demoUser struct {
+	Login    string                `json:"login"`
+	Name     string                `json:"full_name"`
+	JobTitle string                `json:"job_title"`
+	Status   string                `json:"status"`
+	SignIn   emulator.SignInResult `json:"sign_in"`
+}
+
+func (t *tour) users() []demoUser {
+	listed := t.emulator.hub.Users()
+	slices.SortFunc(listed, func(a, b *idp.User) int { return strings.Compare(a.GetUsername(), b.GetUsername()) })
+	users := make([]demoUser, len(listed))
+	for index, user := range listed {
+		users[index] = demoUser{
+			Login: user.GetUsername(), Name: user.GetFullName(), JobTitle: user.GetJobTitle(),
+			Status: strings.ToLower(user.GetStatus().String()), SignIn: t.emulator.hub.SignIn(user.GetUsername(), demo.Password),
+		}
+	}
+	return users
+}
+
+func (t *tour) invite() error {
+	_, err := fmt.Fprintf(t.stdout, `
+The emulator keeps running until Ctrl-C. In another terminal, edit %s and try:
+
+  idbridge plan --config %s
+  idbridge sync --config %[2]s
+  curl %s/users
+`, filepath.Join(t.folder, demo.DirectoryFile), t.configPath, t.emulator.Inspector)
+	return err
+}

@@ -1,0 +1,124 @@
+// Command idbridge keeps a Yandex Identity Hub user pool in step with a
+// company's directories.
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"os"
+	"os/signal"
+	"runtime/debug"
+	"strings"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"github.com/idbridge/idbridge/internal/bridge"
+	"github.com/idbridge/idbridge/internal/config"
+)
+
+// The exit codes.
+const (
+	exitDone      = 0
+	exitFailed    = 1
+	exitUsage     = 2
+	exitAttention = 3
+)
+
+func main() {
+	if os.Getenv("GOGC") == "" {
+		// The live heap is small and a read makes much garbage, so the default
+		// would spend a third of a run collecting.
+		debug.SetGCPercent(200)
+	}
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	context.AfterFunc(ctx, stop) // a second signal ends the process at once
+	os.Exit(run(ctx, os.Args[1:], os.Stdout, os.Stderr))
+}
+
+// app is what the commands share.
+type app struct {
+	stdout, stderr io.Writer
+	configPath     string
+	json           bool
+	// started is set once the arguments have been accepted.
+	started bool
+	// printed is set once the one JSON document has been written.
+	printed bool
+	// code is the exit code of a command that returns no error.
+	code int
+}
+
+func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
+	a := &app{stdout: stdout, stderr: stderr}
+	root := &cobra.Command{
+		Use:   "idbridge",
+		Short: "Keep a Yandex Identity Hub user pool in step with your directories",
+		Long: `idbridge keeps a Yandex Identity Hub user pool in step with your directories.
+
+Exit codes: 0 done; 1 could not run, or a read was incomplete; 2 bad usage or
+configuration; 3 ran, with failures, conflicts or holds left for a person.`,
+		SilenceErrors: true, SilenceUsage: true,
+		CompletionOptions: cobra.CompletionOptions{DisableDefaultCmd: true},
+		PersistentPreRun:  func(*cobra.Command, []string) { a.started = true },
+	}
+	root.PersistentFlags().StringVarP(&a.configPath, "config", "c", "idbridge.yaml", "the configuration `FILE`")
+	root.PersistentFlags().BoolVar(&a.json, "json", false, "print the result as one JSON document")
+	root.AddCommand(a.demoCommand(), a.initCommand(), a.planCommand(), a.syncCommand(),
+		a.approveCommand(), a.retryCommand(), a.emulatorCommand(), a.versionCommand())
+	root.SetArgs(args)
+	root.SetOut(stdout)
+	root.SetErr(stderr)
+
+	command, err := root.ExecuteContextC(ctx)
+	if err == nil {
+		return a.code
+	}
+	message := describeError(err)
+	for line := range strings.Lines(message) {
+		_, _ = fmt.Fprintln(stderr, "idbridge:", plain(strings.TrimSpace(line)))
+	}
+	if a.json && !a.printed {
+		_ = a.printJSON(struct {
+			Error string `json:"error"`
+		}{message})
+	}
+	if !a.started {
+		_, _ = fmt.Fprintf(stderr, "See \"%s --help\".\n", command.CommandPath())
+	}
+	if _, badConfig := errors.AsType[*config.Error](err); badConfig || !a.started {
+		return exitUsage
+	}
+	return exitFailed
+}
+
+func describeError(err error) string {
+	switch {
+	case err == nil:
+		return ""
+	case errors.Is(err, context.Canceled):
+		return "interrupted; the next run carries on from here"
+	}
+	return err.Error()
+}
+
+func (a *app) logger() *slog.Logger { return slog.New(slog.NewTextHandler(a.stderr, nil)) }
+
+// withBridge runs body on the bridge that the configuration describes.
+func (a *app) withBridge(ctx context.Context, rehearse bool, body func(*bridge.Bridge) error) error {
+	loaded, err := config.Load(a.configPath, os.LookupEnv)
+	if err != nil {
+		return err
+	}
+	opened, err := bridge.Open(ctx, bridge.Options{
+		Config: loaded, Log: a.logger(), UserAgent: "idbridge/" + readBuild().Version, Rehearse: rehearse,
+	})
+	if err != nil {
+		return err
+	}
+	defer opened.Close()
+	return body(opened)
+}

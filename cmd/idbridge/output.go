@@ -1,0 +1,84 @@
+package main
+
+import (
+	"bufio"
+	"encoding/json"
+	"fmt"
+	"io"
+	"os"
+	"strconv"
+	"strings"
+	"unicode"
+
+	"golang.org/x/term"
+)
+
+func (a *app) printJSON(document any) error {
+	a.printed = true
+	encoder := json.NewEncoder(a.stdout)
+	encoder.SetEscapeHTML(false)
+	encoder.SetIndent("", "  ")
+	return encoder.Encode(document)
+}
+
+func isTerminal(writer io.Writer) bool {
+	file, ok := writer.(*os.File)
+	return ok && term.IsTerminal(int(file.Fd())) && os.Getenv("TERM") != "dumb" //nolint:gosec // a descriptor fits an int
+}
+
+// plain spells out whatever a terminal would act on, so that text from a
+// directory cannot move the cursor or forge a line.
+func plain(text string) string {
+	var safe strings.Builder
+	for _, char := range text {
+		if unicode.IsControl(char) || unicode.Is(unicode.Bidi_Control, char) {
+			safe.WriteString(strings.Trim(strconv.QuoteRuneToASCII(char), "'"))
+		} else {
+			safe.WriteRune(char)
+		}
+	}
+	return safe.String()
+}
+
+// style is an ANSI graphic rendition.
+type style string
+
+const (
+	normal style = ""
+	bold   style = "1"
+	faint  style = "2"
+	red    style = "31"
+	green  style = "32"
+	yellow style = "33"
+)
+
+// printer writes lines for people, in colour on a terminal.
+type printer struct {
+	out    *bufio.Writer
+	colour bool
+}
+
+func newPrinter(writer io.Writer) printer {
+	return printer{out: bufio.NewWriter(writer), colour: isTerminal(writer) && os.Getenv("NO_COLOR") == ""}
+}
+
+func (p printer) linef(look style, format string, args ...any) {
+	text := plain(fmt.Sprintf(format, args...))
+	if p.colour && look != normal {
+		text = "\x1b[" + string(look) + "m" + text + "\x1b[0m"
+	}
+	_, _ = p.out.WriteString(text + "\n") // flush reports the error
+}
+
+func (p printer) blank() { p.linef(normal, "") }
+
+func (p printer) flush() error { return p.out.Flush() }
+
+func countOf(count int, one, many string) string {
+	if count == 1 {
+		return "1 " + one
+	}
+	return fmt.Sprintf("%d %s", count, many)
+}
+
+func people(count int) string { return countOf(count, "person", "people") }

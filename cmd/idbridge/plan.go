@@ -1,0 +1,15 @@
+package main
+
+import "github.com/spf13/cobra"
+
+func (a *app) planCommand() *cobra.Command {
+	request := runRequest{rehearse: true}
+	command := &cobra.Command{
+		Use:   "plan",
+		Short: "Show what sync would do, writing to neither the pool nor the store",
+		Args:  cobra.NoArgs,
+		RunE:  func(command *cobra.Command, _ []string) error { return a.fullRun(command.Context(), request) },
+	}
+	request.addFlags(command)
+	return command
+}

@@ -1,0 +1,182 @@
+package main
+
+import (
+	"cmp"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/idbridge/idbridge/internal/bridge"
+	"github.com/idbridge/idbridge/internal/holds"
+	"github.com/idbridge/idbridge/internal/ledger"
+	"github.com/idbridge/idbridge/internal/survey"
+	"github.com/idbridge/idbridge/sync/plan"
+)
+
+// shownPeople is how many people of one list are named; --json names them all.
+const shownPeople = 20
+
+// wording is how an action is shown.
+var wording = map[plan.Action]struct {
+	sign, todo, done string
+	look             style
+}{
+	plan.Create:         {"+", "create", "created", green},
+	plan.Adopt:          {"~", "adopt", "adopted", yellow},
+	plan.Update:         {"~", "update", "updated", yellow},
+	plan.SetPassword:    {"~", "set password", "passwords set", yellow},
+	plan.RevokePassword: {"-", "revoke password", "passwords revoked", red},
+	plan.Suspend:        {"-", "suspend", "suspended", red},
+	plan.Reactivate:     {"+", "reactivate", "reactivated", green},
+	plan.Delete:         {"-", "delete", "deleted", red},
+}
+
+// report prints a plan, or the summary of a sync.
+func (p printer) report(result *bridge.Result, rehearsed, whole bool) {
+	for _, person := range result.People {
+		p.person(person)
+	}
+	for _, source := range result.Sources {
+		p.source(source)
+	}
+	if result.Pool != nil {
+		p.pool(*result.Pool)
+	}
+	p.totals(result, rehearsed, whole)
+	p.reasons("Created with a generated password that nobody knows", result.GeneratedPasswords)
+
+	for _, warning := range result.Warnings {
+		p.blank()
+		p.linef(yellow, "Warning: %s", warning)
+	}
+	if result.Pool != nil {
+		listSome(p, result.Pool.Orphans, func(orphan survey.Orphan) string {
+			return fmt.Sprintf("%s (external id %s)", orphan.Login, orphan.ExternalID)
+		})
+	}
+	for _, group := range result.Failures {
+		p.failure(group)
+	}
+	for _, hold := range result.Holds {
+		p.hold(hold)
+		if rehearsed {
+			p.linef(normal, "  After a sync, release it with: idbridge approve %s", hold.ID)
+		} else {
+			p.linef(normal, "  If this is intended, run: idbridge approve %s", hold.ID)
+		}
+	}
+}
+
+func (p printer) person(person *bridge.PersonChanges) {
+	for _, change := range person.Changes {
+		words, title := wording[change.Action], person.Login
+		if change.Reason != "" && change.Action != plan.Create {
+			title += ": " + change.Reason
+		}
+		p.linef(words.look, "%s %s %s", words.sign, words.todo, title)
+		if change.Action == plan.Create {
+			p.linef(normal, "      %-12s = %q", "external_id", person.ExternalID)
+		}
+		for _, field := range change.Fields {
+			if change.Action == plan.Create {
+				p.linef(normal, "      %-12s = %q", field.Field, field.New)
+			} else {
+				p.linef(normal, "      %-12s = %q -> %q", field.Field, field.Old, field.New)
+			}
+		}
+		if change.Password != "" {
+			p.linef(normal, "      %-12s = (%s)", "password", strings.TrimSuffix(change.Password+": "+change.Reason, ": "))
+		}
+		if change.Suspended {
+			p.linef(normal, "      %-12s = suspended", "status")
+		}
+	}
+	for _, note := range person.Notes {
+		p.linef(faint, "      # %s", note)
+	}
+	p.blank()
+}
+
+func (p printer) source(source bridge.SourceResult) {
+	if source.Complete {
+		p.linef(normal, "Source %s: %s read", source.Name, people(source.People))
+	} else {
+		p.linef(red, "Source %s: incomplete, %s read", source.Name, people(source.People))
+	}
+	p.reasons("  Passwords that cannot be carried", source.UnusablePasswords)
+}
+
+func (p printer) pool(pool survey.Report) {
+	line := fmt.Sprintf("Pool: %s found, %d unmanaged", countOf(pool.Users, "user", "users"), pool.Unmanaged)
+	if pool.SuspendedInCloud > 0 {
+		line += fmt.Sprintf(", %d suspended by a cloud administrator and left so", pool.SuspendedInCloud)
+	}
+	p.linef(normal, "%s", line)
+}
+
+func (p printer) totals(result *bridge.Result, rehearsed, whole bool) {
+	var parts []string
+	for _, action := range plan.Actions() {
+		switch count := result.Totals[action]; {
+		case count > 0 && rehearsed:
+			parts = append(parts, fmt.Sprintf("%d to %s", count, wording[action].todo))
+		case count == 1:
+			parts = append(parts, "1 "+strings.Replace(wording[action].done, "passwords", "password", 1))
+		case count > 0:
+			parts = append(parts, fmt.Sprintf("%d %s", count, wording[action].done))
+		}
+	}
+	title := "Done"
+	if rehearsed {
+		title = "Plan"
+	}
+	if !whole {
+		title += " so far"
+	}
+	p.linef(bold, "%s: %s.", title, cmp.Or(strings.Join(parts, ", "), "no changes"))
+}
+
+func (p printer) reasons(title string, counts map[string]int) {
+	total := 0
+	for count := range maps.Values(counts) {
+		total += count
+	}
+	if total == 0 {
+		return
+	}
+	p.linef(normal, "%s: %d", title, total)
+	for _, reason := range slices.Sorted(maps.Keys(counts)) {
+		p.linef(normal, "    %d: %s", counts[reason], reason)
+	}
+}
+
+func (p printer) failure(group *bridge.FailureGroup) {
+	p.blank()
+	p.linef(red, "Failed (%s), %s:", group.Kind, people(len(group.People)))
+	listSome(p, group.People, describeWho)
+	if group.Field != "" {
+		p.linef(normal, "  Field: %s", group.Field)
+	}
+	p.linef(normal, "  Cause: %s", group.Cause)
+	p.linef(normal, "  Cure:  %s", group.Cure)
+}
+
+func (p printer) hold(hold holds.Hold) {
+	p.blank()
+	p.linef(yellow, "Hold %s: the guard holds a %s change for %s of source %s:", hold.ID, hold.Risk, people(len(hold.People)), hold.Source)
+	listSome(p, hold.People, func(held holds.Held) string { return held.Login + " -> " + held.Change })
+}
+
+func describeWho(who ledger.Who) string {
+	return strings.TrimSpace(fmt.Sprintf("%s (%s in source %s)", who.Login, who.DN, who.Source))
+}
+
+func listSome[T any](p printer, items []T, describe func(T) string) {
+	for _, item := range items[:min(len(items), shownPeople)] {
+		p.linef(normal, "    %s", describe(item))
+	}
+	if more := len(items) - shownPeople; more > 0 {
+		p.linef(faint, "    and %d more; --json lists them all", more)
+	}
+}

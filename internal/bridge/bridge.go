@@ -1,0 +1,213 @@
+// Package bridge assembles the product from a configuration, and runs its
+// jobs: a full run, a rehearsal of one, approvals and retries.
+package bridge
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"log/slog"
+	"os"
+	"time"
+
+	"github.com/idbridge/idbridge/internal/config"
+	"github.com/idbridge/idbridge/internal/holds"
+	"github.com/idbridge/idbridge/internal/hub"
+	"github.com/idbridge/idbridge/internal/ledger"
+	"github.com/idbridge/idbridge/internal/secret"
+	"github.com/idbridge/idbridge/internal/store"
+	"github.com/idbridge/idbridge/internal/store/redis"
+	"github.com/idbridge/idbridge/internal/store/sqlite"
+	"github.com/idbridge/idbridge/mapping"
+	"github.com/idbridge/idbridge/sync/plan"
+	"github.com/idbridge/idbridge/sync/scheduler"
+)
+
+// Options say how to assemble a Bridge.
+type Options struct {
+	Config    *config.Config
+	Log       *slog.Logger
+	UserAgent string
+	// Rehearse runs everything on a scratch copy of the store, and sends no change.
+	Rehearse bool
+}
+
+// Bridge is the assembled product.
+type Bridge struct {
+	Options
+	Store    store.Store
+	Sources  []*Source
+	cloud    *hub.Client
+	policies plan.Policies
+	keyID    string
+}
+
+// Open assembles a bridge. It needs no server to be up, unless it rehearses.
+func Open(ctx context.Context, options Options) (*Bridge, error) {
+	bridge := &Bridge{Options: options, policies: plan.Policies{}}
+	if err := bridge.assemble(ctx); err != nil {
+		bridge.Close()
+		return nil, err
+	}
+	return bridge, nil
+}
+
+func (b *Bridge) assemble(ctx context.Context) (err error) {
+	settings := b.Config.Hub
+	b.cloud, err = hub.New(hub.Options{
+		PoolID: settings.UserpoolID, Region: settings.Region,
+		Endpoint: settings.Endpoint, Plaintext: settings.Plaintext, CAFile: string(settings.CAFile),
+		KeyFile: string(settings.KeyFile), Token: settings.Token, Metadata: settings.Metadata, MetadataURL: settings.MetadataURL,
+		Rate: settings.Rate, Concurrency: settings.Concurrency,
+		Timeout: time.Duration(settings.Timeout), Patience: time.Duration(settings.Patience),
+		UserAgent: b.UserAgent, Log: b.Log,
+	})
+	if err != nil {
+		return config.Errorf("%v", err)
+	}
+	for _, settings := range b.Config.Sources {
+		source, err := newSource(settings, b.policies, b.Log)
+		if err != nil {
+			return config.Errorf("source %s: %v", settings.Name, err)
+		}
+		b.Sources = append(b.Sources, source)
+	}
+
+	open := b.openStore
+	if b.Rehearse {
+		open = b.copyStore
+	}
+	backend, err := open(ctx)
+	if err != nil {
+		return err
+	}
+	b.Store = store.Coalesce(backend)
+	return b.loadKey(ctx)
+}
+
+// Close releases every connection.
+func (b *Bridge) Close() {
+	for _, source := range b.Sources {
+		source.close()
+	}
+	if b.cloud != nil {
+		_ = b.cloud.Close()
+	}
+	if b.Store != nil {
+		if err := b.Store.Close(); err != nil {
+			b.Log.Warn("the store did not close cleanly", "error", err)
+		}
+	}
+}
+
+func (b *Bridge) openStore(ctx context.Context) (store.Store, error) {
+	switch path := b.Config.Store.SQLitePath; {
+	case path == "":
+		return redis.Open(b.Config.Store.URL)
+	case b.Rehearse:
+		return sqlite.OpenReadOnly(ctx, path)
+	default:
+		return sqlite.Open(ctx, path)
+	}
+}
+
+func (b *Bridge) copyStore(ctx context.Context) (store.Store, error) {
+	scratch, err := sqlite.OpenScratch(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if path := b.Config.Store.SQLitePath; path != "" {
+		if _, err := os.Stat(path); errors.Is(err, fs.ErrNotExist) {
+			return scratch, nil
+		}
+	}
+	original, err := b.openStore(ctx)
+	if err == nil {
+		err = errors.Join(ledger.Copy(ctx, original, scratch), original.Close())
+	}
+	if err != nil {
+		return nil, errors.Join(err, scratch.Close())
+	}
+	return scratch, nil
+}
+
+// loadKey gives the sources the key for fingerprints.
+func (b *Bridge) loadKey(ctx context.Context) error {
+	path := string(b.Config.Store.KeyFile)
+	key, err := secret.ReadKey(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		if b.Config.Store.SQLitePath == "" {
+			return b.checkKeyless(path)
+		}
+		key, err = b.newKey(ctx, path)
+	} else if err != nil {
+		err = config.Errorf("store.key_file: %v", err)
+	}
+	if err != nil {
+		return err
+	}
+	b.keyID = key.ID()
+	for _, source := range b.Sources {
+		source.Key = key
+	}
+	return nil
+}
+
+// checkKeyless makes no key for Redis, where each process would make its own.
+func (b *Bridge) checkKeyless(path string) error {
+	for _, source := range b.Sources {
+		if source.Settings.Passwords {
+			return config.Errorf("store.key_file: %s does not exist, and passwords need a key; "+
+				"make one with \"openssl rand -base64 32\", and give every process the same", path)
+		}
+	}
+	return nil
+}
+
+func (b *Bridge) newKey(ctx context.Context, path string) (secret.Key, error) {
+	identity, err := ledger.ReadIdentity(ctx, b.Store)
+	switch {
+	case err != nil:
+		return secret.Key{}, err
+	case identity.Value.KeyID != "":
+		if key, err := secret.ReadKey(path); err == nil {
+			return key, nil // another process has only just made it
+		}
+		return secret.Key{}, fmt.Errorf("%w: its key, %s, is missing; restore that file, or start with an empty store", ledger.ErrWrongStore, path)
+	case b.Rehearse:
+		return secret.NewKey(), nil
+	}
+	return secret.CreateKey(path)
+}
+
+// OwnStore checks that the store answers and is this pool's. It must succeed
+// before the store is used.
+func (b *Bridge) OwnStore(ctx context.Context) error {
+	return ledger.Own(ctx, b.Store, b.Config.Hub.UserpoolID, b.keyID)
+}
+
+// Holds returns the keeper of the guard's holds.
+func (b *Bridge) Holds() holds.Keeper { return holds.Keeper{Rows: b.Store, Policies: b.policies} }
+
+// Scheduler returns a scheduler for the bridge's queue.
+func (b *Bridge) Scheduler(stopGrace time.Duration, onChange func(scheduler.Event)) *scheduler.Scheduler {
+	settings := b.Config.Hub
+	passwords := map[string]scheduler.PasswordSource{}
+	for _, source := range b.Sources {
+		passwords[source.Name] = source
+	}
+	// Several workers for each call in flight keep the store's batches large,
+	// but never more than the rate limit serves in a quarter of a second.
+	workers := 8 * settings.Concurrency
+	if settings.Rate > 0 && !b.Rehearse {
+		workers = int(min(float64(workers), max(settings.Rate/4, 2)))
+	}
+	return scheduler.New(scheduler.Options{
+		Store: b.Store, Cloud: b.cloud, PoolID: settings.UserpoolID, Policies: b.policies, Passwords: passwords,
+		Hashes: mapping.HashFormat{
+			LowerCaseHex: settings.Hashes.HexCase == "lower", WithoutTag: !settings.Hashes.Tag, WithoutDate: !settings.Hashes.Date,
+		},
+		Workers: workers, Rehearse: b.Rehearse, StopGrace: stopGrace, OnChange: onChange,
+	})
+}

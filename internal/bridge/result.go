@@ -1,0 +1,210 @@
+package bridge
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"sync"
+
+	"github.com/idbridge/idbridge/internal/holds"
+	"github.com/idbridge/idbridge/internal/ledger"
+	"github.com/idbridge/idbridge/internal/survey"
+	"github.com/idbridge/idbridge/mapping"
+	"github.com/idbridge/idbridge/sync/ingest"
+	"github.com/idbridge/idbridge/sync/plan"
+	"github.com/idbridge/idbridge/sync/scheduler"
+)
+
+// Result is what a run did, or would do. Its JSON is the output of --json.
+type Result struct {
+	Sources []SourceResult `json:"sources"`
+	// Pool is nil if the pool was not listed.
+	Pool *survey.Report `json:"pool"`
+	// People is filled only by a rehearsal.
+	People []*PersonChanges    `json:"people,omitzero"`
+	Totals map[plan.Action]int `json:"totals"`
+	// GeneratedPasswords counts by reason the users created with a password that nobody knows.
+	GeneratedPasswords map[string]int  `json:"generated_passwords"`
+	Failures           []*FailureGroup `json:"failures"`
+	Holds              []holds.Hold    `json:"holds"`
+	Warnings           []string        `json:"warnings"`
+
+	mu       sync.Mutex
+	byKey    map[string]*PersonChanges
+	byReason map[ledger.Reason]*FailureGroup
+}
+
+// SourceResult is the outcome of one source's read.
+type SourceResult struct {
+	Name     string `json:"name"`
+	Complete bool   `json:"complete"`
+	Error    string `json:"error,omitempty"`
+	ledger.Counts
+	Queued int `json:"queued"`
+	// UnusablePasswords counts by reason the people whose password cannot be carried.
+	UnusablePasswords map[string]int `json:"unusable_passwords"`
+
+	// Cause is the error behind Error.
+	Cause error `json:"-"`
+}
+
+// PersonChanges are the changes for one person, in order.
+type PersonChanges struct {
+	ledger.Who
+	Changes []Change `json:"changes"`
+	Notes   []string `json:"notes,omitempty"`
+}
+
+// Change is one call.
+type Change struct {
+	Action plan.Action   `json:"action"`
+	Fields []FieldChange `json:"fields,omitempty"`
+	// Suspended is set for a user who is created suspended.
+	Suspended bool `json:"suspended,omitempty"`
+	// Password is "synced" or "generated" for a user who is created.
+	Password string `json:"password,omitempty"`
+	Reason   string `json:"reason,omitempty"`
+}
+
+// FieldChange is a field's old and new value.
+type FieldChange struct {
+	Field mapping.Field `json:"field"`
+	Old   string        `json:"old"`
+	New   string        `json:"new"`
+}
+
+// FailureGroup is everybody who fails for one reason.
+type FailureGroup struct {
+	ledger.Reason
+	People []ledger.Who `json:"people"`
+}
+
+func newResult(withPeople bool) *Result {
+	result := &Result{
+		Sources: []SourceResult{}, GeneratedPasswords: map[string]int{}, Totals: map[plan.Action]int{},
+		Failures: []*FailureGroup{}, Holds: []holds.Hold{}, Warnings: []string{},
+		byKey: map[string]*PersonChanges{}, byReason: map[ledger.Reason]*FailureGroup{},
+	}
+	for _, action := range plan.Actions() {
+		result.Totals[action] = 0
+	}
+	if withPeople {
+		result.People = []*PersonChanges{}
+	}
+	return result
+}
+
+// ReadError tells which reads were incomplete, and why.
+func (r *Result) ReadError() error {
+	var errs []error
+	for _, source := range r.Sources {
+		if source.Cause != nil {
+			errs = append(errs, fmt.Errorf("the read of source %s is incomplete, so nobody was removed: %w", source.Name, source.Cause))
+		}
+	}
+	return errors.Join(errs...)
+}
+
+// NeedsAttention reports whether anything is left for a person.
+func (r *Result) NeedsAttention() bool { return len(r.Failures)+len(r.Holds) > 0 }
+
+func (r *Result) addRead(name string, report ingest.Report) {
+	read := SourceResult{
+		Name: name, Complete: report.Incomplete == nil, Cause: report.Incomplete, Counts: report.Counts, UnusablePasswords: report.Unusable,
+	}
+	if !read.Complete {
+		read.Error = report.Incomplete.Error()
+	}
+	r.Sources = append(r.Sources, read)
+	for _, warning := range report.Warnings {
+		r.Warnings = append(r.Warnings, fmt.Sprintf("source %s: %s", name, warning))
+	}
+	for _, failure := range report.Failures {
+		r.addFailure(failure)
+	}
+}
+
+func (r *Result) addSurvey(report survey.Report) {
+	r.Pool = &report
+	for index := range r.Sources {
+		r.Sources[index].Queued = report.Queued[r.Sources[index].Name]
+	}
+	for _, domain := range slices.Sorted(maps.Keys(report.ForeignDomains)) {
+		r.Warnings = append(r.Warnings, fmt.Sprintf(
+			"%s is not one of the pool's domains (logins in it: %d); set the source's domain, or add that one to the pool",
+			domain, report.ForeignDomains[domain]))
+	}
+	if report.OldPasswords > 0 {
+		r.Warnings = append(r.Warnings, fmt.Sprintf(
+			"passwords older than the pool's password lifetime, which may expire at once: %d; set hub.hashes.date: false to leave their date out",
+			report.OldPasswords))
+	}
+	if len(report.Orphans) > 0 {
+		r.Warnings = append(r.Warnings, fmt.Sprintf(
+			"orphans, who are active and have an external id that no source knows: %d; \"sync --claim-orphans SOURCE\" treats them as that source's removals",
+			len(report.Orphans)))
+	}
+}
+
+func (r *Result) addFailure(failure ledger.Failure) {
+	for _, reason := range failure.Reasons {
+		if r.byReason[reason] == nil {
+			r.byReason[reason] = &FailureGroup{Reason: reason}
+			r.Failures = append(r.Failures, r.byReason[reason])
+		}
+		r.byReason[reason].People = append(r.byReason[reason].People, failure.Who)
+	}
+}
+
+func (r *Result) addChange(event scheduler.Event) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.Totals[event.Change.Action]++
+	if event.Change.Action == plan.Create && event.Change.Password == "" {
+		r.GeneratedPasswords[event.Change.Reason]++
+	}
+	if r.People == nil {
+		return
+	}
+	person := r.byKey[event.Who.ExternalID]
+	if person == nil {
+		person = &PersonChanges{Who: event.Who, Notes: event.Notes}
+		r.byKey[event.Who.ExternalID], r.People = person, append(r.People, person)
+	}
+	person.Changes = append(person.Changes, describe(event))
+}
+
+// describe returns a change with its old values beside the new.
+func describe(event scheduler.Event) Change {
+	change := Change{Action: event.Change.Action, Reason: event.Change.Reason}
+	if change.Action == plan.Create {
+		change.Suspended, change.Password = event.Change.Suspended, "synced"
+		if event.Change.Password == "" {
+			change.Password = "generated"
+		}
+	}
+	if change.Action == plan.Adopt {
+		change.Reason = "takes over pool user " + event.Change.UserID
+		return change
+	}
+	change.Fields = make([]FieldChange, 0, len(event.Change.Fields))
+	for _, field := range mapping.AllFields() {
+		if value, ok := event.Change.Fields[field]; ok {
+			change.Fields = append(change.Fields, FieldChange{Field: field, Old: event.Before[field], New: value})
+		}
+	}
+	return change
+}
+
+// finish puts every list in an order that does not depend on timing.
+func (r *Result) finish() {
+	slices.SortFunc(r.People, func(a, b *PersonChanges) int { return a.Compare(b.Who) })
+	for _, group := range r.Failures {
+		slices.SortFunc(group.People, ledger.Who.Compare)
+	}
+	slices.SortFunc(r.Failures, func(a, b *FailureGroup) int {
+		return cmp.Or(a.People[0].Compare(b.People[0]), cmp.Compare(a.Cause, b.Cause))
+	})
+}

@@ -1,0 +1,211 @@
+package bridge
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/idbridge/idbridge/internal/backoff"
+	"github.com/idbridge/idbridge/internal/config"
+	"github.com/idbridge/idbridge/internal/ledger"
+	"github.com/idbridge/idbridge/internal/store"
+	"github.com/idbridge/idbridge/internal/survey"
+	"github.com/idbridge/idbridge/sync/scheduler"
+)
+
+// Progress is told what a run is doing. The total is 0 while it is unknown.
+type Progress func(phase string, done, total int)
+
+// RunOptions describe a full run.
+type RunOptions struct {
+	Sources []*Source
+	// ClaimOrphans names the source whose removals the pool's orphans become.
+	ClaimOrphans string
+	Progress     Progress
+}
+
+// Select returns the sources with the given names, or all if there are none.
+func (b *Bridge) Select(names []string) ([]*Source, error) {
+	var known []string
+	for _, source := range b.Sources {
+		known = append(known, source.Name)
+	}
+	for _, name := range names {
+		if !slices.Contains(known, name) {
+			return nil, config.Errorf("there is no source named %q; the sources are %v", name, known)
+		}
+	}
+	return slices.DeleteFunc(slices.Clone(b.Sources), func(source *Source) bool {
+		return len(names) > 0 && !slices.Contains(names, source.Name)
+	}), nil
+}
+
+// Sync makes one full run, and waits for every operation. Even with an error,
+// the result tells what was done.
+func (b *Bridge) Sync(ctx context.Context, options RunOptions) (*Result, error) {
+	result := newResult(b.Rehearse)
+	if err := b.OwnStore(ctx); err != nil {
+		return result, err
+	}
+	// A bad key should show before a long read, not after it.
+	if _, err := b.cloud.Pool(ctx); err != nil {
+		return result, err
+	}
+	err := b.Exclusively(ctx, func(ctx context.Context, locked store.Store) error { return b.compare(ctx, locked, options, result) })
+	if err == nil {
+		err = b.drain(ctx, options.Progress, result)
+	}
+	if err == nil {
+		err = b.collect(ctx, options.Sources, result)
+	}
+	result.finish()
+	return result, err
+}
+
+// Exclusively runs body while no other process makes a full run.
+func (b *Bridge) Exclusively(ctx context.Context, body func(context.Context, store.Store) error) error {
+	waiting := func() { b.Log.Info("waiting for another process's full run to end") }
+	return ledger.WithLock(ctx, b.Store, "run", waiting, body)
+}
+
+// Compare reads sources and queues whatever differs from the pool, for workers
+// that are running anyway. Call it from within Exclusively.
+func (b *Bridge) Compare(ctx context.Context, locked store.Store, sources []*Source) (*Result, error) {
+	result := newResult(false)
+	err := b.compare(ctx, locked, RunOptions{Sources: sources, Progress: func(string, int, int) {}}, result)
+	result.finish()
+	return result, err
+}
+
+func (b *Bridge) compare(ctx context.Context, locked store.Store, options RunOptions, result *Result) error {
+	started, err := locked.Now(ctx)
+	if err != nil {
+		return err
+	}
+	complete := map[string]bool{}
+	for _, source := range options.Sources {
+		report, err := source.ReadAll(ctx, locked, func(people int) { options.Progress("reading "+source.Name, people, 0) })
+		if err != nil {
+			return err
+		}
+		result.addRead(source.Name, report)
+		if report.Incomplete == nil || report.People > 0 {
+			complete[source.Name] = report.Incomplete == nil
+		}
+	}
+	var surveyErr error
+	if len(complete) > 0 {
+		surveyErr = b.survey(ctx, locked, complete, options, result)
+	}
+	if ctx.Err() != nil {
+		return ctx.Err()
+	}
+	return errors.Join(surveyErr, b.recordRuns(ctx, locked, started, options.Sources, result, surveyErr))
+}
+
+func (b *Bridge) survey(ctx context.Context, locked store.Store, complete map[string]bool, options RunOptions, result *Result) error {
+	// Somebody is an orphan only if every source has had its say.
+	allKnown, allFresh := true, true
+	for _, source := range b.Sources {
+		var history ledger.Record[ledger.History]
+		if err := ledger.Load(ctx, locked, ledger.Histories.Into(&history, source.Name)); err != nil {
+			return err
+		}
+		allFresh = allFresh && complete[source.Name]
+		allKnown = allKnown && (complete[source.Name] || !history.Value.LastComplete.Started.IsZero())
+	}
+	if options.ClaimOrphans != "" && !allFresh {
+		options.ClaimOrphans = ""
+		result.Warnings = append(result.Warnings, "no orphan was claimed, since that needs a complete read of every source in the same run")
+	}
+	report, err := survey.Run(ctx, survey.Options{
+		Rows: locked, Cloud: b.cloud, Policies: b.policies, Complete: complete, ClaimOrphans: options.ClaimOrphans,
+		Progress: func(users int) { options.Progress("listing the pool", users, 0) },
+	})
+	if err != nil {
+		return err
+	}
+	if !allKnown {
+		report.Unmanaged, report.Orphans = report.Unmanaged+len(report.Orphans), []survey.Orphan{}
+	}
+	if !b.Config.Hub.Hashes.Date {
+		report.OldPasswords = 0
+	}
+	result.addSurvey(report)
+	return nil
+}
+
+func (b *Bridge) recordRuns(ctx context.Context, locked store.Store, started time.Time, sources []*Source, result *Result, surveyErr error) error {
+	finished, err := locked.Now(ctx)
+	if err != nil {
+		return err
+	}
+	for index, source := range sources {
+		read := result.Sources[index]
+		run := ledger.Run{
+			Started: started.UTC(), Finished: finished.UTC(), Settings: source.Digest, Counts: read.Counts, Queued: read.Queued, Error: read.Error,
+		}
+		if surveyErr != nil {
+			run.Error = cmp.Or(run.Error, surveyErr.Error())
+		}
+		if err := ledger.RecordRun(ctx, locked, source.Name, run); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (b *Bridge) drain(ctx context.Context, progress Progress, result *Result) error {
+	workers := b.Scheduler(0, result.addChange)
+	reporting, stop := context.WithCancel(ctx)
+	reported := make(chan struct{})
+	go func() {
+		defer close(reported)
+		b.reportProgress(reporting, workers, progress)
+	}()
+	err := workers.Drain(ctx)
+	stop()
+	<-reported
+	return err
+}
+
+func (b *Bridge) reportProgress(ctx context.Context, workers *scheduler.Scheduler, progress Progress) {
+	phase := "applying"
+	if b.Rehearse {
+		phase = "planning"
+	}
+	total, err := b.Store.Backlog(ctx, 0)
+	for err == nil {
+		done := workers.Finished()
+		progress(phase, done, max(total, done))
+		err = backoff.Sleep(ctx, 100*time.Millisecond)
+	}
+}
+
+// collect adds what is left for a person to deal with.
+func (b *Bridge) collect(ctx context.Context, sources []*Source, result *Result) error {
+	inRun := func(name string) bool {
+		return slices.ContainsFunc(sources, func(source *Source) bool { return source.Name == name })
+	}
+	err := ledger.Failures.Scan(ctx, b.Store, nil, func(failures []ledger.Record[ledger.Failure]) error {
+		for _, failure := range failures {
+			if inRun(failure.Value.Source) {
+				result.addFailure(failure.Value)
+			}
+		}
+		return nil
+	})
+	if err != nil {
+		return fmt.Errorf("list the failures: %w", err)
+	}
+	all, err := b.Holds().List(ctx)
+	for _, hold := range all {
+		if inRun(hold.Source) {
+			result.Holds = append(result.Holds, hold)
+		}
+	}
+	return err
+}

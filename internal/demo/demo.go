@@ -1,0 +1,91 @@
+// Package demo holds the made-up company that the demo syncs, and writes it
+// out as an LDIF export with a configuration to match.
+package demo
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/idbridge/idbridge/internal/secret"
+)
+
+// The demo's fixed names.
+const (
+	PoolID        = "ek0demo"
+	Domain        = "example.com"
+	KeyFile       = "sa-key.json"
+	DirectoryFile = "company.ldif"
+	// Password is everybody's directory password.
+	Password = "Demo-Пароль-1" //nolint:gosec // made up
+)
+
+// Person is an entry of the made-up directory.
+type Person struct {
+	number                  int
+	uid, given, family, job string
+	// saltedSHA gives the person a kind of hash that the pool cannot take.
+	saltedSHA bool
+}
+
+// FirstDay returns the company as it is first synced.
+func FirstDay() []Person {
+	return []Person{
+		{number: 1, uid: "anna.primerova", given: "Анна", family: "Примерова", job: "Director"},
+		{number: 2, uid: "иван", given: "Иван", family: "Образцов", job: "Engineer"},
+		{number: 3, uid: "maria.testova", given: "Мария", family: "Тестова", job: "Accountant"},
+		{number: 4, uid: "o'sample", given: "Pat", family: "O'Sample", job: "Designer"},
+		{number: 5, uid: "lee.leaver", given: "Lee", family: "Leaver", job: "Sales manager"},
+		{number: 6, uid: "dana.dummy", given: "Dana", family: "Dummy", job: "Support engineer", saltedSHA: true},
+	}
+}
+
+// MonthLater returns the company with a promotion, a rename, a leaver and a newcomer.
+func MonthLater() []Person {
+	company := FirstDay()
+	company[1].job = "Lead engineer"
+	company[2].uid, company[2].family = "maria.shablonova", "Шаблонова"
+	return append(slices.Delete(company, 4, 5), Person{number: 7, uid: "nick.newcomer", given: "Nick", family: "Newcomer", job: "Sales manager"})
+}
+
+// WriteDirectory writes the company's export into a folder.
+func WriteDirectory(folder string, company []Person) error {
+	var export strings.Builder
+	for _, person := range company {
+		hash := "sambaNTPassword: " + secret.NTHash(Password).Reveal()
+		if person.saltedSHA {
+			hash = "userPassword: {SSHA}bWFkZSB1cCBmb3IgdGhlIGRlbW8gb25seQ=="
+		}
+		fmt.Fprintf(&export, `dn: uid=%s,ou=People,dc=corp,dc=example
+objectClass: inetOrgPerson
+entryUUID: 00000000-0000-4000-8000-%012d
+uid: %[1]s
+cn: %[3]s %[4]s
+givenName: %[3]s
+sn: %[4]s
+title: %[5]s
+%[6]s
+
+`, person.uid, person.number, person.given, person.family, person.job, hash)
+	}
+	return os.WriteFile(filepath.Join(folder, DirectoryFile), []byte(export.String()), 0o600)
+}
+
+// WriteConfig writes a configuration for an emulator's address, and returns its path.
+func WriteConfig(folder, endpoint string) (string, error) {
+	path := filepath.Join(folder, "idbridge.yaml")
+	return path, os.WriteFile(path, fmt.Appendf(nil, `hub:
+  userpool_id: %s
+  key_file: %s
+  endpoint: %s
+  plaintext: true
+sources:
+  - name: demo
+    type: ldap
+    url: file:%s
+    domain: %s
+    passwords: true
+`, PoolID, KeyFile, endpoint, DirectoryFile, Domain), 0o600)
+}

@@ -1,0 +1,97 @@
+package holds
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/idbridge/idbridge/internal/ledger"
+	"github.com/idbridge/idbridge/sync/plan"
+)
+
+// window is how long a change seen live counts against the guard.
+const window = time.Hour
+
+// DecideLive puts to the guard the risky changes of people whom a watch has
+// refreshed. They count together with those let through in the last hour, and
+// with those still held.
+func (k Keeper) DecideLive(ctx context.Context, keys []string) error {
+	waves := Waves{}
+	for batch := range slices.Chunk(keys, ledger.BatchSize) {
+		cases, err := ledger.Cases(ctx, k.Rows, batch...)
+		if err != nil {
+			return err
+		}
+		for _, found := range cases {
+			input := found.Input(k.Policies, time.Now())
+			undecided := slices.DeleteFunc(plan.Make(input).Withheld, func(request plan.Request) bool {
+				return input.Person.Gate(request.Risk).Request == request
+			})
+			waves.Add(ledger.Identify(input).Source, input.Key, undecided)
+		}
+	}
+	for _, wave := range waves {
+		if err := k.decideLive(ctx, wave); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (k Keeper) decideLive(ctx context.Context, wave Wave) error {
+	recent := func(tallies []ledger.Tally) []ledger.Tally {
+		return slices.DeleteFunc(tallies, func(tally ledger.Tally) bool { return time.Since(tally.At) > window })
+	}
+	var tallies ledger.Record[[]ledger.Tally]
+	if err := ledger.Load(ctx, k.Rows, ledger.Windows.Into(&tallies, wave.name())); err != nil {
+		return err
+	}
+	holds, err := k.List(ctx)
+	if err != nil {
+		return err
+	}
+	count := len(wave.Requests)
+	for _, tally := range recent(tallies.Value) {
+		count += tally.Count
+	}
+	for _, hold := range holds {
+		if hold.Source == wave.Source && hold.Risk == wave.Risk {
+			count += len(hold.People)
+		}
+	}
+	hold, err := k.tripsNow(ctx, wave, count)
+	if err == nil && !hold {
+		// Counted before the gates open: a crash in between errs towards holding.
+		err = ledger.Windows.Update(ctx, k.Rows, wave.name(), func(tallies *[]ledger.Tally) {
+			*tallies = append(recent(*tallies), ledger.Tally{At: time.Now().UTC(), Count: len(wave.Requests)})
+		})
+	}
+	if err != nil {
+		return err
+	}
+	return k.decide(ctx, wave, hold, true)
+}
+
+// tripsNow counts the source's people only until there are enough to pass.
+func (k Keeper) tripsNow(ctx context.Context, wave Wave, count int) (bool, error) {
+	if count > k.Policies[wave.Source].Guard.MaxRemovals {
+		return true, nil
+	}
+	errEnough, present := errors.New("enough"), 0
+	err := ledger.People.Scan(ctx, k.Rows, nil, func(people []ledger.Record[plan.Person]) error {
+		for _, person := range people {
+			if entry := person.Value.Entry(wave.Source); entry != nil && entry.Removal == nil {
+				present++
+			}
+		}
+		if !k.trips(wave, count, present) {
+			return errEnough
+		}
+		return nil
+	})
+	if errors.Is(err, errEnough) {
+		return false, nil
+	}
+	return true, err
+}

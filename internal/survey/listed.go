@@ -1,0 +1,106 @@
+package survey
+
+import (
+	"context"
+	"time"
+
+	"github.com/yandex-cloud/go-genproto/yandex/cloud/organizationmanager/v1/idp"
+
+	"github.com/idbridge/idbridge/internal/ledger"
+	"github.com/idbridge/idbridge/internal/store"
+	"github.com/idbridge/idbridge/mapping"
+	"github.com/idbridge/idbridge/sync/plan"
+)
+
+func (s *surveyor) listPool(ctx context.Context) error {
+	known, err := ledger.Strangers.All(ctx, s.Rows)
+	if err != nil {
+		return err
+	}
+	s.strangers = make(map[string]plan.Stranger, len(known))
+	for _, stranger := range known {
+		s.strangers[stranger.ID] = stranger.Value
+	}
+	if err := s.Cloud.Users(ctx, func(users []*idp.User) error { return s.comparePage(ctx, users) }); err != nil {
+		return err
+	}
+	var gone store.Step
+	for login := range s.strangers {
+		ledger.Strangers.Delete(&gone, login)
+	}
+	_, err = ledger.Commit(ctx, s.Rows, []string{""}, []store.Step{gone})
+	return err
+}
+
+func (s *surveyor) comparePage(ctx context.Context, users []*idp.User) error {
+	keys := make([]string, len(users))
+	for index, user := range users {
+		keys[index] = user.GetExternalId()
+	}
+	cases, err := ledger.Cases(ctx, s.Rows, keys...)
+	if err != nil {
+		return err
+	}
+	steps := make([]store.Step, len(users))
+	var changes []ledger.AccountChange
+	for index, user := range users {
+		changes = append(changes, s.compare(&steps[index], user, cases[index])...)
+	}
+	s.report.Users += len(users)
+	s.Progress(s.report.Users)
+	return s.commit(ctx, keys, steps, changes)
+}
+
+func (s *surveyor) compare(step *store.Step, user *idp.User, found ledger.Case) (changes []ledger.AccountChange) {
+	listed, atRest := plan.Listed(user)
+	input := found.Input(s.Policies, time.Now())
+	// External ids are only thought to be unique. A second user with one is not ours.
+	twin := s.listed.Has(input.Key)
+	ours := !twin && input.Person.Owner(s.Policies) != nil
+	orphan := !twin && !ours && input.Key != "" && atRest && !listed.Suspended
+	if input.Key != "" {
+		s.listed.Put(input.Key, struct{}{})
+	}
+
+	switch {
+	case orphan && s.ClaimOrphans != "":
+		input.Person = s.claim(input.Person, listed)
+		ledger.PutPerson(step, found.Person, input.Person)
+	case orphan:
+		s.report.Orphans = append(s.report.Orphans, Orphan{UserID: listed.ID, Login: listed.Login(), ExternalID: input.Key})
+		s.noteStranger(step, plan.Stranger{PoolUser: listed, ExternalID: input.Key})
+	case !ours:
+		s.report.Unmanaged++
+		s.noteStranger(step, plan.Stranger{PoolUser: listed, ExternalID: input.Key})
+		if twin {
+			return nil
+		}
+	}
+
+	account := input.Account
+	switch {
+	case account.Intent != nil, account.ID == "" && input.Person.Owner(s.Policies) == nil:
+	case account.ID == "" && atRest:
+		input.Account = account.Observed(listed, input.Now)
+		changes = append(changes, ledger.AccountChange{Step: step, Old: found.Account, New: input.Account})
+	case !atRest || !account.Equal(listed):
+		input.Account = account.Observed(listed, input.Now)
+		changes = append(changes, doubt(step, found.Account))
+	}
+	s.review(step, input)
+	return changes
+}
+
+// claim makes an orphan into somebody whom the claiming source has removed.
+func (s *surveyor) claim(person plan.Person, listed plan.PoolUser) plan.Person {
+	entry := plan.Entry{Source: s.ClaimOrphans, DN: "a claimed orphan", User: mapping.User{Fields: listed.Fields}}
+	return person.With(person.Removed(entry, s.Policies[s.ClaimOrphans], time.Now().UTC()), s.Policies)
+}
+
+func (s *surveyor) noteStranger(step *store.Step, stranger plan.Stranger) {
+	login := mapping.FoldLogin(stranger.Login())
+	if old := s.strangers[login]; !old.Equal(stranger.PoolUser) || old.ExternalID != stranger.ExternalID {
+		ledger.Strangers.Put(step, login, stranger)
+	}
+	delete(s.strangers, login)
+}

@@ -1,0 +1,79 @@
+package survey
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/idbridge/idbridge/internal/ledger"
+	"github.com/idbridge/idbridge/internal/store"
+	"github.com/idbridge/idbridge/mapping"
+	"github.com/idbridge/idbridge/sync/plan"
+)
+
+// resolveBatch is the most ids that one ResolveExternalIds takes.
+const resolveBatch = 1000
+
+// findUnlisted deals with the people whom the pool did not show: newcomers,
+// accounts that were deleted behind our back, and those that a listing missed.
+func (s *surveyor) findUnlisted(ctx context.Context) error {
+	var pending []ledger.Record[plan.Person]
+	err := ledger.People.Scan(ctx, s.Rows, s.listed.Has, func(people []ledger.Record[plan.Person]) error {
+		for _, person := range people {
+			if pending = append(pending, person); len(pending) == resolveBatch {
+				if err := s.compareUnlisted(ctx, pending); err != nil {
+					return err
+				}
+				pending = pending[:0]
+			}
+		}
+		return nil
+	})
+	if err != nil || len(pending) == 0 {
+		return err
+	}
+	return s.compareUnlisted(ctx, pending)
+}
+
+func (s *surveyor) compareUnlisted(ctx context.Context, people []ledger.Record[plan.Person]) error {
+	keys := ledger.IDs(people)
+	accounts, err := ledger.Accounts.Get(ctx, s.Rows, keys...)
+	if err != nil {
+		return err
+	}
+	// A listing that lags must not get anybody created twice.
+	existing, err := s.Cloud.Resolve(ctx, slices.DeleteFunc(slices.Clone(keys), func(key string) bool { return !mapping.FitsExternalID(key) })...)
+	if err != nil {
+		return err
+	}
+	steps := make([]store.Step, len(keys))
+	var changes []ledger.AccountChange
+	for index, account := range accounts {
+		input := ledger.Case{Person: people[index], Account: account}.Input(s.Policies, time.Now())
+		if account.Value.Intent == nil && (account.Value.ID != "" || existing[account.ID] != "") {
+			changes = append(changes, doubt(&steps[index], account))
+		} else if err := s.noteRivals(ctx, input); err != nil {
+			return err
+		}
+		s.review(&steps[index], input)
+	}
+	return s.commit(ctx, keys, steps, changes)
+}
+
+// noteRivals puts newcomers who want one login on its waiting list, so that
+// their rank decides who gets it, and not which worker is quicker.
+func (s *surveyor) noteRivals(ctx context.Context, input plan.Input) error {
+	login := plan.WantedLogin(input)
+	if login == "" {
+		return nil
+	}
+	first, contested := s.wanted.Get(login)
+	if !contested {
+		s.wanted.Put(login, input.Key)
+		return nil
+	}
+	return ledger.Logins.Update(ctx, s.Rows, login, func(row *ledger.Login) {
+		row.Wait(first)
+		row.Wait(input.Key)
+	})
+}

@@ -1,0 +1,173 @@
+package ingest
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/idbridge/idbridge/connectors"
+	"github.com/idbridge/idbridge/internal/ledger"
+	"github.com/idbridge/idbridge/internal/store"
+	"github.com/idbridge/idbridge/mapping"
+	"github.com/idbridge/idbridge/sync/plan"
+)
+
+// Report is the result of a full read.
+type Report struct {
+	ledger.Counts
+	// Incomplete says why the read is not known to be complete. Nobody was removed then.
+	Incomplete error
+	// Unusable counts the passwords that cannot be carried, by reason.
+	Unusable map[string]int
+	// Failures are the entries that have no usable id.
+	Failures []ledger.Failure
+	Warnings []string
+}
+
+// fullRead is the state of one pass over a directory.
+type fullRead struct {
+	recorder
+	report Report
+	since  int64
+	// seen maps each id to a digest of its DN.
+	seen ledger.Digests[uint64]
+	// idless holds the DNs of entries without an id, which may be people we know.
+	idless   map[string]bool
+	unseen   []string
+	outdated []connectors.Ref
+}
+
+// ReadAll reads the whole source. Its error is the store's; a fault of the
+// directory is in the report. It leaves newcomers for a survey to queue.
+func (s Source) ReadAll(ctx context.Context, rows store.Rows, progress func(people int)) (Report, error) {
+	since, err := ledger.Mark(ctx, rows)
+	if err != nil {
+		return Report{}, err
+	}
+	read := &fullRead{
+		recorder: recorder{Source: s, rows: rows}, report: Report{Unusable: map[string]int{}}, since: since,
+		seen: ledger.NewDigests[uint64](), idless: map[string]bool{}, unseen: s.Mapper.CustomAttributes(),
+	}
+	err = read.readPages(ctx, progress)
+	if err == nil && (read.report.Incomplete == nil || read.counts.People > 0) {
+		err = read.settleAbsent(ctx)
+	}
+	if incomplete, ok := errors.AsType[*IncompleteError](err); ok {
+		read.report.Incomplete, err = cmp.Or(read.report.Incomplete, incomplete.Err), nil
+	}
+	if read.report.Incomplete == nil && read.counts.People > 0 {
+		for _, name := range read.unseen {
+			read.report.Warnings = append(read.report.Warnings,
+				fmt.Sprintf("no entry has the mapped attribute %s; check its spelling, and that the bind account may read it", name))
+		}
+	}
+	read.report.Counts = read.counts
+	return read.report, cmp.Or(ctx.Err(), err)
+}
+
+func (f *fullRead) readPages(ctx context.Context, progress func(int)) error {
+	// The directory is read while the pages before are stored, since a server
+	// may drop a paged search that stands idle.
+	pages := make(chan []connectors.Entry, 4)
+	group, ctx := errgroup.WithContext(ctx)
+	group.Go(func() error {
+		defer close(pages)
+		f.report.Warnings, f.report.Incomplete = f.Directory.Read(ctx, func(page []connectors.Entry) error {
+			select {
+			case pages <- page:
+				return nil
+			case <-ctx.Done():
+				return ctx.Err()
+			}
+		})
+		return nil
+	})
+	group.Go(func() error {
+		for page := range pages {
+			if err := f.recordPage(ctx, page); err != nil {
+				return err
+			}
+			progress(f.counts.People)
+		}
+		return nil
+	})
+	return group.Wait()
+}
+
+func (f *fullRead) recordPage(ctx context.Context, page []connectors.Entry) error {
+	seen := evidence{sightings: make(map[string]sighting, len(page)), since: f.since}
+	ids := make([]string, 0, len(page))
+	for _, found := range page {
+		if !f.admit(found) {
+			continue
+		}
+		ids, seen.sightings[found.ID] = append(ids, found.ID), f.sight(found)
+		if found.Password != nil && found.Password.Unusable != "" {
+			f.report.Unusable[found.Password.Unusable]++
+		}
+		f.unseen = slices.DeleteFunc(f.unseen, func(name string) bool { return found.Value(strings.ToLower(name)) != "" })
+	}
+	f.counts.People += len(ids)
+	outdated, err := f.record(ctx, ids, seen)
+	f.outdated = append(f.outdated, outdated...)
+	return err
+}
+
+// admit drops repeats, and reports the entries that cannot be keyed.
+func (f *fullRead) admit(found connectors.Entry) bool {
+	dn := strings.ToLower(found.DN)
+	earlierDN, repeated := f.seen.Get(found.ID)
+	problem := mapping.Problem{Field: mapping.ExternalID}
+	switch {
+	case found.ID == "" && f.idless[dn], repeated && earlierDN == f.seen.Digest(dn):
+		return false
+	case found.ID == "":
+		f.idless[dn] = true
+		problem.Cause = "the entry has no immutable id, or has several"
+		problem.Cure = "let the bind account read it, export with operational attributes, or set dialect or mapping.external_id"
+	case repeated:
+		problem.Cause = fmt.Sprintf("another entry has the same id, %s", found.ID)
+		problem.Cure = "give each entry an id of its own"
+	default:
+		f.seen.Put(found.ID, f.seen.Digest(dn))
+		return true
+	}
+	f.report.Failures = append(f.report.Failures, ledger.Failure{
+		Who: ledger.Who{Source: f.Name, DN: found.DN}, Reasons: []ledger.Reason{{Kind: ledger.FailureInvalid, Problem: problem}},
+	})
+	return false
+}
+
+// settleAbsent deals with the people we know whom the read did not show. Each
+// is looked up, which finds those who were disabled as they left, and those
+// whom paging missed because they moved.
+func (f *fullRead) settleAbsent(ctx context.Context) error {
+	complete, doubtful := f.report.Incomplete == nil, f.outdated
+	var lockedOut []string
+	err := ledger.People.Scan(ctx, f.rows, f.seen.Has, func(people []ledger.Record[plan.Person]) error {
+		for _, person := range people {
+			entry := person.Value.Entry(f.Name)
+			switch gate := person.Value.Gate(plan.RiskRemoval); {
+			case entry == nil, f.idless[strings.ToLower(entry.DN)]:
+			case entry.Removal != nil && (entry.Disabled || gate.Risk != "" && gate.Hold == ""):
+				lockedOut = append(lockedOut, person.ID)
+			default:
+				doubtful = append(doubtful, connectors.Ref{ID: person.ID, DN: entry.DN})
+			}
+		}
+		return nil
+	})
+	if err == nil {
+		err = f.recheck(ctx, doubtful, complete)
+	}
+	if err == nil && complete {
+		// Nothing more is to be learned about these, but delete_after may have passed.
+		_, err = f.record(ctx, lockedOut, evidence{since: f.since, complete: true})
+	}
+	return err
+}

@@ -1,0 +1,221 @@
+// Package ingest reads a source and records in the store what it says. It
+// marks someone as removed only on proof, and queues in the same atomic step
+// whatever work a change implies. It never calls the pool.
+package ingest
+
+import (
+	"context"
+	"reflect"
+	"strconv"
+	"time"
+
+	"github.com/idbridge/idbridge/connectors"
+	"github.com/idbridge/idbridge/internal/ledger"
+	"github.com/idbridge/idbridge/internal/secret"
+	"github.com/idbridge/idbridge/internal/store"
+	"github.com/idbridge/idbridge/mapping"
+	"github.com/idbridge/idbridge/sync/plan"
+)
+
+// Directory is a source that can be read. Each method returns nil only if what
+// it visited is everything that there is.
+type Directory interface {
+	Read(ctx context.Context, visit func([]connectors.Entry) error) (warnings []string, err error)
+	Census(ctx context.Context, visit func(connectors.Ref)) error
+	Lookup(ctx context.Context, refs []connectors.Ref, visit func(connectors.Entry)) error
+	Password(ctx context.Context, ref connectors.Ref) (connectors.Password, error)
+}
+
+// Source is a directory with its mapping.
+type Source struct {
+	Name      string
+	Directory Directory
+	Mapper    *mapping.Mapper
+	Key       secret.Key
+	// Policies are those of every source, this one included.
+	Policies plan.Policies
+}
+
+// Password fetches a person's hash, and describes it as a read would.
+func (s Source) Password(ctx context.Context, ref connectors.Ref) (connectors.Password, plan.Password, error) {
+	password, err := s.Directory.Password(ctx, ref)
+	return password, s.describe(ref.ID, password), err
+}
+
+func (s Source) describe(id string, password connectors.Password) plan.Password {
+	var stamp string
+	if !password.Version.IsZero() {
+		stamp = s.Key.Fingerprint(id+strconv.FormatBool(password.MustChange), password.Version)
+	}
+	if password.Unusable != "" {
+		return plan.Password{Unusable: password.Unusable, Checked: stamp}
+	}
+	return plan.Password{Stamp: stamp, SetAt: password.SetAt}
+}
+
+// sighting is what a directory says about one id. The zero value is absence.
+type sighting struct {
+	inScope      bool
+	stateUnknown bool
+	entry        plan.Entry
+}
+
+func (s Source) sight(found connectors.Entry) sighting {
+	if found.OutOfScope {
+		return sighting{entry: plan.Entry{Disabled: found.Disabled}}
+	}
+	entry := plan.Entry{Source: s.Name, DN: found.DN, User: s.Mapper.Map(found), Disabled: found.Disabled}
+	if found.Password != nil {
+		entry.Password = new(s.describe(found.ID, *found.Password))
+	}
+	if found.StateUnknown != "" {
+		entry.Problems = append(entry.Problems, mapping.Problem{
+			Cause: "cannot tell whether the account is disabled: " + found.StateUnknown,
+			Cure:  "correct the attribute, or let the bind account read it",
+		})
+	}
+	return sighting{inScope: true, stateUnknown: found.StateUnknown != "", entry: entry}
+}
+
+// recorder writes sightings to the store.
+type recorder struct {
+	Source
+	rows store.Rows
+	// live is set between full runs, when no survey follows to queue newcomers.
+	live   bool
+	counts ledger.Counts
+}
+
+// evidence is a set of sightings, all made after the store was at a version.
+type evidence struct {
+	sightings map[string]sighting
+	since     int64
+	// complete is set when an id that is not in scope is proven to be so.
+	complete bool
+}
+
+// record stores what the evidence says about some ids. It returns those whose
+// row is newer than the evidence, which must be looked at again.
+func (r *recorder) record(ctx context.Context, ids []string, seen evidence) (outdated []connectors.Ref, err error) {
+	changes := map[string]*int{}
+	err = ledger.Revise(ctx, r.rows, ids, func(ids []string) ([]store.Step, error) {
+		people, err := ledger.People.Get(ctx, r.rows, ids...)
+		steps := make([]store.Step, len(ids))
+		for index, old := range people {
+			delete(changes, old.ID)
+			before := old.Value.Entry(r.Name)
+			after, known := r.next(old.Value, seen.sightings[old.ID], seen.complete)
+			unchanged := known && before != nil && reflect.DeepEqual(*before, after)
+			switch {
+			// A watch writes even what has not changed, so that a full read
+			// which saw something else in between knows that it is outdated.
+			case !known, unchanged && !r.live:
+			case old.Version > seen.since:
+				outdated = append(outdated, connectors.Ref{ID: old.ID, DN: after.DN})
+			case unchanged:
+				ledger.PutPerson(&steps[index], old, old.Value)
+			default:
+				r.write(&steps[index], old, after)
+				changes[old.ID] = r.counter(before, after)
+			}
+		}
+		return steps, err
+	})
+	for _, counter := range changes {
+		*counter++
+	}
+	return outdated, err
+}
+
+func (r *recorder) counter(before *plan.Entry, after plan.Entry) *int {
+	switch {
+	case before == nil:
+		return &r.counts.Added
+	case before.Removal == nil && after.Removal != nil:
+		return &r.counts.Removed
+	}
+	return &r.counts.Changed
+}
+
+// next returns the source's entry after a sighting, if it has one.
+func (r *recorder) next(person plan.Person, seen sighting, complete bool) (entry plan.Entry, known bool) {
+	old := person.Entry(r.Name)
+	switch {
+	case old == nil:
+		return seen.entry, seen.inScope
+	case seen.inScope:
+		entry = seen.entry
+		if seen.stateUnknown {
+			entry.Disabled = old.Disabled
+		}
+		if entry.Password != nil && old.Password != nil && old.Password.Checked != "" && old.Password.Checked == entry.Password.Stamp {
+			entry.Password = old.Password
+		}
+		return entry, true
+	}
+	// Offboarding often disables and moves at once. The disable needs no proof of absence.
+	entry = *old
+	entry.Disabled = entry.Disabled || seen.entry.Disabled
+	if complete {
+		entry = person.Removed(entry, r.Policies[r.Name], time.Now().UTC())
+	}
+	return entry, true
+}
+
+func (r *recorder) write(step *store.Step, old ledger.Record[plan.Person], entry plan.Entry) {
+	ledger.PutPerson(step, old, old.Value.With(entry, r.Policies))
+	before := old.Value.Entry(r.Name)
+	switch {
+	case before != nil:
+		passwordChanged := before.Password != nil && entry.Password != nil && before.Password.Stamp != entry.Password.Stamp
+		expired := entry.Fields.Expired(time.Now()) && !before.Fields.Expired(time.Now())
+		step.Enqueue = []store.Work{{ID: old.ID, Urgent: entry.Disabled && !before.Disabled || passwordChanged || expired}}
+	case r.live && !old.Exists():
+		// No listing has told whether the pool already has them.
+		ledger.Accounts.Put(step, old.ID, plan.Account{Unsure: true})
+		fallthrough
+	case r.live:
+		step.Enqueue = []store.Work{{ID: old.ID}}
+	}
+}
+
+// IncompleteError is a fault of the directory, as opposed to one of the store.
+type IncompleteError struct {
+	Err error
+}
+
+func (e *IncompleteError) Error() string { return e.Err.Error() }
+func (e *IncompleteError) Unwrap() error { return e.Err }
+
+// recheck looks people up and records the answers. With mayRemove, those who
+// are proven absent are marked as removed.
+func (r *recorder) recheck(ctx context.Context, refs []connectors.Ref, mayRemove bool) error {
+	const maxRounds = 10
+	for round := 0; len(refs) > 0; round++ {
+		if round == maxRounds {
+			return store.ErrConflict
+		}
+		since, err := ledger.Mark(ctx, r.rows)
+		if err != nil {
+			return err
+		}
+		seen := evidence{sightings: map[string]sighting{}, since: since}
+		lookupErr := r.Directory.Lookup(ctx, refs, func(found connectors.Entry) { seen.sightings[found.ID] = r.sight(found) })
+		seen.complete = mayRemove && lookupErr == nil
+		if refs, err = r.record(ctx, idsOf(refs), seen); err != nil {
+			return err
+		}
+		if lookupErr != nil {
+			return &IncompleteError{Err: lookupErr}
+		}
+	}
+	return nil
+}
+
+func idsOf(refs []connectors.Ref) []string {
+	ids := make([]string, len(refs))
+	for index, ref := range refs {
+		ids[index] = ref.ID
+	}
+	return ids
+}

@@ -1,0 +1,70 @@
+package ingest
+
+import (
+	"cmp"
+	"context"
+	"strings"
+
+	"github.com/idbridge/idbridge/connectors"
+	"github.com/idbridge/idbridge/internal/ledger"
+	"github.com/idbridge/idbridge/internal/store"
+	"github.com/idbridge/idbridge/sync/plan"
+)
+
+// Refresh looks again at the people whom a watch has named, and records what
+// the directory says now. Ids that are not people are ignored.
+func (s Source) Refresh(ctx context.Context, rows store.Rows, ids []string) error {
+	people, err := ledger.People.Get(ctx, rows, ids...)
+	if err != nil {
+		return err
+	}
+	refs := make([]connectors.Ref, len(ids))
+	for index, person := range people {
+		refs[index].ID = person.ID
+		if entry := person.Value.Entry(s.Name); entry != nil {
+			refs[index].DN = entry.DN
+		}
+	}
+	live := recorder{Source: s, rows: rows, live: true}
+	return live.recheck(ctx, refs, true)
+}
+
+// Census returns the ids of those who have entered or left scope, or moved,
+// according to a quick listing of the directory. It is a hint for Refresh, which
+// does the proving.
+func (s Source) Census(ctx context.Context, rows store.Rows) ([]string, error) {
+	present := map[string]string{}
+	if err := s.Directory.Census(ctx, func(ref connectors.Ref) { present[ref.ID] = cmp.Or(present[ref.ID], ref.DN) }); err != nil {
+		return nil, &IncompleteError{Err: err}
+	}
+	idless := present[""] != ""
+	delete(present, "")
+
+	var ids []string
+	err := ledger.People.Scan(ctx, rows, nil, func(people []ledger.Record[plan.Person]) error {
+		for _, person := range people {
+			entry := person.Value.Entry(s.Name)
+			if entry == nil {
+				continue
+			}
+			dn, inScope := present[person.ID]
+			delete(present, person.ID)
+			// An entry without an id could be this person; a full read can tell.
+			left := !inScope && !idless && (entry.Removal == nil || awaitsGuard(person.Value, entry))
+			if left || inScope && (entry.Removal != nil || !strings.EqualFold(dn, entry.DN)) {
+				ids = append(ids, person.ID)
+			}
+		}
+		return nil
+	})
+	for id := range present {
+		ids = append(ids, id)
+	}
+	return ids, err
+}
+
+// awaitsGuard is true when a process stopped between recording a removal and
+// putting it to the guard.
+func awaitsGuard(person plan.Person, entry *plan.Entry) bool {
+	return entry.Removal.Action != plan.RemoveKeeps && !entry.Disabled && person.Gate(plan.RiskRemoval).Risk == ""
+}

@@ -1,0 +1,152 @@
+package scheduler
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/idbridge/idbridge/internal/ledger"
+	"github.com/idbridge/idbridge/internal/store"
+	"github.com/idbridge/idbridge/mapping"
+	"github.com/idbridge/idbridge/sync/plan"
+)
+
+// maxRing is the most people whose logins can be rotated in one go.
+const maxRing = 1000
+
+// contest is the state of the login that a person wants, as the plan saw it.
+type contest struct {
+	login ledger.Record[ledger.Login]
+}
+
+// reserve makes a step depend on nobody having taken the login since.
+func (c contest) reserve(step *store.Step) {
+	if c.login.ID != "" {
+		ledger.Logins.Expect(step, c.login)
+	}
+}
+
+// wait joins the login's waiting list, and wakes whoever has to move first.
+func (c contest) wait(step *store.Step, input plan.Input) {
+	c.reserve(step)
+	if !slices.Contains(c.login.Value.Waiting, input.Key) {
+		c.login.Value.Wait(input.Key)
+		ledger.Logins.Put(step, c.login.ID, c.login.Value)
+	}
+	if holder := input.Holder; holder.RingBreaker != "" {
+		step.Enqueue = append(step.Enqueue, store.Work{ID: holder.RingBreaker})
+	} else if holder.Entry != nil && holder.Entry.Removal != nil {
+		step.Enqueue = append(step.Enqueue, store.Work{ID: holder.Key})
+	}
+}
+
+// findContest fills in who stands between the person and the login they want,
+// and whether anybody wants a leaver's.
+func (j *job) findContest(ctx context.Context, input *plan.Input) (found contest, err error) {
+	if entry := input.Person.Owner(j.Policies); entry != nil && entry.Removal != nil && input.Account.ID != "" {
+		var own ledger.Record[ledger.Login]
+		if err := ledger.Load(ctx, j.Store, ledger.Logins.Into(&own, mapping.FoldLogin(input.Account.Login()))); err != nil {
+			return found, err
+		}
+		waiters, err := j.waiters(ctx, own)
+		input.LoginWanted = len(waiters) > 0
+		return found, err
+	}
+	login := plan.WantedLogin(*input)
+	if login == "" {
+		return found, nil
+	}
+	var stranger ledger.Record[plan.Stranger]
+	if err := ledger.Load(ctx, j.Store, ledger.Logins.Into(&found.login, login), ledger.Strangers.Into(&stranger, login)); err != nil {
+		return found, err
+	}
+	switch holder := found.login.Value.Holder; {
+	case holder != "" && holder != input.Key:
+		input.Holder, err = j.describeHolder(ctx, holder, *input)
+	case stranger.Exists():
+		input.Holder, err = j.confirmStranger(ctx, stranger)
+	}
+	if input.Holder == nil && err == nil {
+		input.Holder, err = j.betterRival(ctx, found.login, *input)
+	}
+	return found, err
+}
+
+func (j *job) inputs(ctx context.Context, keys ...string) ([]plan.Input, error) {
+	cases, err := ledger.Cases(ctx, j.Store, keys...)
+	inputs := make([]plan.Input, len(cases))
+	for index, found := range cases {
+		inputs[index] = found.Input(j.Policies, time.Now())
+	}
+	return inputs, err
+}
+
+// waiters returns the others on a login's list who still want it.
+func (j *job) waiters(ctx context.Context, login ledger.Record[ledger.Login]) ([]plan.Input, error) {
+	if len(login.Value.Waiting) == 0 {
+		return nil, nil
+	}
+	inputs, err := j.inputs(ctx, login.Value.Waiting...)
+	return slices.DeleteFunc(inputs, func(waiter plan.Input) bool {
+		return waiter.Key == j.lease.ID || plan.WantedLogin(waiter) != login.ID
+	}), err
+}
+
+func (j *job) holderOf(input plan.Input) *plan.Holder {
+	return &plan.Holder{Key: input.Key, Entry: input.Person.Owner(j.Policies)}
+}
+
+func (j *job) betterRival(ctx context.Context, login ledger.Record[ledger.Login], own plan.Input) (*plan.Holder, error) {
+	waiters, err := j.waiters(ctx, login)
+	best := own
+	for _, waiter := range waiters {
+		if plan.Outranks(waiter, best) {
+			best = waiter
+		}
+	}
+	if best.Key == own.Key {
+		return nil, err
+	}
+	return j.holderOf(best), err
+}
+
+// describeHolder follows who waits for whom, to see whether that leads back to us.
+func (j *job) describeHolder(ctx context.Context, key string, own plan.Input) (holder *plan.Holder, err error) {
+	ring := []string{own.Key}
+	for key != "" && !slices.Contains(ring, key) && len(ring) < maxRing {
+		inputs, err := j.inputs(ctx, key)
+		if err != nil {
+			return nil, err
+		}
+		if ring = append(ring, key); holder == nil {
+			holder = j.holderOf(inputs[0])
+		}
+		wanted := plan.WantedLogin(inputs[0])
+		if wanted == "" || own.Account.ID == "" {
+			break
+		}
+		if wanted == mapping.FoldLogin(own.Account.Login()) {
+			holder.RingBreaker = slices.Min(ring)
+			break
+		}
+		var next ledger.Record[ledger.Login]
+		if err := ledger.Load(ctx, j.Store, ledger.Logins.Into(&next, wanted)); err != nil {
+			return nil, err
+		}
+		key = next.Value.Holder
+	}
+	return holder, nil
+}
+
+// confirmStranger asks the pool again, since the last listing may be hours old
+// and an adoption cannot be undone.
+func (j *job) confirmStranger(ctx context.Context, known ledger.Record[plan.Stranger]) (*plan.Holder, error) {
+	user, err := j.Cloud.User(ctx, known.Value.ID)
+	if err != nil {
+		return nil, err
+	}
+	if listed, _ := plan.Listed(user); mapping.FoldLogin(listed.Login()) == known.ID {
+		return &plan.Holder{Stranger: &plan.Stranger{PoolUser: listed, ExternalID: user.GetExternalId()}}, nil
+	}
+	return nil, nil
+}

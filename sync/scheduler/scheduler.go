@@ -1,0 +1,232 @@
+// Package scheduler works off the queue. For each key it takes a lease, works
+// out what the person should look like now, makes the calls one at a time with
+// each intent stored first, and tracks every operation to its end.
+// docs/architecture.md has the state machine.
+package scheduler
+
+import (
+	"context"
+	"maps"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/yandex-cloud/go-genproto/yandex/cloud/organizationmanager/v1/idp"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/idbridge/idbridge/connectors"
+	"github.com/idbridge/idbridge/internal/backoff"
+	"github.com/idbridge/idbridge/internal/hub"
+	"github.com/idbridge/idbridge/internal/ledger"
+	"github.com/idbridge/idbridge/internal/store"
+	"github.com/idbridge/idbridge/mapping"
+	"github.com/idbridge/idbridge/sync/plan"
+)
+
+// Cloud is the part of the pool's API that workers use.
+type Cloud interface {
+	User(ctx context.Context, id string) (*idp.User, error)
+	Resolve(ctx context.Context, externalIDs ...string) (map[string]string, error)
+	GeneratePassword(ctx context.Context) (*idp.PasswordSpec, error)
+	Submit(ctx context.Context, idempotencyKey string, request proto.Message) (*hub.Operation, error)
+	Wait(ctx context.Context, operation *hub.Operation) error
+}
+
+// PasswordSource fetches a hash at the moment when it is needed.
+type PasswordSource interface {
+	Password(ctx context.Context, ref connectors.Ref) (connectors.Password, plan.Password, error)
+}
+
+// Event is a change that has been made.
+type Event struct {
+	Who    ledger.Who
+	Change plan.Change
+	// Before are the account's fields before the change.
+	Before      mapping.Fields
+	Notes       []string
+	OperationID string
+}
+
+// Options configure a Scheduler.
+type Options struct {
+	Store    store.Store
+	Cloud    Cloud
+	PoolID   string
+	Hashes   mapping.HashFormat
+	Policies plan.Policies
+	// Passwords has an element for each source, by name.
+	Passwords map[string]PasswordSource
+	// Workers is how many people of each lane are worked on at once, not
+	// counting those who only wait for an operation. Too few leave the store's
+	// batches small; too many hold leases that urgent work must wait behind.
+	Workers int
+	// Rehearse takes every change as made without sending it. The store must be a scratch copy.
+	Rehearse bool
+	// StopGrace is how long work under way may go on after a stop.
+	StopGrace time.Duration
+	// OnChange is called for each change made, from many goroutines.
+	OnChange func(Event)
+}
+
+const (
+	// idlePoll bounds how long work that another process queued goes unnoticed.
+	idlePoll = 50 * time.Millisecond
+	// maxJobs bounds the memory taken by operations that are being tracked.
+	maxJobs = 4096
+)
+
+// Scheduler runs the workers of one process.
+type Scheduler struct {
+	options Options
+	// finished counts the jobs that have ended.
+	finished atomic.Int64
+	// quota is the last refusal for a quota, which spares the cloud the same call for everybody else.
+	quota atomic.Pointer[quotaRefusal]
+	// rehearsed holds the keys whose account differs from the pool's only in rehearsal.
+	rehearsed sync.Map
+
+	mu     sync.Mutex
+	leases map[*job]store.Lease
+	// busy counts the jobs that take up a worker, by urgency.
+	busy map[bool]int
+	// freed wakes the claiming loop.
+	freed chan struct{}
+}
+
+// New returns a scheduler.
+func New(options Options) *Scheduler {
+	return &Scheduler{options: options, leases: map[*job]store.Lease{}, busy: map[bool]int{}, freed: make(chan struct{}, 1)}
+}
+
+// Finished returns how many queue items have been dealt with.
+func (s *Scheduler) Finished() int { return int(s.finished.Load()) }
+
+// Drain works until nothing is left but work that has been put off for long.
+func (s *Scheduler) Drain(ctx context.Context) error { return s.work(ctx, true) }
+
+// Run works until the context ends, or until a fault of the store or of the
+// cloud as a whole. Nothing is lost then, and it can be called again.
+func (s *Scheduler) Run(ctx context.Context) error { return s.work(ctx, false) }
+
+func (s *Scheduler) work(ctx context.Context, untilEmpty bool) error {
+	claiming, stopClaiming := context.WithCancelCause(ctx)
+	defer stopClaiming(nil)
+	working, stopWorking := context.WithCancel(context.WithoutCancel(ctx))
+	defer stopWorking()
+	renewing, stopRenewing := context.WithCancel(context.WithoutCancel(ctx))
+	defer stopRenewing()
+	go s.renewLeases(renewing)
+
+	var jobs sync.WaitGroup
+	start := func(lease store.Lease) {
+		next := s.admit(lease)
+		jobs.Go(func() {
+			defer s.dismiss(next)
+			if err := next.run(working); err != nil {
+				stopClaiming(err)
+				stopWorking()
+			}
+		})
+	}
+	err := s.claimLoop(claiming, untilEmpty, start)
+	if claiming.Err() != nil {
+		err = context.Cause(claiming)
+	}
+	grace := time.AfterFunc(s.options.StopGrace, stopWorking)
+	defer grace.Stop()
+	jobs.Wait()
+	return err
+}
+
+func (s *Scheduler) claimLoop(ctx context.Context, untilEmpty bool, start func(store.Lease)) error {
+	ticker := time.NewTicker(idlePoll)
+	defer ticker.Stop()
+	for {
+		for _, urgent := range []bool{true, false} {
+			room := s.room(urgent)
+			if room <= 0 {
+				continue
+			}
+			// A claim that was cut short would leave its leases to run out.
+			leases, err := s.options.Store.Claim(context.WithoutCancel(ctx), urgent, room, ledger.LeaseTerm)
+			if err != nil {
+				return err
+			}
+			for _, lease := range leases {
+				start(lease)
+			}
+		}
+		if untilEmpty && len(s.held()) == 0 {
+			if left, err := s.options.Store.Backlog(ctx, drainHorizon); err != nil || left == 0 {
+				return err
+			}
+		}
+		select {
+		case <-ctx.Done():
+			return ctx.Err()
+		case <-s.freed:
+		case <-ticker.C:
+		}
+	}
+}
+
+// room returns how many more jobs a lane may start. Bulk work waits while
+// urgent work is being sent.
+func (s *Scheduler) room(urgent bool) int {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	room, limit := s.options.Workers-s.busy[urgent], maxJobs
+	if urgent {
+		limit *= 2
+	} else if s.busy[true] > 0 {
+		return 0
+	}
+	return min(room, limit-len(s.leases))
+}
+
+func (s *Scheduler) admit(lease store.Lease) *job {
+	next := &job{Options: s.options, scheduler: s, lease: lease}
+	s.mu.Lock()
+	s.leases[next] = lease
+	s.mu.Unlock()
+	s.occupy(lease, +1)
+	return next
+}
+
+func (s *Scheduler) dismiss(done *job) {
+	s.mu.Lock()
+	delete(s.leases, done)
+	s.mu.Unlock()
+	s.finished.Add(1)
+	s.occupy(done.lease, -1)
+}
+
+// occupy takes up or frees a worker. The loop is woken only once there is room
+// for a batch that is worth a round trip.
+func (s *Scheduler) occupy(lease store.Lease, delta int) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.busy[lease.Urgent] += delta
+	if busy := s.busy[lease.Urgent]; delta < 0 && (busy == s.options.Workers/2 || busy == 0) {
+		select {
+		case s.freed <- struct{}{}:
+		default:
+		}
+	}
+}
+
+func (s *Scheduler) held() []store.Lease {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return slices.Collect(maps.Values(s.leases))
+}
+
+func (s *Scheduler) renewLeases(ctx context.Context) {
+	for backoff.Sleep(ctx, ledger.RenewEvery) == nil {
+		if leases := s.held(); len(leases) > 0 {
+			// If this keeps failing, the leases end and the store refuses their steps.
+			_ = s.options.Store.Extend(ctx, leases, ledger.LeaseTerm)
+		}
+	}
+}
