@@ -3,6 +3,7 @@ package mapping
 import (
 	"errors"
 	"fmt"
+	"reflect"
 	"regexp"
 	"slices"
 	"strconv"
@@ -80,6 +81,9 @@ func expressionRule(text string) (rule, error) {
 	program, err := expr.Compile(text, options...)
 	if err != nil {
 		return rule{}, plainError(err)
+	}
+	if result := program.Node().Type(); slices.Contains([]reflect.Kind{reflect.Bool, reflect.Slice, reflect.Map, reflect.Float64}, result.Kind()) {
+		return rule{}, fmt.Errorf("the expression gives a %s, and the field needs text", result)
 	}
 	return rule{attributes: variables.attributes(), evaluate: func(entry connectors.Entry) (string, error) {
 		result, err := expr.Run(program, variables.bind(entry))

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"slices"
 
 	goldap "github.com/go-ldap/ldap/v3"
 )
@@ -34,24 +35,26 @@ func openExport(ctx context.Context, options Options) (*session, error) {
 	return opened, nil
 }
 
-// detect goes by the ids in the file. FreeIPA has 389's as well as its own, and
-// 389 may have entryUUID.
+// idMarker is an id that gives a dialect away.
+type idMarker struct {
+	attribute string
+	dialect   Dialect
+}
+
+// idMarkers are in order of precedence: FreeIPA has 389's id as well as its
+// own, and 389 may have entryUUID.
+var idMarkers = []idMarker{{"ipauniqueid", FreeIPA}, {"nsuniqueid", DS389}, {"entryuuid", Generic}, {"objectguid", ActiveDirectory}}
+
 func (e export) detect(ctx context.Context) Dialect {
-	markers := []struct {
-		attribute string
-		dialect   Dialect
-	}{{"ipauniqueid", FreeIPA}, {"nsuniqueid", DS389}, {"entryuuid", Generic}, {"objectguid", ActiveDirectory}, {"", Generic}}
-	best := len(markers) - 1
+	dialect, better := Generic, idMarkers
 	// The read that follows meets the same damage, and reports it.
 	_ = e.each(ctx, func(entry record) error {
-		for rank, marker := range markers[:best] {
-			if entry.value(marker.attribute) != "" {
-				best = min(best, rank)
-			}
+		if rank := slices.IndexFunc(better, func(marker idMarker) bool { return entry.value(marker.attribute) != "" }); rank >= 0 {
+			dialect, better = better[rank].dialect, better[:rank]
 		}
 		return nil
 	})
-	return markers[best].dialect
+	return dialect
 }
 
 func (e export) each(ctx context.Context, visit func(record) error) error {

@@ -2,12 +2,14 @@ package ldap
 
 import (
 	"bufio"
+	"bytes"
 	"cmp"
 	"encoding/base64"
 	"errors"
 	"fmt"
 	"io"
 	"regexp"
+	"slices"
 	"strings"
 	"unicode/utf8"
 
@@ -28,11 +30,17 @@ type ldifReader struct {
 	ahead    string
 	hasAhead bool
 	number   int
+	// unterminated is set when the last line has no newline.
+	unterminated bool
 }
 
 func newLDIFReader(source io.Reader) *ldifReader {
 	reader := &ldifReader{lines: bufio.NewScanner(textfile.NewReader(source))}
 	reader.lines.Buffer(nil, maxEntryBytes)
+	reader.lines.Split(func(data []byte, atEOF bool) (int, []byte, error) {
+		reader.unterminated = reader.unterminated || atEOF && len(data) > 0 && !bytes.Contains(data, []byte("\n"))
+		return bufio.ScanLines(data, atEOF)
+	})
 	reader.advance()
 	return reader
 }
@@ -104,6 +112,10 @@ func (r *ldifReader) next() (record, error) {
 			if len(entry.attributes["objectclass"]) == 0 {
 				return record{}, damaged(start, "the entry has no objectClass; the file is cut short, or was exported without that attribute")
 			}
+			// Editors drop the last newline too, so only an entry with no id counts as cut short.
+			if r.unterminated && err != nil && !entry.hasAnyID() {
+				return record{}, damaged(start, "the file ends in the middle of an entry")
+			}
 			return entry, nil
 		case err != nil:
 			return record{}, err
@@ -130,6 +142,10 @@ func (r *ldifReader) next() (record, error) {
 			return record{}, err
 		}
 	}
+}
+
+func (r record) hasAnyID() bool {
+	return slices.ContainsFunc(idMarkers, func(marker idMarker) bool { return r.value(marker.attribute) != "" })
 }
 
 func (r record) addLine(name, value string, number int) error {

@@ -137,7 +137,7 @@ func (s *session) find(ctx context.Context, ref connectors.Ref) (record, error) 
 		return entry, err
 	}
 	missing := map[string]bool{ref.ID: true}
-	_, err = s.searchIDs(ctx, missing, s.personFilter(), func(moved record) { entry = moved })
+	_, err = s.searchIDs(ctx, missing, s.personFilter(), s.entryAttributes(), func(moved record) { entry = moved })
 	if err == nil && missing[ref.ID] {
 		err = connectors.ErrGone
 	}

@@ -153,7 +153,7 @@ func (s *session) lookup(ctx context.Context, refs []connectors.Ref, visit func(
 	}
 	var references []string
 	for _, filter := range []string{s.scopeFilter(), anyEntry} {
-		found, err := s.searchIDs(ctx, missing, filter, func(candidate record) {
+		found, err := s.searchIDs(ctx, missing, filter, s.entryAttributes(), func(candidate record) {
 			inScope := filter != anyEntry && scopeErr == nil && s.underBases(candidate.dn) && !s.isSystemEntry(candidate) && members.includes(candidate)
 			entry := s.entry(candidate)
 			entry.OutOfScope = !inScope
@@ -171,7 +171,7 @@ func (s *session) lookup(ctx context.Context, refs []connectors.Ref, visit func(
 
 // searchIDs visits the entries that match a filter and have a missing id, and
 // takes them off that set.
-func (s *session) searchIDs(ctx context.Context, missing map[string]bool, filter string, visit func(record)) (references []string, err error) {
+func (s *session) searchIDs(ctx context.Context, missing map[string]bool, filter string, attributes []string, visit func(record)) (references []string, err error) {
 	var ids, filters []string
 	for id := range missing {
 		ids = append(ids, id)
@@ -184,7 +184,7 @@ func (s *session) searchIDs(ctx context.Context, missing map[string]bool, filter
 		}
 	}
 	for _, filter := range filters {
-		found, err := s.searchPartitions(ctx, filter, s.entryAttributes(), func(page []record) error {
+		found, err := s.searchPartitions(ctx, filter, attributes, func(page []record) error {
 			for _, candidate := range page {
 				if id := s.id(candidate); missing[id] {
 					delete(missing, id)

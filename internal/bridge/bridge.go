@@ -67,7 +67,7 @@ func (b *Bridge) assemble(ctx context.Context) (err error) {
 		return config.Errorf("%v", err)
 	}
 	for _, settings := range b.Config.Sources {
-		source, err := newSource(settings, b.policies, b.Log)
+		source, err := b.newSource(settings)
 		if err != nil {
 			return config.Errorf("source %s: %v", settings.Name, err)
 		}
@@ -84,6 +84,11 @@ func (b *Bridge) assemble(ctx context.Context) (err error) {
 	}
 	b.Store = store.Coalesce(backend)
 	return b.loadKey(ctx)
+}
+
+func (b *Bridge) hashFormat() mapping.HashFormat {
+	settings := b.Config.Hub.Hashes
+	return mapping.HashFormat{LowerCaseHex: settings.HexCase == "lower", WithoutTag: !settings.Tag, WithoutDate: !settings.Date}
 }
 
 // Close releases every connection.
@@ -191,7 +196,7 @@ func (b *Bridge) OwnStore(ctx context.Context) error {
 func (b *Bridge) Holds() holds.Keeper { return holds.Keeper{Rows: b.Store, Policies: b.policies} }
 
 // Scheduler returns a scheduler for the bridge's queue.
-func (b *Bridge) Scheduler(stopGrace time.Duration, onChange func(scheduler.Event)) *scheduler.Scheduler {
+func (b *Bridge) Scheduler(stopGrace time.Duration, onChange func(scheduler.Event), onFailure func(ledger.Failure)) *scheduler.Scheduler {
 	settings := b.Config.Hub
 	passwords := map[string]scheduler.PasswordSource{}
 	for _, source := range b.Sources {
@@ -205,9 +210,6 @@ func (b *Bridge) Scheduler(stopGrace time.Duration, onChange func(scheduler.Even
 	}
 	return scheduler.New(scheduler.Options{
 		Store: b.Store, Cloud: b.cloud, PoolID: settings.UserpoolID, Policies: b.policies, Passwords: passwords,
-		Hashes: mapping.HashFormat{
-			LowerCaseHex: settings.Hashes.HexCase == "lower", WithoutTag: !settings.Hashes.Tag, WithoutDate: !settings.Hashes.Date,
-		},
-		Workers: workers, Rehearse: b.Rehearse, StopGrace: stopGrace, OnChange: onChange,
+		Hashes: b.hashFormat(), Workers: workers, Rehearse: b.Rehearse, StopGrace: stopGrace, OnChange: onChange, OnFailure: onFailure,
 	})
 }

@@ -159,7 +159,7 @@ func (b *Bridge) recordRuns(ctx context.Context, locked store.Store, started tim
 }
 
 func (b *Bridge) drain(ctx context.Context, progress Progress, result *Result) error {
-	workers := b.Scheduler(0, result.addChange)
+	workers := b.Scheduler(0, result.addChange, func(ledger.Failure) {}) // collect lists the failures at the end
 	reporting, stop := context.WithCancel(ctx)
 	reported := make(chan struct{})
 	go func() {

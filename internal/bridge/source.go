@@ -4,7 +4,6 @@ import (
 	"crypto/sha256"
 	"encoding/json"
 	"fmt"
-	"log/slog"
 	"time"
 
 	"github.com/idbridge/idbridge/connectors/drs"
@@ -25,17 +24,17 @@ type Source struct {
 	replicator *drs.Client
 }
 
-// newSource adds the source's policy to policies.
-func newSource(settings config.Source, policies plan.Policies, log *slog.Logger) (*Source, error) {
+// newSource also adds the source's policy to the bridge's.
+func (b *Bridge) newSource(settings config.Source) (*Source, error) {
 	policy := plan.Policy{
 		Adopt: settings.Adopt, OnRemove: plan.OnRemove(settings.OnRemove), DeleteAfter: time.Duration(settings.DeleteAfter),
 		Guard: plan.Guard{MaxRemovals: settings.Guard.MaxRemovals, MaxPercent: settings.Guard.MaxPercent},
 	}
-	policies[settings.Name] = policy
+	b.policies[settings.Name] = policy
 
 	described, err := json.Marshal([]any{
 		settings.Type, settings.File, settings.Dialect, settings.Bind.User, settings.BaseDN, settings.Users, settings.Domain,
-		settings.Passwords, settings.PrivilegedPasswords, settings.Mapping, policy,
+		settings.Passwords, settings.PrivilegedPasswords, settings.Mapping, policy, b.Config.Hub.Hashes,
 	})
 	if err != nil {
 		return nil, err
@@ -50,7 +49,7 @@ func newSource(settings config.Source, policies plan.Policies, log *slog.Logger)
 		ObjectClasses: settings.Users.ObjectClass, MemberOf: settings.Users.MemberOf,
 		IDAttribute: settings.IDAttribute, Attributes: settings.Mapper.Attributes(),
 		Passwords: settings.Passwords, PrivilegedPasswords: settings.PrivilegedPasswords,
-		WatchInterval: time.Duration(settings.WatchInterval), Log: log.With("source", settings.Name),
+		WatchInterval: time.Duration(settings.WatchInterval), Log: b.Log.With("source", settings.Name),
 	}
 	if settings.File == "" {
 		if options.TLS, err = certs.ClientConfig(string(settings.CAFile)); err != nil {
@@ -62,7 +61,7 @@ func newSource(settings config.Source, policies plan.Policies, log *slog.Logger)
 		options.Dialect, options.Replicator = ldap.ActiveDirectory, source.replicator
 	}
 	source.Connector = ldap.New(options)
-	source.Source = ingest.Source{Name: settings.Name, Directory: source.Connector, Mapper: settings.Mapper, Policies: policies}
+	source.Source = ingest.Source{Name: settings.Name, Directory: source.Connector, Mapper: settings.Mapper, Hashes: b.hashFormat(), Policies: b.policies}
 	return source, nil
 }
 

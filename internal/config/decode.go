@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"reflect"
 	"regexp"
+	"slices"
 	"strings"
 
 	"github.com/goccy/go-yaml"
@@ -145,6 +146,10 @@ func (d *decoder) list(key string, node ast.Node, into reflect.Value) {
 	items := []ast.Node{node}
 	if sequence, ok := node.(*ast.SequenceNode); ok {
 		items = sequence.Values
+		// YAML would split [ou=People,dc=corp] in two, and the second is a wider scope.
+		if sequence.IsFlowStyle && len(items) > 1 && slices.ContainsFunc(items, isBareDNPart) {
+			d.reject(key, "inside [ ], a DN needs quotes")
+		}
 	}
 	into.Set(reflect.MakeSlice(into.Type(), len(items), len(items)))
 	for index, item := range items {
@@ -155,6 +160,10 @@ func (d *decoder) list(key string, node ast.Node, into reflect.Value) {
 		}
 		d.value(itemKey, item, into.Index(index))
 	}
+}
+
+func isBareDNPart(node ast.Node) bool {
+	return node.GetToken().Type == token.StringType && strings.Contains(node.GetToken().Value, "=")
 }
 
 func (d *decoder) section(key string, node ast.Node, into reflect.Value, merges int) {

@@ -104,7 +104,7 @@ func (d *document) validateBind(key string, source *Source) {
 func (d *document) validateScope(key string, source *Source) {
 	checkDN := func(key, dn string) {
 		if parsed, err := ldap.ParseDN(dn); err != nil || len(parsed.RDNs) == 0 {
-			d.reject(key, `%q is not a DN such as "ou=People,dc=example,dc=com"; inside [ ], a DN needs quotes`, dn)
+			d.reject(key, `%q is not a DN such as "ou=People,dc=example,dc=com"`, dn)
 		}
 	}
 	if source.BaseDN != "" {

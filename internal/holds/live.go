@@ -15,13 +15,13 @@ const window = time.Hour
 
 // DecideLive puts to the guard the risky changes of people whom a watch has
 // refreshed. They count together with those let through in the last hour, and
-// with those still held.
-func (k Keeper) DecideLive(ctx context.Context, keys []string) error {
+// with those still held. It returns the holds that it has made.
+func (k Keeper) DecideLive(ctx context.Context, keys []string) ([]Hold, error) {
 	waves := Waves{}
 	for batch := range slices.Chunk(keys, ledger.BatchSize) {
 		cases, err := ledger.Cases(ctx, k.Rows, batch...)
 		if err != nil {
-			return err
+			return nil, err
 		}
 		for _, found := range cases {
 			input := found.Input(k.Policies, time.Now())
@@ -31,24 +31,30 @@ func (k Keeper) DecideLive(ctx context.Context, keys []string) error {
 			waves.Add(ledger.Identify(input).Source, input.Key, undecided)
 		}
 	}
+	if len(waves) == 0 {
+		return nil, nil
+	}
+	before, err := k.List(ctx)
+	if err != nil {
+		return nil, err
+	}
 	for _, wave := range waves {
-		if err := k.decideLive(ctx, wave); err != nil {
-			return err
+		if err := k.decideLive(ctx, wave, before); err != nil {
+			return nil, err
 		}
 	}
-	return nil
+	after, err := k.List(ctx)
+	return slices.DeleteFunc(after, func(hold Hold) bool {
+		return slices.ContainsFunc(before, func(old Hold) bool { return old.ID == hold.ID })
+	}), err
 }
 
-func (k Keeper) decideLive(ctx context.Context, wave Wave) error {
+func (k Keeper) decideLive(ctx context.Context, wave Wave, holds []Hold) error {
 	recent := func(tallies []ledger.Tally) []ledger.Tally {
 		return slices.DeleteFunc(tallies, func(tally ledger.Tally) bool { return time.Since(tally.At) > window })
 	}
 	var tallies ledger.Record[[]ledger.Tally]
 	if err := ledger.Load(ctx, k.Rows, ledger.Windows.Into(&tallies, wave.name())); err != nil {
-		return err
-	}
-	holds, err := k.List(ctx)
-	if err != nil {
 		return err
 	}
 	count := len(wave.Requests)

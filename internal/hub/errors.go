@@ -40,6 +40,9 @@ type Error struct {
 	// Ended is set when the operation is over, or lost. Its idempotency key
 	// would only replay it, so another attempt needs a new one.
 	Ended bool
+	// Lost is set when the operation can no longer be polled. A replay may
+	// still tell how it ended.
+	Lost bool
 }
 
 func (e *Error) Error() string {

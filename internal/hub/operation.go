@@ -140,11 +140,11 @@ func (c *Client) Wait(ctx context.Context, tracked *Operation) error {
 		}
 		switch {
 		case isNotFound(err) && time.Since(lastSeen) > min(lostAfter, c.options.Patience):
-			return &Error{Call: tracked.call, Class: Transient, Code: codes.NotFound, Message: "the cloud has lost the operation", Ended: true}
+			return &Error{Call: tracked.call, Class: Transient, Code: codes.NotFound, Message: "the cloud has lost the operation", Ended: true, Lost: true}
 		case isNotFound(err):
 		case ClassOf(err) == Refused, ClassOf(err) == Quota:
 			// It is the poll that was refused, which says nothing about the change.
-			return &Error{Call: tracked.call, Class: Transient, Code: codes.Unknown, Message: err.Error(), Ended: true}
+			return &Error{Call: tracked.call, Class: Transient, Code: codes.Unknown, Message: err.Error(), Ended: true, Lost: true}
 		case err != nil:
 			return err
 		case !tracked.Done && time.Since(began) > c.options.Patience:

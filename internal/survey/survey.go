@@ -23,6 +23,7 @@ import (
 type Cloud interface {
 	Pool(ctx context.Context) (*idp.Userpool, error)
 	Users(ctx context.Context, visit func([]*idp.User) error) error
+	User(ctx context.Context, id string) (*idp.User, error)
 	Resolve(ctx context.Context, externalIDs ...string) (map[string]string, error)
 }
 

@@ -49,11 +49,26 @@ func (s *surveyor) compareUnlisted(ctx context.Context, people []ledger.Record[p
 	steps := make([]store.Step, len(keys))
 	var changes []ledger.AccountChange
 	for index, account := range accounts {
-		input := ledger.Case{Person: people[index], Account: account}.Input(s.Policies, time.Now())
-		if account.Value.Intent == nil && (account.Value.ID != "" || existing[account.ID] != "") {
+		found := ledger.Case{Person: people[index], Account: account}
+		input := found.Input(s.Policies, time.Now())
+		switch userID := existing[account.ID]; {
+		case account.Value.Intent != nil:
+		case account.Value.ID != "":
 			changes = append(changes, doubt(&steps[index], account))
-		} else if err := s.noteRivals(ctx, input); err != nil {
-			return err
+		case userID != "":
+			// The guard has to know the user in this run, so a worker cannot be left to ask.
+			user, err := s.Cloud.User(ctx, userID)
+			if err != nil {
+				return err
+			}
+			if user != nil {
+				changes = append(changes, s.compare(&steps[index], user, found)...)
+				continue
+			}
+		default:
+			if err := s.noteRivals(ctx, input); err != nil {
+				return err
+			}
 		}
 		s.review(&steps[index], input)
 	}

@@ -38,7 +38,7 @@ func Read(path string) (string, error) {
 	text := string(data)
 	for index, line := range strings.Split(text, "\n") {
 		if !utf8.ValidString(line) {
-			return "", fmt.Errorf("%s:%d: the text is not UTF-8 or UTF-16; save the file as UTF-8", path, index+1)
+			return "", fmt.Errorf("%s: line %d: the text is not UTF-8 or UTF-16; save the file as UTF-8", path, index+1)
 		}
 	}
 	return text, nil

@@ -5,8 +5,8 @@ package ingest
 
 import (
 	"context"
+	"fmt"
 	"reflect"
-	"strconv"
 	"time"
 
 	"github.com/idbridge/idbridge/connectors"
@@ -32,6 +32,8 @@ type Source struct {
 	Directory Directory
 	Mapper    *mapping.Mapper
 	Key       secret.Key
+	// Hashes is part of each stamp, so that correcting the format sends every hash again.
+	Hashes mapping.HashFormat
 	// Policies are those of every source, this one included.
 	Policies plan.Policies
 }
@@ -45,7 +47,9 @@ func (s Source) Password(ctx context.Context, ref connectors.Ref) (connectors.Pa
 func (s Source) describe(id string, password connectors.Password) plan.Password {
 	var stamp string
 	if !password.Version.IsZero() {
-		stamp = s.Key.Fingerprint(id+strconv.FormatBool(password.MustChange), password.Version)
+		// Stamps are stored: a change to this text would send every hash again.
+		owner := fmt.Sprintf("%s %t %t %t %t", id, password.MustChange, s.Hashes.LowerCaseHex, s.Hashes.WithoutTag, s.Hashes.WithoutDate)
+		stamp = s.Key.Fingerprint(owner, password.Version)
 	}
 	if password.Unusable != "" {
 		return plan.Password{Unusable: password.Unusable, Checked: stamp}

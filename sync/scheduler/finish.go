@@ -86,6 +86,7 @@ func (j *job) recordFailure(step *store.Step, reasons []ledger.Reason) {
 		ledger.Failures.Delete(step, j.lease.ID)
 	case len(reasons) > 0 && (old.Who != failure.Who || !slices.Equal(old.Reasons, reasons)):
 		ledger.Failures.Put(step, j.lease.ID, failure)
+		j.OnFailure(failure)
 	}
 }
 

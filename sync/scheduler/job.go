@@ -32,6 +32,8 @@ type job struct {
 	account plan.Account
 	// fresh is set once the pool has been asked about the account, or has changed it.
 	fresh bool
+	// replayed is the key of the intent that was sent again because its operation was lost.
+	replayed string
 
 	// suspect is a change that was refused, perhaps only because our knowledge
 	// was stale. It is a failure if it is planned again on fresh knowledge.

@@ -164,6 +164,10 @@ func (j *job) fail(err error, resumed bool) error {
 		}
 		return nil
 	case hub.Transient:
+		if failure.Lost && j.replayed != intent.IdempotencyKey {
+			j.replayed, j.account.Intent = intent.IdempotencyKey, &plan.Intent{Change: intent.Change, IdempotencyKey: intent.IdempotencyKey}
+			return nil
+		}
 		if j.blocksLockout(intent.Change) {
 			refused.reason.Kind, refused.reason.Cure = ledger.FailureRetrying, retriedCure
 			j.account, j.refused = j.account.Abandoned(), append(j.refused, refused)

@@ -65,8 +65,10 @@ type Options struct {
 	Rehearse bool
 	// StopGrace is how long work under way may go on after a stop.
 	StopGrace time.Duration
-	// OnChange is called for each change made, from many goroutines.
-	OnChange func(Event)
+	// OnChange is called for each change made, and OnFailure for each failure
+	// that is new or has changed. Both are called from many goroutines.
+	OnChange  func(Event)
+	OnFailure func(ledger.Failure)
 }
 
 const (

@@ -1,0 +1,70 @@
+# Every setting, with its default where it has one. docs/configuration.md is the reference.
+# Relative paths are relative to this file. ${VAR} is replaced from the environment.
+
+hub:
+  userpool_id: ek0example
+  region: ru                     # or kz
+  # Exactly one of the next three.
+  key_file: sa-key.json          # an authorized key of a service account
+  # token: "${IAM_TOKEN}"        # a token that is never renewed
+  # metadata: true               # the service account of this cloud VM
+  # endpoint: 127.0.0.1:7443     # one address for every service: the emulator, or a proxy
+  # ca_file: proxy-ca.pem        # trusted in place of the system's authorities
+  # plaintext: true              # no TLS; allowed for loopback only
+  rate: 100                      # calls a second; 0 is unlimited
+  concurrency: 32                # calls in flight
+  timeout: 30s                   # for one call
+  patience: 1m                   # how long sync bears with a cloud that fails every call
+  hashes:                        # change these only if a synced password does not sign in
+    hex_case: upper              # of NT hashes; or lower
+    tag: true                    # keep {SCHEME} in front of other hashes
+    date: true                   # send when the password was set
+
+store:
+  url: sqlite:idbridge.db        # or redis://127.0.0.1:6379/0, or rediss:// for TLS
+  key_file: idbridge.key         # made on first use with SQLite; keep it with the store
+
+admin:
+  listen: 127.0.0.1:8080         # /healthz and /readyz under serve; off by default
+
+sources:
+  - name: corp
+    type: ad
+    url: [ldaps://dc1.corp.example, ldaps://dc2.corp.example]   # tried in order
+    ca_file: corp-ca.pem
+    bind:
+      user: svc-sync@corp.example        # or 'CORP\svc-sync', or a DN
+      password: "${AD_PASSWORD}"         # or password_file
+    users:                               # everybody in the domain by default
+      bases: ["OU=Staff,DC=corp,DC=example"]
+      filter: (mail=*)
+      member_of: ["CN=Cloud,OU=Groups,DC=corp,DC=example"]
+    domain: example.com                  # becomes the domain of every login
+    passwords: true                      # false by default
+    privileged_passwords: false          # true also syncs accounts with adminCount=1
+    schedule: "CRON_TZ=Europe/Moscow 0 2 * * *"   # full runs under serve; hourly by default
+    watch: true                          # follow changes between full runs
+    watch_interval: 500ms
+    adopt: false                         # take over an unmanaged pool user with the same login
+    on_remove: suspend                   # or delete, or keep
+    delete_after: 30d                    # delete those suspended by removal; never by default
+    guard: {max_removals: 100, max_percent: 10}
+    mapping:                             # an attribute, an expression, or null; see docs/mapping.md
+      department: division
+      full_name: 'sn + " " + givenName'
+      phone_number: null
+
+  - name: contractors
+    type: ldap
+    url: ldap://ldap.partners.example    # uses StartTLS; or file:export.ldif
+    # plaintext: true                    # no StartTLS
+    # dialect: openldap                  # detected by default; or 389ds, freeipa, generic
+    timeout: 30s                         # for connecting, and for each page
+    page_size: 500
+    bind:
+      user: cn=idbridge,dc=partners,dc=example
+      password: "${LDAP_PASSWORD}"
+    base_dn: dc=partners,dc=example      # the server's own by default
+    users:
+      object_class: [inetOrgPerson]
+    domain: partners.example.com

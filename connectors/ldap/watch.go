@@ -1,0 +1,186 @@
+package ldap
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/idbridge/idbridge/connectors"
+	"github.com/idbridge/idbridge/internal/backoff"
+)
+
+const (
+	// A server is kept busy by polls, and by censuses, for at most one part in this many.
+	pollRest, censusRest = 10, 20
+	minCensusInterval    = 2 * time.Second
+	// saveEvery is how often a cursor is saved that has moved past nothing of ours.
+	saveEvery = time.Minute
+)
+
+// position is the content of a cursor.
+type position struct {
+	// Origin names the method and the server. No other can resume from here.
+	Origin string    `json:"origin"`
+	Cookie []byte    `json:"cookie,omitempty"`
+	USN    int64     `json:"usn,omitempty"`
+	Time   time.Time `json:"time,omitzero"`
+}
+
+// errCursorRefused ends a method of watching, which then starts afresh.
+var errCursorRefused = errors.New("the server cannot resume from the cursor")
+
+// errUnsupported ends a method of watching for good, in favour of the next.
+var errUnsupported = errors.New("the server does not allow this way of following changes")
+
+// watcher is one connection's watch.
+type watcher struct {
+	*session
+	source *Source
+	handle func(connectors.Changes) error
+
+	method string
+	// saved is the cursor that the watch was given, which one of the methods may be able to resume.
+	saved, position position
+	// reset is set until the first report from a fresh position.
+	reset    bool
+	reported time.Time
+	// groupIDs are the groups that decide the scope, as of the last report.
+	groupIDs   map[string]bool
+	nextCensus time.Time
+}
+
+// Watch reports changes after a cursor, which may be nil, until the context
+// ends or something fails. Its first report comes as soon as it is following.
+// An export cannot be watched.
+func (s *Source) Watch(ctx context.Context, cursor []byte, handle func(connectors.Changes) error) error {
+	if s.options.File != "" {
+		return errors.New("an export cannot be watched")
+	}
+	return s.withSession(ctx, func(opened *session) error {
+		watch := &watcher{session: opened, source: s, handle: handle}
+		if json.Unmarshal(cursor, &watch.saved) != nil {
+			watch.saved = position{}
+		}
+		methods := []func(context.Context) error{watch.syncrepl, watch.pollTimestamps}
+		if opened.dialect == ActiveDirectory {
+			methods = []func(context.Context) error{watch.pollDomain}
+		}
+		for {
+			err := methods[0](ctx)
+			switch refused := errors.Is(err, errCursorRefused); {
+			case refused && !watch.reset:
+				s.options.Log.Info("the watch starts afresh, with a full run", "reason", err)
+				watch.saved = position{}
+			case (refused || errors.Is(err, errUnsupported)) && len(methods) > 1:
+				methods = methods[1:]
+			default:
+				return err
+			}
+		}
+	})
+}
+
+func (w *watcher) origin(method, server string) string {
+	return fmt.Sprintf("%s %s %q", method, server, w.partitions)
+}
+
+// begin takes up the saved position if it came from this method and server, and reports whether it did.
+func (w *watcher) begin(method, server string) (resumed bool) {
+	origin := w.origin(method, server)
+	w.method = method
+	if w.position, w.reset = w.saved, w.saved.Origin != origin; w.reset {
+		w.position = position{Origin: origin}
+	}
+	w.reported = time.Time{}
+	return !w.reset
+}
+
+// report hands over the entries that have changed, with the present position.
+func (w *watcher) report(ctx context.Context, changed map[string]bool, census bool) error {
+	if !w.source.current(w.session) {
+		return errors.New("the source has moved to another server")
+	}
+	first := w.reported.IsZero()
+	if len(changed) == 0 && !census && time.Since(w.reported) < saveEvery {
+		return nil
+	}
+	if first && w.reset {
+		changed, census = nil, false // a full run follows
+	}
+	if len(changed) > 0 || first {
+		reshaped, err := w.dropOthers(ctx, changed)
+		if err != nil {
+			return err
+		}
+		// What became of nested groups while we were away cannot be told from their ids.
+		census = census || reshaped || first && !w.reset && len(w.options.MemberOf) > 0
+	}
+	cursor, err := json.Marshal(w.position)
+	if err != nil {
+		return err
+	}
+	began := time.Now()
+	err = w.handle(connectors.Changes{IDs: slices.Collect(maps.Keys(changed)), Census: census, Reset: w.reset, Cursor: cursor})
+	if first && err == nil {
+		w.options.Log.Info("following changes", "by", w.method, "resumed", !w.reset)
+	}
+	if w.reset, w.reported = false, time.Now(); census {
+		w.nextCensus = time.Now().Add(max(minCensusInterval, censusRest*time.Since(began)))
+	}
+	return err
+}
+
+// dropOthers takes out of changed what is not a person, and reports whether any
+// of that could have moved people into or out of scope. The server names only
+// the container or the group, never the people whom it concerns.
+func (w *watcher) dropOthers(ctx context.Context, changed map[string]bool) (reshaped bool, err error) {
+	reshaped = changed[""] // something without an id, such as a container
+	delete(changed, "")
+
+	before := w.groupIDs
+	members, err := w.resolveMembership(ctx)
+	if err != nil && !w.server.alive() {
+		return false, err
+	}
+	if members != nil {
+		w.groupIDs = members.groupIDs
+	}
+	for id := range changed {
+		reshaped = reshaped || before[id] || w.groupIDs[id]
+	}
+
+	filterHasGroups := strings.Contains(strings.ToLower(w.options.Filter), "memberof")
+	isGroup := func(class string) bool { return strings.Contains(strings.ToLower(class), "group") }
+	_, err = w.searchIDs(ctx, changed, "(!"+w.personFilter()+")", []string{w.idAttribute(), "objectClass"}, func(other record) {
+		reshaped = reshaped || filterHasGroups || !slices.ContainsFunc(other.attributes["objectclass"], isGroup)
+	})
+	return reshaped, err
+}
+
+// poll calls once after each pause. It is for the methods that the server does not push.
+func (w *watcher) poll(ctx context.Context, once func() (changed map[string]bool, census bool, err error)) error {
+	for {
+		began := time.Now()
+		changed, census, err := once()
+		rest := pollRest * time.Since(began)
+		if len(changed) > 0 {
+			rest = 0 // it was the changes that took the time
+		}
+		if err == nil {
+			err = w.report(ctx, changed, census)
+		}
+		if err == nil {
+			err = backoff.Sleep(ctx, max(w.options.WatchInterval, rest))
+		}
+		if err != nil {
+			return err
+		}
+	}
+}
+
+func (w *watcher) censusDue() bool { return !time.Now().Before(w.nextCensus) }

@@ -1,0 +1,136 @@
+// Package daemon is what "idbridge serve" runs: the workers, the schedule of
+// full runs, a watch on each source, and the health endpoints. Each is a loop
+// of its own, which outlives whatever it depends on being down.
+package daemon
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/idbridge/idbridge/internal/backoff"
+	"github.com/idbridge/idbridge/internal/bridge"
+	"github.com/idbridge/idbridge/internal/hub"
+	"github.com/idbridge/idbridge/internal/ledger"
+	"github.com/idbridge/idbridge/sync/scheduler"
+)
+
+const (
+	// drainTime is how long calls and operations under way may take after a stop.
+	drainTime = 10 * time.Second
+	// These space out attempts on something that is down. A longer wait would
+	// add to the time that a leaver stays signed in.
+	firstRetry, maxRetry = 200 * time.Millisecond, 5 * time.Second
+	storeCheckEvery      = time.Second
+)
+
+type daemon struct {
+	*bridge.Bridge
+	// ready is set while the store answers.
+	ready        atomic.Bool
+	store, cloud *condition
+	// watching is done once every watch has made its first attempt.
+	watching sync.WaitGroup
+	// wake has the schedule look again at what is due.
+	wake chan struct{}
+}
+
+// Serve runs until the context ends, and then drains.
+func Serve(ctx context.Context, opened *bridge.Bridge) error {
+	d := &daemon{
+		Bridge: opened, wake: make(chan struct{}, 1),
+		store: &condition{log: opened.Log, subject: "the store"},
+		cloud: &condition{log: opened.Log, subject: "access to the cloud"},
+	}
+	stopAdmin, err := d.serveAdmin(ctx)
+	if err != nil {
+		return err
+	}
+	defer stopAdmin()
+
+	group, running := errgroup.WithContext(ctx)
+	owned := make(chan struct{})
+	group.Go(func() error { return d.checkStore(running, owned) })
+	select {
+	case <-running.Done():
+		return group.Wait()
+	case <-owned:
+	}
+	d.Log.Info("serving", "userpool_id", d.Config.Hub.UserpoolID, "sources", len(d.Sources))
+	loops := []func(context.Context){d.runWorkers, d.runSchedule}
+	for _, source := range d.Sources {
+		if source.Settings.Watch && source.Settings.File == "" {
+			d.watching.Add(1)
+			loops = append(loops, func(ctx context.Context) { d.watch(ctx, source) })
+		}
+	}
+	for _, loop := range loops {
+		group.Go(func() error {
+			loop(running)
+			return nil
+		})
+	}
+	err = group.Wait()
+	d.Log.Info("stopped")
+	return err
+}
+
+// checkStore keeps readiness up to date, and closes owned once the store is
+// known to be ours. Only a store that belongs to somebody else ends it.
+func (d *daemon) checkStore(ctx context.Context, owned chan<- struct{}) error {
+	defer d.ready.Store(false)
+	announce := sync.OnceFunc(func() { close(owned) })
+	for {
+		err := d.OwnStore(ctx)
+		if errors.Is(err, ledger.ErrWrongStore) {
+			return err
+		}
+		if ctx.Err() == nil {
+			d.store.set(err)
+			if d.ready.Store(err == nil); err == nil {
+				announce()
+			}
+		}
+		if backoff.Sleep(ctx, storeCheckEvery) != nil {
+			return nil
+		}
+	}
+}
+
+// blame reports an error to whichever condition it belongs to, so that one
+// outage is logged once however many loops meet it.
+func (d *daemon) blame(ctx context.Context, own *condition, err error) {
+	switch class := hub.ClassOf(err); {
+	case ctx.Err() != nil:
+	case class == hub.Outage, class == hub.Transient: // the client logs these as they begin and end
+	case class != 0:
+		d.cloud.set(err)
+	default:
+		if _, storeErr := d.Store.Now(ctx); storeErr != nil {
+			d.store.set(storeErr)
+		} else {
+			own.set(err)
+		}
+	}
+}
+
+func (d *daemon) runWorkers(ctx context.Context) {
+	state := &condition{log: d.Log, subject: "the queue"}
+	var failures atomic.Int64
+	workers := d.Scheduler(drainTime, func(event scheduler.Event) {
+		failures.Store(0)
+		d.cloud.set(nil)
+		state.set(nil)
+		d.Log.Info("changed", "action", event.Change.Action, "login", event.Who.Login, "source", event.Who.Source, "operation", event.OperationID)
+	}, (&failureLog{log: d.Log}).add)
+	for {
+		d.blame(ctx, state, workers.Run(ctx))
+		if backoff.Sleep(ctx, backoff.Delay(int(failures.Add(1)), firstRetry, maxRetry)) != nil {
+			return
+		}
+	}
+}

@@ -1,0 +1,159 @@
+package daemon
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/idbridge/idbridge/connectors/ldap"
+	"github.com/idbridge/idbridge/internal/backoff"
+	"github.com/idbridge/idbridge/internal/bridge"
+	"github.com/idbridge/idbridge/internal/holds"
+	"github.com/idbridge/idbridge/internal/ledger"
+	"github.com/idbridge/idbridge/internal/store"
+)
+
+const (
+	scheduleCheckEvery = time.Second
+	// watchHeadStart lets the watches take their cursors before the first run
+	// reads, which would otherwise have to be repeated.
+	watchHeadStart = 5 * time.Second
+	// A run that failed after reading people is costly to repeat; one that read nobody is not.
+	maxCheapRunRetry, maxCostlyRunRetry = 15 * time.Second, 10 * time.Minute
+)
+
+// runState is how a source's full runs are going.
+type runState struct {
+	condition
+	failures int
+	retryAt  time.Time
+}
+
+func (d *daemon) wakeSchedule() {
+	select {
+	case d.wake <- struct{}{}:
+	default:
+	}
+}
+
+// runSchedule makes the full runs. Sources that are due together share one
+// listing of the pool, and one run follows another, so they never overlap.
+func (d *daemon) runSchedule(ctx context.Context) {
+	states := map[string]*runState{}
+	for _, source := range d.Sources {
+		states[source.Name] = &runState{condition: condition{log: d.Log.With("source", source.Name), subject: "the full run"}}
+	}
+	general := &condition{log: d.Log, subject: "the schedule"}
+
+	headStart, started := context.WithTimeout(ctx, watchHeadStart)
+	go func() {
+		d.watching.Wait()
+		started()
+	}()
+	<-headStart.Done()
+
+	for ctx.Err() == nil {
+		due, err := d.dueSources(ctx, states)
+		if len(due) > 0 {
+			err = d.Exclusively(ctx, func(ctx context.Context, locked store.Store) error { return d.runDue(ctx, locked, states) })
+		}
+		d.blame(ctx, general, err)
+		select {
+		case <-ctx.Done():
+		case <-time.After(scheduleCheckEvery):
+		case <-d.wake: // a directory is back
+			for _, state := range states {
+				state.retryAt = time.Time{}
+			}
+		}
+	}
+}
+
+func (d *daemon) dueSources(ctx context.Context, states map[string]*runState) (due []*bridge.Source, err error) {
+	now, err := d.Store.Now(ctx)
+	if err != nil {
+		return nil, err
+	}
+	for _, source := range d.Sources {
+		var history ledger.Record[ledger.History]
+		var cursor ledger.Record[ledger.Cursor]
+		if err := ledger.Load(ctx, d.Store, ledger.Histories.Into(&history, source.Name), ledger.Cursors.Into(&cursor, source.Name)); err != nil {
+			return nil, err
+		}
+		if isDue(source, history.Value.LastComplete, cursor.Value, now) && !time.Now().Before(states[source.Name].retryAt) {
+			due = append(due, source)
+		}
+	}
+	return due, nil
+}
+
+// isDue goes by the last run that completed, so one that was missed or that failed is made up for.
+func isDue(source *bridge.Source, last ledger.Run, cursor ledger.Cursor, now time.Time) bool {
+	return last.Settings != source.Digest || last.Started.Before(cursor.ResetAt) ||
+		!source.Settings.Cron.Next(last.Started.Local()).After(now) //nolint:gosmopolitan // a schedule with no zone is in the machine's
+}
+
+func (d *daemon) runDue(ctx context.Context, locked store.Store, states map[string]*runState) error {
+	due, err := d.dueSources(ctx, states) // again, as another process may have held the lock
+	if len(due) == 0 {
+		return err
+	}
+	began := time.Now()
+	result, err := d.Compare(ctx, locked, due)
+	if ctx.Err() != nil {
+		return ctx.Err()
+	}
+	for _, read := range result.Sources {
+		state := states[read.Name]
+		if read.Cause != nil || err != nil {
+			state.postpone(read)
+			if read.Cause != nil {
+				state.set(read.Cause)
+			}
+			continue
+		}
+		state.failures = 0
+		state.set(nil)
+		state.log.Info("full run", "people", read.People, "added", read.Added, "changed", read.Changed, "removed", read.Removed,
+			"queued", read.Queued, "took", time.Since(began).Round(time.Millisecond))
+	}
+	if err != nil || result.Pool == nil {
+		return err
+	}
+	return d.logFindings(ctx, result)
+}
+
+func (s *runState) postpone(read bridge.SourceResult) {
+	limit := maxCheapRunRetry
+	if read.People > 0 && read.Cause != nil {
+		limit = maxCostlyRunRetry
+	}
+	s.failures++
+	s.retryAt = time.Now().Add(max(backoff.Delay(s.failures, time.Second, limit), ldap.RetryAfter(read.Cause)))
+}
+
+func (d *daemon) logFindings(ctx context.Context, result *bridge.Result) error {
+	for _, warning := range result.Warnings {
+		d.Log.Warn(warning)
+	}
+	for _, read := range result.Sources {
+		for reason, count := range read.UnusablePasswords {
+			d.Log.Info("passwords that cannot be carried", "source", read.Name, "count", count, "reason", reason)
+		}
+	}
+	for _, group := range result.Failures {
+		d.Log.Warn("entries that cannot be synced", "count", len(group.People), "first", group.People[0].DN, "cause", group.Cause, "cure", group.Cure)
+	}
+	all, err := d.Holds().List(ctx)
+	d.logHolds(slices.DeleteFunc(all, func(hold holds.Hold) bool {
+		return !slices.ContainsFunc(result.Sources, func(read bridge.SourceResult) bool { return read.Name == hold.Source })
+	}))
+	return err
+}
+
+func (d *daemon) logHolds(held []holds.Hold) {
+	for _, hold := range held {
+		d.Log.Warn(`the guard holds changes; "idbridge plan" lists them and "idbridge approve" releases them`,
+			"hold", hold.ID, "source", hold.Source, "kind", hold.Risk, "people", len(hold.People))
+	}
+}

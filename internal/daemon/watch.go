@@ -1,0 +1,96 @@
+package daemon
+
+import (
+	"context"
+	"sync"
+
+	"github.com/idbridge/idbridge/connectors"
+	"github.com/idbridge/idbridge/connectors/ldap"
+	"github.com/idbridge/idbridge/internal/backoff"
+	"github.com/idbridge/idbridge/internal/bridge"
+	"github.com/idbridge/idbridge/internal/ledger"
+	"github.com/idbridge/idbridge/internal/store"
+)
+
+// watch follows one source for as long as the daemon runs.
+func (d *daemon) watch(ctx context.Context, source *bridge.Source) {
+	state := &condition{log: d.Log.With("source", source.Name), subject: "the watch"}
+	tried := sync.OnceFunc(d.watching.Done)
+	for failures := 1; ; failures++ {
+		err := ledger.WithLock(ctx, d.Store, "watch/"+source.Name, tried, func(ctx context.Context, locked store.Store) error {
+			var cursor ledger.Record[ledger.Cursor]
+			if err := ledger.Load(ctx, locked, ledger.Cursors.Into(&cursor, source.Name)); err != nil {
+				return err
+			}
+			return source.Connector.Watch(ctx, cursor.Value.Position, func(changes connectors.Changes) error {
+				if err := d.follow(ctx, locked, source, changes); err != nil {
+					return err
+				}
+				if changes.Reset || failures > 1 {
+					d.wakeSchedule()
+				}
+				failures = 1
+				state.set(nil)
+				tried()
+				return nil
+			})
+		})
+		tried()
+		d.blame(ctx, state, err)
+		if backoff.Sleep(ctx, max(backoff.Delay(failures, firstRetry, maxRetry), ldap.RetryAfter(err))) != nil {
+			return
+		}
+	}
+}
+
+// follow records a report's changes. The cursor moves last, so a crash repeats
+// work and never skips any.
+func (d *daemon) follow(ctx context.Context, locked store.Store, source *bridge.Source, changes connectors.Changes) error {
+	// Those named come first: a census takes longer, and one of them may have been disabled.
+	if err := d.refresh(ctx, locked, source, changes.IDs); err != nil {
+		return err
+	}
+	if changes.Census {
+		if err := d.takeCensus(ctx, locked, source); err != nil {
+			return err
+		}
+	}
+	now, err := locked.Now(ctx)
+	if err != nil {
+		return err
+	}
+	return ledger.Cursors.Update(ctx, locked, source.Name, func(cursor *ledger.Cursor) {
+		if cursor.Position = changes.Cursor; changes.Reset {
+			cursor.ResetAt = now.UTC()
+		}
+	})
+}
+
+func (d *daemon) takeCensus(ctx context.Context, locked store.Store, source *bridge.Source) error {
+	var history ledger.Record[ledger.History]
+	if err := ledger.Load(ctx, locked, ledger.Histories.Into(&history, source.Name)); err != nil {
+		return err
+	}
+	if history.Value.LastComplete.Settings != source.Digest {
+		return nil // a first import, or a new scope, is for the full run that is due
+	}
+	ids, err := source.Census(ctx, locked)
+	if err != nil {
+		return err
+	}
+	return d.refresh(ctx, locked, source, ids)
+}
+
+func (d *daemon) refresh(ctx context.Context, locked store.Store, source *bridge.Source, ids []string) error {
+	if len(ids) == 0 {
+		return nil
+	}
+	if err := source.Refresh(ctx, locked, ids); err != nil {
+		return err
+	}
+	keeper := d.Holds()
+	keeper.Rows = locked
+	held, err := keeper.DecideLive(ctx, ids)
+	d.logHolds(held)
+	return err
+}

@@ -1,0 +1,291 @@
+// Package storetest is the conformance suite that every store backend passes.
+package storetest
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strconv"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/idbridge/idbridge/internal/store"
+	"github.com/idbridge/idbridge/internal/testbed"
+)
+
+// Opener connects to one store. Each call stands for another process.
+type Opener func() store.Store
+
+const (
+	long = time.Hour
+	// brief is a term or delay that a test waits out.
+	brief = 30 * time.Millisecond
+)
+
+// Run runs the suite. Each test gets an empty store from fresh.
+func Run(t *testing.T, fresh func(t *testing.T) Opener) {
+	t.Helper()
+	for name, test := range map[string]func(suite){
+		"rows":                            suite.rows,
+		"a step is atomic":                suite.atomicity,
+		"versions are never reused":       suite.versions,
+		"scan":                            suite.scan,
+		"concurrent updates all survive":  suite.concurrentUpdates,
+		"repeats merge":                   suite.merging,
+		"work queued under a lease":       suite.queuedAgain,
+		"retry":                           suite.retry,
+		"a lease that ends is fenced off": suite.fencing,
+		"each id goes to one claimer":     suite.concurrentClaims,
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			opener := fresh(t)
+			open := func() store.Store {
+				opened := store.Coalesce(opener())
+				t.Cleanup(func() { testbed.Must(t, opened.Close()) })
+				return opened
+			}
+			test(suite{T: t, store: open(), open: open})
+		})
+	}
+}
+
+type suite struct {
+	*testing.T
+	store store.Store
+	open  Opener
+}
+
+func key(id string) store.Key { return store.Key{Table: "table", ID: id} }
+
+func put(id, value string) []store.Write { return []store.Write{{Key: key(id), Value: []byte(value)}} }
+
+func expect(id string, version int64) []store.Expectation {
+	return []store.Expectation{{Key: key(id), Version: version}}
+}
+
+func (s suite) apply(step store.Step) int64 {
+	s.Helper()
+	version, err := store.Apply(s.Context(), s.store, step)
+	testbed.Must(s, err)
+	return version
+}
+
+func (s suite) refuses(step store.Step, want error) {
+	s.Helper()
+	if _, err := store.Apply(s.Context(), s.store, step); !errors.Is(err, want) {
+		s.Fatalf("the step gave %v, not %v", err, want)
+	}
+}
+
+func (s suite) get(keys ...store.Key) []store.Row {
+	s.Helper()
+	rows, err := s.store.Get(s.Context(), keys)
+	testbed.Must(s, err)
+	return rows
+}
+
+func (s suite) enqueue(id string, urgent bool) {
+	s.Helper()
+	s.apply(store.Step{Enqueue: []store.Work{{ID: id, Urgent: urgent}}})
+}
+
+// claim checks that exactly the given ids are due in a lane.
+func (s suite) claim(urgent bool, term time.Duration, want ...string) []store.Lease {
+	s.Helper()
+	leases, err := s.store.Claim(s.Context(), urgent, 100, term)
+	testbed.Must(s, err)
+	var ids []string
+	for _, lease := range leases {
+		ids = append(ids, lease.ID)
+	}
+	testbed.Equal(s, fmt.Sprint("claimed with urgency ", urgent), ids, want)
+	return leases
+}
+
+func (s suite) wantBacklog(horizon time.Duration, want int) {
+	s.Helper()
+	count, err := s.store.Backlog(s.Context(), horizon)
+	testbed.Must(s, err)
+	testbed.Equal(s, "backlog", count, want)
+}
+
+func (s suite) rows() {
+	const odd, binary = "ид:1,\"x\" %", "1:\x00\xff"
+	other := store.Key{Table: "other", ID: odd}
+	version := s.apply(store.Step{Writes: append(put(odd, binary), store.Write{Key: other, Value: []byte("two")})})
+	testbed.Equal(s, "rows", s.get(other, key("absent"), key(odd), key("")), []store.Row{
+		{ID: odd, Value: []byte("two"), Version: version}, {ID: "absent"}, {ID: odd, Value: []byte(binary), Version: version}, {},
+	})
+	s.apply(store.Step{Writes: append(put(odd, "overwritten"), store.Write{Key: key(odd)})})
+	testbed.Equal(s, "a deleted row", s.get(key(odd)), []store.Row{{ID: odd}})
+
+	now, err := s.store.Now(s.Context())
+	testbed.Must(s, err)
+	testbed.Equal(s, "the clock is this machine's", time.Since(now).Abs() < time.Minute, true)
+}
+
+func (s suite) atomicity() {
+	outcomes, err := s.store.Commit(s.Context(), []store.Step{
+		{Expect: expect("a", 0), Writes: put("a", "first")},
+		{Expect: expect("a", 0), Writes: put("b", "refused"), Enqueue: []store.Work{{ID: "refused"}}},
+		{Expect: expect("b", 0), Writes: put("c", "third"), Enqueue: []store.Work{{ID: "third"}}},
+	})
+	testbed.Must(s, err)
+	testbed.Equal(s, "outcomes", []bool{outcomes[0].Err == nil, errors.Is(outcomes[1].Err, store.ErrConflict), outcomes[2].Err == nil}, []bool{true, true, true})
+	testbed.Equal(s, "the refused write", s.get(key("b"))[0].Version, 0)
+	s.claim(false, long, "third")
+}
+
+func (s suite) versions() {
+	first := s.apply(store.Step{Writes: put("a", "x")})
+	s.apply(store.Step{Expect: expect("a", first), Writes: []store.Write{{Key: key("a")}}})
+	mark := s.apply(store.Step{})
+	second := s.apply(store.Step{Writes: put("a", "x")})
+	testbed.Equal(s, "versions rise", first < mark && mark < second, true)
+	s.refuses(store.Step{Expect: expect("a", first)}, store.ErrConflict)
+}
+
+func (s suite) scan() {
+	var step store.Step
+	var want, got []string
+	for number := range 2500 {
+		want = append(want, fmt.Sprintf("%04d", number))
+		step.Writes = append(step.Writes, put(want[number], "x")...)
+	}
+	s.apply(step)
+	testbed.Must(s, s.store.Scan(s.Context(), "table", func(rows []store.Row) error {
+		var rewrite store.Step
+		for _, row := range rows {
+			got, rewrite.Writes = append(got, row.ID), append(rewrite.Writes, put(row.ID, "y")...)
+		}
+		s.apply(rewrite)
+		return nil
+	}))
+	testbed.Equal(s, "scanned", slices.Sorted(slices.Values(got)), want)
+
+	stop := errors.New("stop")
+	testbed.Equal(s, "the visitor's error", errors.Is(s.store.Scan(s.Context(), "table", func([]store.Row) error { return stop }), stop), true)
+	testbed.Must(s, s.store.Scan(s.Context(), "empty", func([]store.Row) error { return stop }))
+}
+
+// inParallel runs body four times on each of two connections.
+func (s suite) inParallel(body func(store.Store) error) {
+	var workers sync.WaitGroup
+	for _, opened := range slices.Repeat([]store.Store{s.store, s.open()}, 4) {
+		workers.Go(func() {
+			if err := body(opened); err != nil {
+				s.Error(err)
+			}
+		})
+	}
+	workers.Wait()
+}
+
+func (s suite) concurrentUpdates() {
+	s.inParallel(func(opened store.Store) error {
+		for done := 0; done < 10; {
+			rows, err := opened.Get(s.Context(), []store.Key{key("n")})
+			if err != nil {
+				return err
+			}
+			count, _ := strconv.Atoi(string(rows[0].Value))
+			_, err = store.Apply(s.Context(), opened, store.Step{Expect: expect("n", rows[0].Version), Writes: put("n", strconv.Itoa(count+1))})
+			if err == nil {
+				done++
+			} else if !errors.Is(err, store.ErrConflict) {
+				return err
+			}
+		}
+		return nil
+	})
+	testbed.Equal(s, "count", string(s.get(key("n"))[0].Value), "80")
+}
+
+func (s suite) merging() {
+	for _, id := range []string{"z", "promoted", "a", "z"} {
+		s.enqueue(id, false)
+		time.Sleep(2 * time.Millisecond)
+	}
+	s.enqueue("promoted", true)
+	s.enqueue("promoted", false)
+	s.wantBacklog(0, 3)
+	leases := append(s.claim(true, long, "promoted"), s.claim(false, long, "z", "a")...)
+	s.claim(false, long)
+	s.wantBacklog(0, 3)
+	for _, lease := range leases {
+		s.apply(store.Step{Lease: &lease, Release: &store.Release{}})
+	}
+	s.wantBacklog(2*long, 0)
+}
+
+func (s suite) queuedAgain() {
+	s.enqueue("a", false)
+	lease := s.claim(false, long, "a")[0]
+	s.enqueue("a", true)
+	s.claim(true, long)
+	s.apply(store.Step{Lease: &lease, Release: &store.Release{Retry: true, After: long, Attempts: 3}})
+
+	lease = s.claim(true, long, "a")[0]
+	testbed.Equal(s, "attempts", lease.Attempts, 0)
+	s.apply(store.Step{Lease: &lease, Enqueue: []store.Work{{ID: "a"}}, Release: &store.Release{}})
+	s.claim(true, long)
+	s.claim(false, long, "a")
+}
+
+func (s suite) retry() {
+	s.enqueue("a", true)
+	lease := s.claim(true, long, "a")[0]
+	s.apply(store.Step{Lease: &lease, Release: &store.Release{Retry: true, After: brief, Attempts: 2}})
+	time.Sleep(2 * brief)
+	lease = s.claim(true, long, "a")[0]
+	testbed.Equal(s, "attempts", lease.Attempts, 2)
+
+	s.apply(store.Step{Lease: &lease, Release: &store.Release{Retry: true, After: long, Attempts: 3}})
+	s.claim(true, long)
+	s.wantBacklog(long/2, 0)
+	s.wantBacklog(2*long, 1)
+	s.enqueue("a", false)
+	testbed.Equal(s, "attempts after news", s.claim(true, long, "a")[0].Attempts, 0)
+}
+
+func (s suite) fencing() {
+	s.enqueue("a", true)
+	old := s.claim(true, long, "a")[0]
+	testbed.Must(s, s.store.Extend(s.Context(), []store.Lease{old}, brief))
+	time.Sleep(2 * brief)
+	testbed.Must(s, s.store.Extend(s.Context(), []store.Lease{old}, long))
+	s.refuses(store.Step{Lease: &old, Writes: put("a", "late")}, store.ErrLeaseLost)
+
+	current := s.claim(true, long, "a")[0]
+	s.refuses(store.Step{Lease: &old, Writes: put("a", "late"), Release: &store.Release{}}, store.ErrLeaseLost)
+	s.apply(store.Step{Lease: &current, Expect: expect("a", 0), Release: &store.Release{}})
+	s.refuses(store.Step{Lease: &current}, store.ErrLeaseLost)
+}
+
+func (s suite) concurrentClaims() {
+	var step store.Step
+	for number := range 200 {
+		step.Enqueue = append(step.Enqueue, store.Work{ID: strconv.Itoa(number)})
+	}
+	s.apply(step)
+	claimed := make(chan string, 2*len(step.Enqueue))
+	s.inParallel(func(opened store.Store) error {
+		for {
+			leases, err := opened.Claim(s.Context(), false, 7, long)
+			if len(leases) == 0 {
+				return err
+			}
+			for _, lease := range leases {
+				claimed <- lease.ID
+			}
+		}
+	})
+	close(claimed)
+	distinct, total := map[string]bool{}, len(claimed)
+	for id := range claimed {
+		distinct[id] = true
+	}
+	testbed.Equal(s, "claims, and ids among them", []int{total, len(distinct)}, []int{200, 200})
+}

@@ -1,0 +1,47 @@
+package testbed
+
+import (
+	"io"
+	"math"
+	"net"
+	"sync/atomic"
+	"testing"
+)
+
+// Proxy passes connections on to a server, and can cut them short.
+type Proxy struct {
+	Address string
+	limit   atomic.Int64
+}
+
+// StartProxy starts a proxy that passes everything.
+func StartProxy(t testing.TB, target string) *Proxy {
+	t.Helper()
+	listener := Listen(t)
+	proxy := &Proxy{Address: listener.Addr().String()}
+	proxy.CutAfter(math.MaxInt64)
+	go func() {
+		for {
+			client, err := listener.Accept()
+			if err != nil {
+				return
+			}
+			go func() {
+				defer func() { _ = client.Close() }()
+				server, err := (&net.Dialer{}).DialContext(t.Context(), "tcp", target)
+				if err != nil {
+					return
+				}
+				go func() {
+					_, _ = io.Copy(server, client)
+					_ = server.Close()
+				}()
+				_, _ = io.CopyN(client, server, proxy.limit.Load())
+			}()
+		}
+	}()
+	return proxy
+}
+
+// CutAfter ends each later connection once the server has sent so many bytes.
+func (p *Proxy) CutAfter(bytes int64) { p.limit.Store(bytes) }

@@ -1,0 +1,96 @@
+package testbed
+
+import (
+	"fmt"
+	"testing"
+)
+
+// The layout of every slapd.
+const (
+	Suffix       = "dc=corp,dc=example"
+	PeopleOU     = "ou=People," + Suffix
+	LeaversOU    = "ou=Leavers," + Suffix
+	BindPassword = "Bind-pass-1"
+	// ReaderDN has no limits. LimitedDN is an ordinary account, which stops at 500 entries.
+	ReaderDN  = "cn=reader," + Suffix
+	LimitedDN = "cn=limited," + Suffix
+)
+
+// SlapdOptions describe a server.
+type SlapdOptions struct {
+	// Entries is LDIF to load besides the layout.
+	Entries string
+	// Settings are more lines for the database's section, ahead of the default access rule.
+	Settings string
+}
+
+// SyncProvider is the setting that turns syncrepl on.
+const SyncProvider = "overlay syncprov\n"
+
+// Slapd is a running OpenLDAP server.
+type Slapd struct {
+	*Server
+	*Editor
+	Certificates
+	// Address takes plain LDAP and StartTLS, and TLSAddress takes LDAPS.
+	Address, TLSAddress string
+	// ConfigFile is what slapcat needs.
+	ConfigFile string
+}
+
+// The attributes of other servers that tests need, under their real identifiers.
+const extraSchema = `
+attributetype ( 1.3.6.1.4.1.7165.2.1.25 NAME 'sambaNTPassword' SYNTAX 1.3.6.1.4.1.1466.115.121.1.26 SINGLE-VALUE )
+attributetype ( 2.16.840.1.113730.3.1.610 NAME 'nsAccountLock' SYNTAX 1.3.6.1.4.1.1466.115.121.1.15 SINGLE-VALUE )
+`
+
+// StartSlapd starts a server.
+func StartSlapd(t testing.TB, options SlapdOptions) Slapd {
+	t.Helper()
+	folder := t.TempDir()
+	slapd := Slapd{Certificates: NewCertificates(t), Address: FreeAddress(t), TLSAddress: FreeAddress(t)}
+	slapd.ConfigFile = WriteFile(t, folder, "slapd.conf", fmt.Sprintf(`
+include /etc/ldap/schema/core.schema
+include /etc/ldap/schema/cosine.schema
+include /etc/ldap/schema/inetorgperson.schema
+include /etc/ldap/schema/nis.schema
+%s
+modulepath /usr/lib/ldap
+moduleload back_mdb
+moduleload syncprov
+moduleload ppolicy
+TLSCertificateFile %s
+TLSCertificateKeyFile %s
+database mdb
+maxsize 8589934592
+dbnosync
+directory %s
+suffix %q
+rootdn "cn=admin,%[5]s"
+rootpw %s
+index objectClass,entryUUID,entryCSN eq
+limits dn.exact=%q size=unlimited time=unlimited
+%s
+access to * by users read by anonymous auth
+`, extraSchema, slapd.CertFile, slapd.KeyFile, folder, Suffix, BindPassword, ReaderDN, options.Settings))
+
+	layout := fmt.Sprintf("dn: %s\nobjectClass: domain\ndc: corp\n\n", Suffix)
+	for _, name := range []string{"People", "Leavers"} {
+		layout += fmt.Sprintf("dn: ou=%s,%s\nobjectClass: organizationalUnit\nou: %[1]s\n\n", name, Suffix)
+	}
+	for _, name := range []string{"reader", "limited"} {
+		layout += fmt.Sprintf("dn: cn=%s,%s\nobjectClass: person\ncn: %[1]s\nsn: %[1]s\nuserPassword: %[3]s\n\n", name, Suffix, BindPassword)
+	}
+	runTool(t, "slapadd", "-q", "-w", "-f", slapd.ConfigFile, "-l", WriteFile(t, folder, "load.ldif", layout+options.Entries))
+
+	slapd.Server = startServer(t, []string{slapd.Address, slapd.TLSAddress},
+		"slapd", "-d", "0", "-f", slapd.ConfigFile, "-h", "ldap://"+slapd.Address+" ldaps://"+slapd.TLSAddress)
+	slapd.Editor = &Editor{t: t, url: "ldaps://" + slapd.TLSAddress, caFile: slapd.CAFile, user: "cn=admin," + Suffix, password: BindPassword}
+	return slapd
+}
+
+// Export writes the whole directory as LDIF, as slapcat does.
+func (s Slapd) Export(path string) {
+	s.Server.t.Helper()
+	runTool(s.Server.t, "slapcat", "-f", s.ConfigFile, "-l", path)
+}

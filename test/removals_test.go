@@ -1,0 +1,151 @@
+package test
+
+import (
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/yandex-cloud/go-genproto/yandex/cloud/organizationmanager/v1/idp"
+
+	"github.com/idbridge/idbridge/internal/emulator"
+	"github.com/idbridge/idbridge/internal/testbed"
+	"github.com/idbridge/idbridge/sync/plan"
+)
+
+func TestOnRemove(t *testing.T) {
+	t.Parallel()
+	for action, want := range map[string]struct{ leaving, returning []string }{
+		"suspend": {[]string{"Suspend"}, []string{"Reactivate"}},
+		"delete":  {[]string{"Delete"}, []string{"Create"}},
+		"keep":    {},
+	} {
+		t.Run(action, func(t *testing.T) {
+			scenario(t, trio, func(t *testing.T, w *world) {
+				w.configure("on_remove: " + action)
+				w.seed()
+				w.remove("ann")
+				w.settle(want.leaving...)
+				testbed.Equal(t, "orphans", w.settle().Pool.Orphans, nil)
+				w.add("ann")
+				w.settle(want.returning...)
+				testbed.Equal(t, "sign-in", w.signIn("ann", passwordOf("ann")), emulator.SignedIn)
+			})
+		})
+	}
+}
+
+func TestDeleteAfter(t *testing.T) {
+	scenario(t, crowd(4), func(t *testing.T, w *world) {
+		w.configure("delete_after: 30d")
+		w.seed()
+		w.remove("u00")
+		w.person("u01")["nsAccountLock"] = "TRUE"
+		w.settle("Suspend", "Suspend")
+		w.settle()
+
+		w.configure("delete_after: 1ms")
+		time.Sleep(5 * time.Millisecond)
+		w.trailer = "damaged\n"
+		w.sync()
+		w.wantWrites()
+		w.trailer = ""
+		w.settle("Delete")
+		testbed.Equal(t, "the leaver is gone", w.user("u00") == nil, true)
+		w.wantStatus(idp.User_SUSPENDED, "u01")
+	})
+}
+
+func TestAnApprovalCoversExactlyItsHold(t *testing.T) {
+	scenario(t, crowd(40), func(t *testing.T, w *world) {
+		w.seed()
+		w.remove(crowd(10)...)
+		w.person("u39")["title"] = "Promoted"
+		first := w.sync().Holds[0]
+		testbed.Equal(t, "people held", len(first.People), 10)
+		w.wantWrites("Update(job_title)")
+
+		w.add("u00")
+		w.remove(crowd(17)[10:]...)
+		testbed.Equal(t, "holds", len(w.sync().Holds), 2)
+		w.wantWrites()
+
+		w.approve(first.ID)
+		second := w.sync().Holds
+		w.wantWrites(repeat(9, "Suspend")...)
+		w.wantStatus(idp.User_ACTIVE, "u00", "u10")
+		testbed.Equal(t, "people still held", len(second[0].People), 7)
+
+		for _, name := range crowd(17)[10:] {
+			w.add(name)
+		}
+		w.settle()
+	})
+}
+
+func TestTheGuardHoldsAnEmptyResult(t *testing.T) {
+	scenario(t, trio, func(t *testing.T, w *world) {
+		w.seed()
+		w.remove(trio...)
+		testbed.Equal(t, "people held", len(w.sync().Holds[0].People), 3)
+		w.wantWrites()
+
+		// Whoever is disabled while their removal is held is locked out all the same.
+		ann := w.add("ann")
+		ann["ou"], ann["nsAccountLock"] = "Leavers", "TRUE"
+		w.sync()
+		w.wantWrites("Suspend")
+	})
+}
+
+func TestTheGuardHoldsChangesOfLogin(t *testing.T) {
+	scenario(t, crowd(8), func(t *testing.T, w *world) {
+		w.seed()
+		w.loseStore() // the guard goes by the pool, not by what was read before
+		w.configure(`mapping: {username: '"x." + uid'}`)
+		w.person("u00")["title"] = "Promoted"
+		hold := w.sync().Holds[0]
+		testbed.Equal(t, "kind", hold.Risk, plan.RiskLogin)
+		testbed.Equal(t, "first change", hold.People[0].Login+" -> "+hold.People[0].Change, "u00@example.com -> x.u00@example.com")
+		w.wantWrites(append(repeat(8, "SetPasswordHash"), "Update(job_title)")...)
+
+		w.approve(hold.ID)
+		w.settle(repeat(8, "Update(username)")...)
+	})
+}
+
+func TestALostReadRightRevokesNoPasswords(t *testing.T) {
+	scenario(t, crowd(8), func(t *testing.T, w *world) {
+		w.seed()
+		for _, person := range w.people {
+			delete(person, "sambaNTPassword")
+		}
+		testbed.Equal(t, "kind", w.sync().Holds[0].Risk, plan.RiskPassword)
+		w.wantWrites()
+		for _, name := range crowd(8) {
+			w.add(name)
+		}
+		w.settle()
+	})
+}
+
+func TestAStricterOnRemovePassesTheGuardAgain(t *testing.T) {
+	scenario(t, crowd(20), func(t *testing.T, w *world) {
+		w.configure("on_remove: keep")
+		w.seed()
+		w.remove(crowd(10)...)
+		w.settle()
+		w.configure("on_remove: delete")
+		testbed.Equal(t, "people held", len(w.sync().Holds[0].People), 10)
+		w.wantWrites()
+	})
+}
+
+func TestTakingASourceOutRemovesNobody(t *testing.T) {
+	scenario(t, trio, func(t *testing.T, w *world) {
+		w.configure("on_remove: delete")
+		w.seed()
+		w.remove("ann")
+		w.sources = strings.Replace(w.sources, "name: corp", "name: renamed", 1)
+		testbed.Equal(t, "orphans", len(w.settle().Pool.Orphans), 1)
+	})
+}
