@@ -116,9 +116,9 @@ func (p *process) stop() string {
 	return p.signal(syscall.SIGTERM).wait(0)
 }
 
-func (p *process) awaitLog(text string, times int) {
+func (p *process) awaitLog(text string) {
 	p.site.t.Helper()
-	testbed.Eventually(p.site.t, "the log has "+text, func() bool { return strings.Count(p.stderr.String(), text) >= times })
+	testbed.Eventually(p.site.t, "the log has "+text, func() bool { return strings.Contains(p.stderr.String(), text) })
 }
 
 func (s *site) idbridge(code int, args ...string) string {

@@ -82,7 +82,7 @@ func TestHashSettings(t *testing.T) {
 
 func TestPlanShowsValuesAndWritesNothing(t *testing.T) {
 	scenario(t, []string{"иван"}, func(t *testing.T, w *world) {
-		w.configure("mapping: {department: divison}")
+		w.configure("mapping: {department: costCentre}")
 		w.person("иван")["title"] = strings.Repeat("я", 200)
 		observer := w.open(false)
 		defer observer.Close()
@@ -96,7 +96,7 @@ func TestPlanShowsValuesAndWritesNothing(t *testing.T) {
 		testbed.Equal(t, "notes", planned.People[0].Notes, []string{
 			`the login "иван" was made legal: ivan@example.com`, "job_title was cut from 400 bytes to the pool's limit of 256",
 		})
-		testbed.Contains(t, planned.Warnings[0], "no entry has the mapped attribute divison")
+		testbed.Contains(t, planned.Warnings[0], "no entry has the mapped attribute costCentre")
 
 		w.hub.SetBehaviour(emulator.Behaviour{LengthInBytes: true})
 		w.seed()

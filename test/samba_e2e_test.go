@@ -156,7 +156,7 @@ func (d domain) testPasswords(t *testing.T) {
 		[]emulator.SignInResult{emulator.MustChange, emulator.SignedIn})
 
 	daemon := s.start("serve")
-	daemon.awaitLog(fullRunLine, 1)
+	daemon.awaitLog(fullRunLine)
 	d.SetPassword(eve, "Third-reset-3", true)
 	s.awaitSignIn("eve", "Third-reset-3", emulator.MustChange)
 	daemon.stop()
@@ -197,7 +197,7 @@ func (d domain) testMemberOf(t *testing.T) {
 	s.useDomain(d, ou, fmt.Sprintf("users: {member_of: [%q]}", strings.ToLower(outer)))
 	daemon := s.start("serve")
 	s.awaitStatus(idp.User_ACTIVE, "jan", "kim", "lou")
-	daemon.awaitLog(fullRunLine, 1)
+	daemon.awaitLog(fullRunLine)
 	testbed.Equal(t, "users", len(s.hub.Users()), 3)
 
 	d.Set(inner, "member", "CN=max,"+ou)

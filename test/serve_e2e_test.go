@@ -50,7 +50,7 @@ func followEveryChange(t *testing.T, s *site, d liveDirectory, prefix, method st
 	}
 	daemon := s.start("serve")
 	s.awaitSignIn(name(11), passwordOf(name(11)), emulator.SignedIn)
-	daemon.awaitLog(fullRunLine, 1)
+	daemon.awaitLog(fullRunLine)
 	testbed.Contains(t, daemon.stderr.String(), "by="+method+" ")
 	testbed.Eventually(t, "everybody is created", func() bool { return s.count(idp.User_ACTIVE) == 12 })
 
@@ -88,13 +88,13 @@ func followEveryChange(t *testing.T, s *site, d liveDirectory, prefix, method st
 	s.awaitSignIn(name(6), "While-stopped-3", emulator.SignedIn)
 
 	d.server.Stop()
-	daemon.awaitLog("the watch is failing", 1)
+	daemon.awaitLog("the watch is failing")
 	d.server.Start()
 	d.setDisabled(d.dn(name(8)), true)
 	d.setPassword(d.dn(name(9)), "After-restart-4")
 	s.awaitStatus(idp.User_SUSPENDED, name(8))
 	s.awaitSignIn(name(9), "After-restart-4", emulator.SignedIn)
-	daemon.awaitLog("the watch works again", 1)
+	daemon.awaitLog("the watch works again")
 	log := daemon.stop()
 	testbed.Equal(t, "full runs, and lines about the outage", []int{strings.Count(log, fullRunLine), strings.Count(log, "is failing")}, []int{0, 1})
 	testbed.Equal(t, "suspended users", s.count(idp.User_SUSPENDED), 5)
@@ -158,7 +158,7 @@ func TestLiveRemovalsPassTheGuard(t *testing.T) {
 			s.awaitStatus(idp.User_SUSPENDED, name)
 		}
 		slapd.Delete(personDN("u03"))
-		daemon.awaitLog("the guard holds changes", 1)
+		daemon.awaitLog("the guard holds changes")
 		slapd.Set(personDN("u04"), "nsAccountLock", "TRUE")
 		s.awaitStatus(idp.User_SUSPENDED, "u04")
 
@@ -180,7 +180,7 @@ func TestScopeByNestedGroupsOnSlapd(t *testing.T) {
 	s.useSlapd(slapd, yearly, fmt.Sprintf("users: {member_of: [%q]}", outer))
 	daemon := s.start("serve")
 	s.awaitStatus(idp.User_ACTIVE, "ann", "bob")
-	daemon.awaitLog(fullRunLine, 1)
+	daemon.awaitLog(fullRunLine)
 	testbed.Equal(t, "users", len(s.hub.Users()), 2)
 
 	slapd.Set(inner, "uniqueMember", personDN("cat"))
@@ -197,7 +197,7 @@ func TestScheduledRuns(t *testing.T) {
 	s.awaitStatus(idp.User_ACTIVE, trio...)
 	slapd.Set(personDN("ann"), "nsAccountLock", "TRUE")
 	s.awaitStatus(idp.User_SUSPENDED, "ann")
-	daemon.awaitLog("people=3 added=0 changed=1", 1)
+	daemon.awaitLog("people=3 added=0 changed=1")
 	testbed.Contains(t, daemon.stop(), "people=3 added=3")
 
 	// A changed mapping does not wait for the schedule.
@@ -222,11 +222,11 @@ func TestServeOutlivesWhatIsDown(t *testing.T) {
 	slapd.Stop()
 	daemon := s.start("serve")
 	await("/healthz", http.StatusOK)
-	daemon.awaitLog("the store is failing", 1)
+	daemon.awaitLog("the store is failing")
 	await("/readyz", http.StatusServiceUnavailable)
 	s.store.server.Start()
 	await("/readyz", http.StatusOK)
-	daemon.awaitLog("the full run is failing", 1)
+	daemon.awaitLog("the full run is failing")
 	slapd.Start()
 	s.awaitStatus(idp.User_ACTIVE, trio...)
 
@@ -239,7 +239,7 @@ func TestServeOutlivesWhatIsDown(t *testing.T) {
 
 	s.hub.Fault(func(emulator.Call) error { return status.Error(codes.Unavailable, "down") })
 	slapd.Set(personDN("bob"), "nsAccountLock", "TRUE")
-	daemon.awaitLog("the cloud is failing", 1)
+	daemon.awaitLog("the cloud is failing")
 	await("/readyz", http.StatusOK)
 	s.hub.Fault(nil)
 	s.awaitStatus(idp.User_SUSPENDED, "bob")

@@ -23,7 +23,7 @@ func (a *app) printJSON(document any) error {
 
 func isTerminal(writer io.Writer) bool {
 	file, ok := writer.(*os.File)
-	return ok && term.IsTerminal(int(file.Fd())) && os.Getenv("TERM") != "dumb" //nolint:gosec // a descriptor fits an int
+	return ok && term.IsTerminal(int(file.Fd())) && os.Getenv("TERM") != "dumb"
 }
 
 // plain spells out whatever a terminal would act on, so that text from a

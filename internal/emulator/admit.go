@@ -15,7 +15,7 @@ import (
 	"github.com/idbridge/idbridge/internal/backoff"
 )
 
-const issueTokenMethod = "IamTokenService.Create" //nolint:gosec // a method's name
+const issueTokenMethod = "IamTokenService.Create"
 
 func incoming(ctx context.Context, name string) string {
 	if values := metadata.ValueFromIncomingContext(ctx, name); len(values) > 0 {

@@ -23,7 +23,7 @@ import (
 const (
 	audience           = "https://iam.api.cloud.yandex.net/iam/v1/tokens"
 	defaultMetadataURL = "http://169.254.169.254"
-	metadataTokenPath  = "/computeMetadata/v1/instance/service-accounts/default/token" //nolint:gosec // a path
+	metadataTokenPath  = "/computeMetadata/v1/instance/service-accounts/default/token"
 	// assumedLife applies when the issuer's answer makes no sense by our clock.
 	assumedLife = 10 * time.Minute
 )

@@ -63,8 +63,8 @@ func Load(ctx context.Context, rows store.Rows, reads ...Read) error {
 	if err != nil {
 		return err
 	}
-	for index, row := range found {
-		if err := reads[index].decode(row); err != nil {
+	for index, read := range reads {
+		if err := read.decode(found[index]); err != nil {
 			return err
 		}
 	}

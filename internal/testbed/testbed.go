@@ -90,7 +90,7 @@ func command(t testing.TB, name string, args ...string) *exec.Cmd {
 			t.Fatalf("%s is not installed; \"make test\" installs it", name)
 		}
 	}
-	return exec.CommandContext(context.WithoutCancel(t.Context()), path, args...) //nolint:gosec // a test's own arguments
+	return exec.CommandContext(context.WithoutCancel(t.Context()), path, args...)
 }
 
 func runTool(t testing.TB, name string, args ...string) {

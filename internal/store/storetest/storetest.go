@@ -92,9 +92,9 @@ func (s suite) enqueue(id string, urgent bool) {
 }
 
 // claim checks that exactly the given ids are due in a lane.
-func (s suite) claim(urgent bool, term time.Duration, want ...string) []store.Lease {
+func (s suite) claim(urgent bool, want ...string) []store.Lease {
 	s.Helper()
-	leases, err := s.store.Claim(s.Context(), urgent, 100, term)
+	leases, err := s.store.Claim(s.Context(), urgent, 100, long)
 	testbed.Must(s, err)
 	var ids []string
 	for _, lease := range leases {
@@ -135,7 +135,7 @@ func (s suite) atomicity() {
 	testbed.Must(s, err)
 	testbed.Equal(s, "outcomes", []bool{outcomes[0].Err == nil, errors.Is(outcomes[1].Err, store.ErrConflict), outcomes[2].Err == nil}, []bool{true, true, true})
 	testbed.Equal(s, "the refused write", s.get(key("b"))[0].Version, 0)
-	s.claim(false, long, "third")
+	s.claim(false, "third")
 }
 
 func (s suite) versions() {
@@ -211,8 +211,8 @@ func (s suite) merging() {
 	s.enqueue("promoted", true)
 	s.enqueue("promoted", false)
 	s.wantBacklog(0, 3)
-	leases := append(s.claim(true, long, "promoted"), s.claim(false, long, "z", "a")...)
-	s.claim(false, long)
+	leases := append(s.claim(true, "promoted"), s.claim(false, "z", "a")...)
+	s.claim(false)
 	s.wantBacklog(0, 3)
 	for _, lease := range leases {
 		s.apply(store.Step{Lease: &lease, Release: &store.Release{}})
@@ -222,43 +222,43 @@ func (s suite) merging() {
 
 func (s suite) queuedAgain() {
 	s.enqueue("a", false)
-	lease := s.claim(false, long, "a")[0]
+	lease := s.claim(false, "a")[0]
 	s.enqueue("a", true)
-	s.claim(true, long)
+	s.claim(true)
 	s.apply(store.Step{Lease: &lease, Release: &store.Release{Retry: true, After: long, Attempts: 3}})
 
-	lease = s.claim(true, long, "a")[0]
+	lease = s.claim(true, "a")[0]
 	testbed.Equal(s, "attempts", lease.Attempts, 0)
 	s.apply(store.Step{Lease: &lease, Enqueue: []store.Work{{ID: "a"}}, Release: &store.Release{}})
-	s.claim(true, long)
-	s.claim(false, long, "a")
+	s.claim(true)
+	s.claim(false, "a")
 }
 
 func (s suite) retry() {
 	s.enqueue("a", true)
-	lease := s.claim(true, long, "a")[0]
+	lease := s.claim(true, "a")[0]
 	s.apply(store.Step{Lease: &lease, Release: &store.Release{Retry: true, After: brief, Attempts: 2}})
 	time.Sleep(2 * brief)
-	lease = s.claim(true, long, "a")[0]
+	lease = s.claim(true, "a")[0]
 	testbed.Equal(s, "attempts", lease.Attempts, 2)
 
 	s.apply(store.Step{Lease: &lease, Release: &store.Release{Retry: true, After: long, Attempts: 3}})
-	s.claim(true, long)
+	s.claim(true)
 	s.wantBacklog(long/2, 0)
 	s.wantBacklog(2*long, 1)
 	s.enqueue("a", false)
-	testbed.Equal(s, "attempts after news", s.claim(true, long, "a")[0].Attempts, 0)
+	testbed.Equal(s, "attempts after news", s.claim(true, "a")[0].Attempts, 0)
 }
 
 func (s suite) fencing() {
 	s.enqueue("a", true)
-	old := s.claim(true, long, "a")[0]
+	old := s.claim(true, "a")[0]
 	testbed.Must(s, s.store.Extend(s.Context(), []store.Lease{old}, brief))
 	time.Sleep(2 * brief)
 	testbed.Must(s, s.store.Extend(s.Context(), []store.Lease{old}, long))
 	s.refuses(store.Step{Lease: &old, Writes: put("a", "late")}, store.ErrLeaseLost)
 
-	current := s.claim(true, long, "a")[0]
+	current := s.claim(true, "a")[0]
 	s.refuses(store.Step{Lease: &old, Writes: put("a", "late"), Release: &store.Release{}}, store.ErrLeaseLost)
 	s.apply(store.Step{Lease: &current, Expect: expect("a", 0), Release: &store.Release{}})
 	s.refuses(store.Step{Lease: &current}, store.ErrLeaseLost)
