@@ -9,7 +9,7 @@ import (
 	"google.golang.org/protobuf/types/known/fieldmaskpb"
 
 	"github.com/idbridge/idbridge/internal/emulator"
-	"github.com/idbridge/idbridge/internal/ledger"
+	"github.com/idbridge/idbridge/internal/store/table"
 	"github.com/idbridge/idbridge/internal/testbed"
 )
 
@@ -86,10 +86,10 @@ func TestPlanShowsValuesAndWritesNothing(t *testing.T) {
 		w.person("иван")["title"] = strings.Repeat("я", 200)
 		observer := w.open(false)
 		defer observer.Close()
-		before, err := ledger.Mark(t.Context(), observer.Store)
+		before, err := table.Mark(t.Context(), observer.Store)
 		testbed.Must(t, err)
 		planned := w.run(true)
-		after, err := ledger.Mark(t.Context(), observer.Store)
+		after, err := table.Mark(t.Context(), observer.Store)
 		testbed.Must(t, err)
 		testbed.Equal(t, "steps that the plan committed", after-before-1, 0)
 		w.wantWrites()

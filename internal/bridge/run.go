@@ -12,6 +12,7 @@ import (
 	"github.com/idbridge/idbridge/internal/config"
 	"github.com/idbridge/idbridge/internal/ledger"
 	"github.com/idbridge/idbridge/internal/store"
+	"github.com/idbridge/idbridge/internal/store/table"
 	"github.com/idbridge/idbridge/internal/survey"
 	"github.com/idbridge/idbridge/sync/scheduler"
 )
@@ -110,8 +111,8 @@ func (b *Bridge) survey(ctx context.Context, locked store.Store, complete map[st
 	// Somebody is an orphan only if every source has had its say.
 	allKnown, allFresh := true, true
 	for _, source := range b.Sources {
-		var history ledger.Record[ledger.History]
-		if err := ledger.Load(ctx, locked, ledger.Histories.Into(&history, source.Name)); err != nil {
+		var history table.Record[ledger.History]
+		if err := table.Load(ctx, locked, ledger.Histories.Into(&history, source.Name)); err != nil {
 			return err
 		}
 		allFresh = allFresh && complete[source.Name]
@@ -190,7 +191,7 @@ func (b *Bridge) collect(ctx context.Context, sources []*Source, result *Result)
 	inRun := func(name string) bool {
 		return slices.ContainsFunc(sources, func(source *Source) bool { return source.Name == name })
 	}
-	err := ledger.Failures.Scan(ctx, b.Store, nil, func(failures []ledger.Record[ledger.Failure]) error {
+	err := ledger.Failures.Scan(ctx, b.Store, nil, func(failures []table.Record[ledger.Failure]) error {
 		for _, failure := range failures {
 			if inRun(failure.Value.Source) {
 				result.addFailure(failure.Value)

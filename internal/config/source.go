@@ -22,13 +22,13 @@ import (
 const maxPageSize = 5000
 
 var (
-	sourceName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{0,62}$`)
+	sourceName = regexp.MustCompile(`^[\pL\pN][\pL\pN._-]{0,62}$`)
 	domainName = regexp.MustCompile(`^[\pL\pN]([\pL\pN.-]{0,186}[\pL\pN])?$`)
 )
 
 func (d *document) validateSource(key string, source *Source) {
 	if !sourceName.MatchString(source.Name) {
-		d.reject(key+".name", "is required: up to 63 Latin letters, digits, dots, hyphens and underscores")
+		d.reject(key+".name", "must be 1 to 63 letters, digits, dots, hyphens and underscores")
 	}
 	d.oneOf(key+".type", source.Type, TypeLDAP, TypeAD)
 	d.oneOf(key+".on_remove", source.OnRemove, "suspend", "delete", "keep")

@@ -11,6 +11,7 @@ import (
 	"github.com/idbridge/idbridge/internal/holds"
 	"github.com/idbridge/idbridge/internal/ledger"
 	"github.com/idbridge/idbridge/internal/store"
+	"github.com/idbridge/idbridge/internal/store/table"
 )
 
 const (
@@ -75,9 +76,9 @@ func (d *daemon) dueSources(ctx context.Context, states map[string]*runState) (d
 		return nil, err
 	}
 	for _, source := range d.Sources {
-		var history ledger.Record[ledger.History]
-		var cursor ledger.Record[ledger.Cursor]
-		if err := ledger.Load(ctx, d.Store, ledger.Histories.Into(&history, source.Name), ledger.Cursors.Into(&cursor, source.Name)); err != nil {
+		var history table.Record[ledger.History]
+		var cursor table.Record[ledger.Cursor]
+		if err := table.Load(ctx, d.Store, ledger.Histories.Into(&history, source.Name), ledger.Cursors.Into(&cursor, source.Name)); err != nil {
 			return nil, err
 		}
 		if isDue(source, history.Value.LastComplete, cursor.Value, now) && !time.Now().Before(states[source.Name].retryAt) {

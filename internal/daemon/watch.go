@@ -10,6 +10,7 @@ import (
 	"github.com/idbridge/idbridge/internal/bridge"
 	"github.com/idbridge/idbridge/internal/ledger"
 	"github.com/idbridge/idbridge/internal/store"
+	"github.com/idbridge/idbridge/internal/store/table"
 )
 
 // watch follows one source for as long as the daemon runs.
@@ -18,8 +19,8 @@ func (d *daemon) watch(ctx context.Context, source *bridge.Source) {
 	tried := sync.OnceFunc(d.watching.Done)
 	for failures := 1; ; failures++ {
 		err := ledger.WithLock(ctx, d.Store, "watch/"+source.Name, tried, func(ctx context.Context, locked store.Store) error {
-			var cursor ledger.Record[ledger.Cursor]
-			if err := ledger.Load(ctx, locked, ledger.Cursors.Into(&cursor, source.Name)); err != nil {
+			var cursor table.Record[ledger.Cursor]
+			if err := table.Load(ctx, locked, ledger.Cursors.Into(&cursor, source.Name)); err != nil {
 				return err
 			}
 			return source.Connector.Watch(ctx, cursor.Value.Position, func(changes connectors.Changes) error {
@@ -67,8 +68,8 @@ func (d *daemon) follow(ctx context.Context, locked store.Store, source *bridge.
 }
 
 func (d *daemon) takeCensus(ctx context.Context, locked store.Store, source *bridge.Source) error {
-	var history ledger.Record[ledger.History]
-	if err := ledger.Load(ctx, locked, ledger.Histories.Into(&history, source.Name)); err != nil {
+	var history table.Record[ledger.History]
+	if err := table.Load(ctx, locked, ledger.Histories.Into(&history, source.Name)); err != nil {
 		return err
 	}
 	if history.Value.LastComplete.Settings != source.Digest {

@@ -14,6 +14,7 @@ import (
 
 	"github.com/idbridge/idbridge/internal/ledger"
 	"github.com/idbridge/idbridge/internal/store"
+	"github.com/idbridge/idbridge/internal/store/table"
 	"github.com/idbridge/idbridge/sync/plan"
 )
 
@@ -83,7 +84,7 @@ func (k Keeper) decide(ctx context.Context, wave Wave, hold, live bool) error {
 
 // setGates sets whatever gates choose returns, and queues the work behind those that open.
 func (k Keeper) setGates(ctx context.Context, keys []string, choose func(ledger.Case) []plan.Gate) error {
-	return ledger.Revise(ctx, k.Rows, keys, func(keys []string) ([]store.Step, error) {
+	return table.Revise(ctx, k.Rows, keys, func(keys []string) ([]store.Step, error) {
 		cases, err := ledger.Cases(ctx, k.Rows, keys...)
 		steps := make([]store.Step, len(keys))
 		for index, found := range cases {
@@ -120,8 +121,8 @@ type Held struct {
 // List returns the holds, in order of id. A change that has become needless is left out.
 func (k Keeper) List(ctx context.Context) ([]Hold, error) {
 	byID := map[string]Hold{}
-	err := ledger.Held.Scan(ctx, k.Rows, nil, func(index []ledger.Record[struct{}]) error {
-		cases, err := ledger.Cases(ctx, k.Rows, ledger.IDs(index)...)
+	err := ledger.Held.Scan(ctx, k.Rows, nil, func(index []table.Record[struct{}]) error {
+		cases, err := ledger.Cases(ctx, k.Rows, table.IDs(index)...)
 		for _, found := range cases {
 			input := found.Input(k.Policies, time.Now())
 			for _, request := range plan.Make(input).Withheld {

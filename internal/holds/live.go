@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/idbridge/idbridge/internal/ledger"
+	"github.com/idbridge/idbridge/internal/store/table"
 	"github.com/idbridge/idbridge/sync/plan"
 )
 
@@ -18,7 +19,7 @@ const window = time.Hour
 // with those still held. It returns the holds that it has made.
 func (k Keeper) DecideLive(ctx context.Context, keys []string) ([]Hold, error) {
 	waves := Waves{}
-	for batch := range slices.Chunk(keys, ledger.BatchSize) {
+	for batch := range slices.Chunk(keys, table.BatchSize) {
 		cases, err := ledger.Cases(ctx, k.Rows, batch...)
 		if err != nil {
 			return nil, err
@@ -53,8 +54,8 @@ func (k Keeper) decideLive(ctx context.Context, wave Wave, holds []Hold) error {
 	recent := func(tallies []ledger.Tally) []ledger.Tally {
 		return slices.DeleteFunc(tallies, func(tally ledger.Tally) bool { return time.Since(tally.At) > window })
 	}
-	var tallies ledger.Record[[]ledger.Tally]
-	if err := ledger.Load(ctx, k.Rows, ledger.Windows.Into(&tallies, wave.name())); err != nil {
+	var tallies table.Record[[]ledger.Tally]
+	if err := table.Load(ctx, k.Rows, ledger.Windows.Into(&tallies, wave.name())); err != nil {
 		return err
 	}
 	count := len(wave.Requests)
@@ -85,7 +86,7 @@ func (k Keeper) tripsNow(ctx context.Context, wave Wave, count int) (bool, error
 		return true, nil
 	}
 	errEnough, present := errors.New("enough"), 0
-	err := ledger.People.Scan(ctx, k.Rows, nil, func(people []ledger.Record[plan.Person]) error {
+	err := ledger.People.Scan(ctx, k.Rows, nil, func(people []table.Record[plan.Person]) error {
 		for _, person := range people {
 			if entry := person.Value.Entry(wave.Source); entry != nil && entry.Removal == nil {
 				present++

@@ -6,13 +6,14 @@ import (
 	"time"
 
 	"github.com/idbridge/idbridge/internal/store"
+	"github.com/idbridge/idbridge/internal/store/table"
 	"github.com/idbridge/idbridge/sync/plan"
 )
 
 // Case is everything stored about one key.
 type Case struct {
-	Person  Record[plan.Person]
-	Account Record[plan.Account]
+	Person  table.Record[plan.Person]
+	Account table.Record[plan.Account]
 }
 
 // Input returns the planner's view of the case, with no login contested.
@@ -23,17 +24,17 @@ func (c Case) Input(policies plan.Policies, now time.Time) plan.Input {
 // Cases returns one case for each key, in order.
 func Cases(ctx context.Context, rows store.Rows, keys ...string) ([]Case, error) {
 	cases := make([]Case, len(keys))
-	reads := make([]Read, 0, 2*len(keys))
+	reads := make([]table.Read, 0, 2*len(keys))
 	for index, key := range keys {
 		reads = append(reads, People.Into(&cases[index].Person, key), Accounts.Into(&cases[index].Account, key))
 	}
-	return cases, Load(ctx, rows, reads...)
+	return cases, table.Load(ctx, rows, reads...)
 }
 
 // AccountChange is the replacement of an account, as part of Step.
 type AccountChange struct {
 	Step *store.Step
-	Old  Record[plan.Account]
+	Old  table.Record[plan.Account]
 	New  plan.Account
 }
 
@@ -76,13 +77,13 @@ func PutAccounts(ctx context.Context, rows store.Rows, changes ...AccountChange)
 	return nil
 }
 
-func takeLogin(step *store.Step, record Record[Login], key string) {
+func takeLogin(step *store.Step, record table.Record[Login], key string) {
 	Logins.Expect(step, record)
 	waiting := slices.DeleteFunc(record.Value.Waiting, func(waiter string) bool { return waiter == key })
 	Logins.Put(step, record.ID, Login{Holder: key, Waiting: waiting})
 }
 
-func freeLogin(step *store.Step, record Record[Login]) {
+func freeLogin(step *store.Step, record table.Record[Login]) {
 	Logins.Expect(step, record)
 	for _, waiter := range record.Value.Waiting {
 		step.Enqueue = append(step.Enqueue, store.Work{ID: waiter})

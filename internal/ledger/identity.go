@@ -6,14 +6,15 @@ import (
 	"fmt"
 
 	"github.com/idbridge/idbridge/internal/store"
+	"github.com/idbridge/idbridge/internal/store/table"
 )
 
 // format is the version of the tables and of their rows' JSON.
 const format = 1
 
 const (
-	meta       Table[Identity] = "meta"
-	identityID string          = "identity"
+	meta       table.Of[Identity] = "meta"
+	identityID string             = "identity"
 )
 
 // ErrWrongStore reports a store that answers, but must not be used.
@@ -29,9 +30,9 @@ type Identity struct {
 
 // ReadIdentity returns a store's identity, which is zero for a new store. It
 // refuses a store of a later release.
-func ReadIdentity(ctx context.Context, rows store.Rows) (Record[Identity], error) {
-	var record Record[Identity]
-	if err := Load(ctx, rows, meta.Into(&record, identityID)); err != nil {
+func ReadIdentity(ctx context.Context, rows store.Rows) (table.Record[Identity], error) {
+	var record table.Record[Identity]
+	if err := table.Load(ctx, rows, meta.Into(&record, identityID)); err != nil {
 		return record, err
 	}
 	if record.Value.Format > format {
@@ -43,7 +44,7 @@ func ReadIdentity(ctx context.Context, rows store.Rows) (Record[Identity], error
 // Own marks a store as belonging to a pool and a key, or refuses one that
 // belongs to others. The key id may be empty when no key is in use.
 func Own(ctx context.Context, rows store.Rows, poolID, keyID string) error {
-	return Revise(ctx, rows, []string{identityID}, func([]string) ([]store.Step, error) {
+	return table.Revise(ctx, rows, []string{identityID}, func([]string) ([]store.Step, error) {
 		record, err := ReadIdentity(ctx, rows)
 		if err != nil {
 			return nil, err

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/idbridge/idbridge/internal/store"
+	"github.com/idbridge/idbridge/internal/store/table"
 	"github.com/idbridge/idbridge/mapping"
 	"github.com/idbridge/idbridge/sync/plan"
 )
@@ -18,17 +19,17 @@ import (
 // The tables. A person's key is their source's immutable id.
 const (
 	// People holds what the sources say, by key. Write it with PutPerson.
-	People Table[plan.Person] = "people"
+	People table.Of[plan.Person] = "people"
 	// Accounts holds the pool's last known state, by key. Write it with PutAccounts.
-	Accounts Table[plan.Account] = "accounts"
+	Accounts table.Of[plan.Account] = "accounts"
 	// Logins says which of our people has or wants a folded login.
-	Logins Table[Login] = "logins"
+	Logins table.Of[Login] = "logins"
 	// Strangers holds the pool users that are not ours, by folded login.
-	Strangers Table[plan.Stranger] = "strangers"
+	Strangers table.Of[plan.Stranger] = "strangers"
 	// Failures says why a person is not in step, by key.
-	Failures Table[Failure] = "failures"
+	Failures table.Of[Failure] = "failures"
 	// Held is an index of the people who have a change on hold, by key.
-	Held Table[struct{}] = "held"
+	Held table.Of[struct{}] = "held"
 )
 
 // Login is who has a login, and who is waiting for it.
@@ -97,7 +98,7 @@ func Identify(input plan.Input) Who {
 
 // PutPerson adds to a step the replacement of a person, provided that the row
 // has not changed. A person with no entries is deleted.
-func PutPerson(step *store.Step, old Record[plan.Person], person plan.Person) {
+func PutPerson(step *store.Step, old table.Record[plan.Person], person plan.Person) {
 	People.Expect(step, old)
 	if len(person.Entries) == 0 {
 		People.Delete(step, old.ID)
@@ -122,7 +123,7 @@ func isHeld(person plan.Person) bool {
 
 // RetryFailures queues the failed people of the chosen sources, and counts them.
 func RetryFailures(ctx context.Context, rows store.Rows, chosen func(source string) bool) (count int, err error) {
-	err = Failures.Scan(ctx, rows, nil, func(failures []Record[Failure]) error {
+	err = Failures.Scan(ctx, rows, nil, func(failures []table.Record[Failure]) error {
 		var step store.Step
 		for _, failure := range failures {
 			if chosen(failure.Value.Source) {
@@ -138,13 +139,13 @@ func RetryFailures(ctx context.Context, rows store.Rows, chosen func(source stri
 
 // Copy copies into an empty store every table that a plan depends on.
 func Copy(ctx context.Context, from, to store.Rows) error {
-	for _, table := range []string{
+	for _, name := range []string{
 		string(meta), string(People), string(Accounts), string(Logins), string(Strangers), string(Failures), string(Held), string(Histories),
 	} {
-		err := from.Scan(ctx, table, func(rows []store.Row) error {
+		err := from.Scan(ctx, name, func(rows []store.Row) error {
 			var step store.Step
 			for _, row := range rows {
-				step.Writes = append(step.Writes, store.Write{Key: store.Key{Table: table, ID: row.ID}, Value: row.Value})
+				step.Writes = append(step.Writes, store.Write{Key: store.Key{Table: name, ID: row.ID}, Value: row.Value})
 			}
 			_, err := store.Apply(ctx, to, step)
 			return err

@@ -7,13 +7,14 @@ import (
 	"time"
 
 	"github.com/idbridge/idbridge/internal/store"
+	"github.com/idbridge/idbridge/internal/store/table"
 )
 
 const (
 	// A lock is two rows. The fence is written once, so its version is the
 	// fencing token; the expiry is written at every renewal.
-	fences   Table[struct{}]  = "fences"
-	expiries Table[time.Time] = "expiries"
+	fences   table.Of[struct{}]  = "fences"
+	expiries table.Of[time.Time] = "expiries"
 
 	// LeaseTerm is how long work waits after its holder dies. A shorter term
 	// would let a busy process lose its leases.
@@ -30,7 +31,7 @@ var ErrLockLost = errors.New("another process took over the lock")
 // heldLock is a store that refuses to write once the lock is lost.
 type heldLock struct {
 	store.Store
-	fence Record[struct{}]
+	fence table.Record[struct{}]
 }
 
 // WithLock runs body while holding a named lock, and cancels it if the lock is
@@ -74,8 +75,8 @@ func WithLock(ctx context.Context, backend store.Store, name string, waiting fun
 }
 
 func tryLock(ctx context.Context, backend store.Store, name string) (*heldLock, error) {
-	var expiry Record[time.Time]
-	if err := Load(ctx, backend, expiries.Into(&expiry, name)); err != nil {
+	var expiry table.Record[time.Time]
+	if err := table.Load(ctx, backend, expiries.Into(&expiry, name)); err != nil {
 		return nil, err
 	}
 	now, err := backend.Now(ctx)
@@ -93,7 +94,7 @@ func tryLock(ctx context.Context, backend store.Store, name string) (*heldLock, 
 	if err != nil {
 		return nil, err
 	}
-	return &heldLock{Store: backend, fence: Record[struct{}]{ID: name, Version: version}}, nil
+	return &heldLock{Store: backend, fence: table.Record[struct{}]{ID: name, Version: version}}, nil
 }
 
 func (l *heldLock) keep(ctx context.Context, lost context.CancelCauseFunc) {

@@ -5,15 +5,16 @@ import (
 	"time"
 
 	"github.com/idbridge/idbridge/internal/store"
+	"github.com/idbridge/idbridge/internal/store/table"
 )
 
 const (
 	// Histories holds each source's recent full runs, by source name.
-	Histories Table[History] = "histories"
+	Histories table.Of[History] = "histories"
 	// Cursors holds where each source's watch resumes, by source name.
-	Cursors Table[Cursor] = "cursors"
+	Cursors table.Of[Cursor] = "cursors"
 	// Windows holds the risky changes that a watch has lately let through, by "source/risk".
-	Windows Table[[]Tally] = "windows"
+	Windows table.Of[[]Tally] = "windows"
 
 	keptRuns = 50
 )

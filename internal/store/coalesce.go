@@ -6,13 +6,15 @@ import (
 	"sync"
 )
 
-// Coalesce returns a store that merges concurrent calls of Get, and of Commit.
+// Coalesce returns a store that merges concurrent calls of Get, of Members and
+// of Commit.
 // Each worker can then be plain sequential code, while hundreds of them share
 // one round trip and one fsync.
 func Coalesce(backend Store) Store {
 	return &coalesced{
 		Store:   backend,
 		gets:    batcher[Key, Row]{run: backend.Get},
+		pages:   batcher[Range, Page]{run: backend.Members},
 		commits: batcher[Step, Outcome]{run: backend.Commit},
 	}
 }
@@ -20,11 +22,16 @@ func Coalesce(backend Store) Store {
 type coalesced struct {
 	Store
 	gets    batcher[Key, Row]
+	pages   batcher[Range, Page]
 	commits batcher[Step, Outcome]
 }
 
 func (c *coalesced) Get(ctx context.Context, keys []Key) ([]Row, error) {
 	return c.gets.do(ctx, keys)
+}
+
+func (c *coalesced) Members(ctx context.Context, ranges []Range) ([]Page, error) {
+	return c.pages.do(ctx, ranges)
 }
 
 func (c *coalesced) Commit(ctx context.Context, steps []Step) ([]Outcome, error) {

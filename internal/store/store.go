@@ -1,5 +1,5 @@
-// Package store defines what idbridge needs from a database: versioned rows, a
-// queue with leases, and one atomic step that can touch both. A backend only
+// Package store defines what idbridge needs from a database: versioned rows,
+// ordered sets, a queue with leases, and one atomic step for them all. A backend only
 // stores and makes that step atomic. What the rows mean is the ledger's
 // business, and every policy lives above it.
 package store
@@ -13,6 +13,7 @@ import (
 // Store is a whole backend.
 type Store interface {
 	Rows
+	Sets
 	Queue
 	// Now reads the store's clock, the only one that processes share.
 	Now(ctx context.Context) (time.Time, error)
@@ -28,6 +29,31 @@ type Rows interface {
 	Scan(ctx context.Context, table string, visit func([]Row) error) error
 	// Commit applies each step wholly or not at all, in order, and durably.
 	Commit(ctx context.Context, steps []Step) ([]Outcome, error)
+}
+
+// Sets reads sets of ids, which serve as indexes.
+type Sets interface {
+	// Members returns one page for each range, in order.
+	Members(ctx context.Context, ranges []Range) ([]Page, error)
+}
+
+// Range is a part of a set, whose members are in bytewise order.
+type Range struct {
+	Set           string
+	Offset, Limit int
+}
+
+// Page is the members in a Range.
+type Page struct {
+	Members []string
+	// Total is the size of the whole set.
+	Total int
+}
+
+// Link puts a member into a set, or takes it out.
+type Link struct {
+	Set, Member string
+	Remove      bool
 }
 
 // Queue hands out the ids that need attention. An id is queued at most once,
@@ -73,6 +99,7 @@ type Step struct {
 	// Expect lists the rows that must not have changed.
 	Expect  []Expectation
 	Writes  []Write
+	Links   []Link
 	Enqueue []Work
 	// Release ends Lease. An id that was enqueued again meanwhile is due at once.
 	Release *Release

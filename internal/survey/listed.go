@@ -8,6 +8,7 @@ import (
 
 	"github.com/idbridge/idbridge/internal/ledger"
 	"github.com/idbridge/idbridge/internal/store"
+	"github.com/idbridge/idbridge/internal/store/table"
 	"github.com/idbridge/idbridge/mapping"
 	"github.com/idbridge/idbridge/sync/plan"
 )
@@ -28,7 +29,7 @@ func (s *surveyor) listPool(ctx context.Context) error {
 	for login := range s.strangers {
 		ledger.Strangers.Delete(&gone, login)
 	}
-	_, err = ledger.Commit(ctx, s.Rows, []string{""}, []store.Step{gone})
+	_, err = table.Commit(ctx, s.Rows, []string{""}, []store.Step{gone})
 	return err
 }
 

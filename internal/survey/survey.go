@@ -15,6 +15,7 @@ import (
 	"github.com/idbridge/idbridge/internal/holds"
 	"github.com/idbridge/idbridge/internal/ledger"
 	"github.com/idbridge/idbridge/internal/store"
+	"github.com/idbridge/idbridge/internal/store/table"
 	"github.com/idbridge/idbridge/mapping"
 	"github.com/idbridge/idbridge/sync/plan"
 )
@@ -170,11 +171,11 @@ func (s *surveyor) commit(ctx context.Context, keys []string, steps []store.Step
 	if err := ledger.PutAccounts(ctx, s.Rows, changes...); err != nil {
 		return err
 	}
-	conflicted, err := ledger.Commit(ctx, s.Rows, keys, steps)
+	conflicted, err := table.Commit(ctx, s.Rows, keys, steps)
 	if err != nil {
 		return err
 	}
-	return ledger.Revise(ctx, s.Rows, conflicted, func(keys []string) ([]store.Step, error) {
+	return table.Revise(ctx, s.Rows, conflicted, func(keys []string) ([]store.Step, error) {
 		accounts, err := ledger.Accounts.Get(ctx, s.Rows, keys...)
 		steps := make([]store.Step, len(keys))
 		for index, account := range accounts {
@@ -190,7 +191,7 @@ func (s *surveyor) commit(ctx context.Context, keys []string, steps []store.Step
 }
 
 // doubt has a worker ask the pool about an account.
-func doubt(step *store.Step, account ledger.Record[plan.Account]) ledger.AccountChange {
+func doubt(step *store.Step, account table.Record[plan.Account]) ledger.AccountChange {
 	step.Enqueue = append(step.Enqueue, store.Work{ID: account.ID})
 	doubted := account.Value
 	doubted.Unsure = true

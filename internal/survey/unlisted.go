@@ -7,6 +7,7 @@ import (
 
 	"github.com/idbridge/idbridge/internal/ledger"
 	"github.com/idbridge/idbridge/internal/store"
+	"github.com/idbridge/idbridge/internal/store/table"
 	"github.com/idbridge/idbridge/mapping"
 	"github.com/idbridge/idbridge/sync/plan"
 )
@@ -17,8 +18,8 @@ const resolveBatch = 1000
 // findUnlisted deals with the people whom the pool did not show: newcomers,
 // accounts that were deleted behind our back, and those that a listing missed.
 func (s *surveyor) findUnlisted(ctx context.Context) error {
-	var pending []ledger.Record[plan.Person]
-	err := ledger.People.Scan(ctx, s.Rows, s.listed.Has, func(people []ledger.Record[plan.Person]) error {
+	var pending []table.Record[plan.Person]
+	err := ledger.People.Scan(ctx, s.Rows, s.listed.Has, func(people []table.Record[plan.Person]) error {
 		for _, person := range people {
 			if pending = append(pending, person); len(pending) == resolveBatch {
 				if err := s.compareUnlisted(ctx, pending); err != nil {
@@ -35,8 +36,8 @@ func (s *surveyor) findUnlisted(ctx context.Context) error {
 	return s.compareUnlisted(ctx, pending)
 }
 
-func (s *surveyor) compareUnlisted(ctx context.Context, people []ledger.Record[plan.Person]) error {
-	keys := ledger.IDs(people)
+func (s *surveyor) compareUnlisted(ctx context.Context, people []table.Record[plan.Person]) error {
+	keys := table.IDs(people)
 	accounts, err := ledger.Accounts.Get(ctx, s.Rows, keys...)
 	if err != nil {
 		return err

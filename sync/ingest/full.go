@@ -13,6 +13,7 @@ import (
 	"github.com/idbridge/idbridge/connectors"
 	"github.com/idbridge/idbridge/internal/ledger"
 	"github.com/idbridge/idbridge/internal/store"
+	"github.com/idbridge/idbridge/internal/store/table"
 	"github.com/idbridge/idbridge/mapping"
 	"github.com/idbridge/idbridge/sync/plan"
 )
@@ -45,7 +46,7 @@ type fullRead struct {
 // ReadAll reads the whole source. Its error is the store's; a fault of the
 // directory is in the report. It leaves newcomers for a survey to queue.
 func (s Source) ReadAll(ctx context.Context, rows store.Rows, progress func(people int)) (Report, error) {
-	since, err := ledger.Mark(ctx, rows)
+	since, err := table.Mark(ctx, rows)
 	if err != nil {
 		return Report{}, err
 	}
@@ -149,7 +150,7 @@ func (f *fullRead) admit(found connectors.Entry) bool {
 func (f *fullRead) settleAbsent(ctx context.Context) error {
 	complete, doubtful := f.report.Incomplete == nil, f.outdated
 	var lockedOut []string
-	err := ledger.People.Scan(ctx, f.rows, f.seen.Has, func(people []ledger.Record[plan.Person]) error {
+	err := ledger.People.Scan(ctx, f.rows, f.seen.Has, func(people []table.Record[plan.Person]) error {
 		for _, person := range people {
 			entry := person.Value.Entry(f.Name)
 			switch gate := person.Value.Gate(plan.RiskRemoval); {

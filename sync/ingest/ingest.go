@@ -13,6 +13,7 @@ import (
 	"github.com/idbridge/idbridge/internal/ledger"
 	"github.com/idbridge/idbridge/internal/secret"
 	"github.com/idbridge/idbridge/internal/store"
+	"github.com/idbridge/idbridge/internal/store/table"
 	"github.com/idbridge/idbridge/mapping"
 	"github.com/idbridge/idbridge/sync/plan"
 )
@@ -102,7 +103,7 @@ type evidence struct {
 // row is newer than the evidence, which must be looked at again.
 func (r *recorder) record(ctx context.Context, ids []string, seen evidence) (outdated []connectors.Ref, err error) {
 	changes := map[string]*int{}
-	err = ledger.Revise(ctx, r.rows, ids, func(ids []string) ([]store.Step, error) {
+	err = table.Revise(ctx, r.rows, ids, func(ids []string) ([]store.Step, error) {
 		people, err := ledger.People.Get(ctx, r.rows, ids...)
 		steps := make([]store.Step, len(ids))
 		for index, old := range people {
@@ -166,7 +167,7 @@ func (r *recorder) next(person plan.Person, seen sighting, complete bool) (entry
 	return entry, true
 }
 
-func (r *recorder) write(step *store.Step, old ledger.Record[plan.Person], entry plan.Entry) {
+func (r *recorder) write(step *store.Step, old table.Record[plan.Person], entry plan.Entry) {
 	ledger.PutPerson(step, old, old.Value.With(entry, r.Policies))
 	before := old.Value.Entry(r.Name)
 	switch {
@@ -199,7 +200,7 @@ func (r *recorder) recheck(ctx context.Context, refs []connectors.Ref, mayRemove
 		if round == maxRounds {
 			return store.ErrConflict
 		}
-		since, err := ledger.Mark(ctx, r.rows)
+		since, err := table.Mark(ctx, r.rows)
 		if err != nil {
 			return err
 		}

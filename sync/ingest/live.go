@@ -8,6 +8,7 @@ import (
 	"github.com/idbridge/idbridge/connectors"
 	"github.com/idbridge/idbridge/internal/ledger"
 	"github.com/idbridge/idbridge/internal/store"
+	"github.com/idbridge/idbridge/internal/store/table"
 	"github.com/idbridge/idbridge/sync/plan"
 )
 
@@ -41,7 +42,7 @@ func (s Source) Census(ctx context.Context, rows store.Rows) ([]string, error) {
 	delete(present, "")
 
 	var ids []string
-	err := ledger.People.Scan(ctx, rows, nil, func(people []ledger.Record[plan.Person]) error {
+	err := ledger.People.Scan(ctx, rows, nil, func(people []table.Record[plan.Person]) error {
 		for _, person := range people {
 			entry := person.Value.Entry(s.Name)
 			if entry == nil {

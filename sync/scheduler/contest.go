@@ -7,6 +7,7 @@ import (
 
 	"github.com/idbridge/idbridge/internal/ledger"
 	"github.com/idbridge/idbridge/internal/store"
+	"github.com/idbridge/idbridge/internal/store/table"
 	"github.com/idbridge/idbridge/mapping"
 	"github.com/idbridge/idbridge/sync/plan"
 )
@@ -16,7 +17,7 @@ const maxRing = 1000
 
 // contest is the state of the login that a person wants, as the plan saw it.
 type contest struct {
-	login ledger.Record[ledger.Login]
+	login table.Record[ledger.Login]
 }
 
 // reserve makes a step depend on nobody having taken the login since.
@@ -44,8 +45,8 @@ func (c contest) wait(step *store.Step, input plan.Input) {
 // and whether anybody wants a leaver's.
 func (j *job) findContest(ctx context.Context, input *plan.Input) (found contest, err error) {
 	if entry := input.Person.Owner(j.Policies); entry != nil && entry.Removal != nil && input.Account.ID != "" {
-		var own ledger.Record[ledger.Login]
-		if err := ledger.Load(ctx, j.Store, ledger.Logins.Into(&own, mapping.FoldLogin(input.Account.Login()))); err != nil {
+		var own table.Record[ledger.Login]
+		if err := table.Load(ctx, j.Store, ledger.Logins.Into(&own, mapping.FoldLogin(input.Account.Login()))); err != nil {
 			return found, err
 		}
 		waiters, err := j.waiters(ctx, own)
@@ -56,8 +57,8 @@ func (j *job) findContest(ctx context.Context, input *plan.Input) (found contest
 	if login == "" {
 		return found, nil
 	}
-	var stranger ledger.Record[plan.Stranger]
-	if err := ledger.Load(ctx, j.Store, ledger.Logins.Into(&found.login, login), ledger.Strangers.Into(&stranger, login)); err != nil {
+	var stranger table.Record[plan.Stranger]
+	if err := table.Load(ctx, j.Store, ledger.Logins.Into(&found.login, login), ledger.Strangers.Into(&stranger, login)); err != nil {
 		return found, err
 	}
 	switch holder := found.login.Value.Holder; {
@@ -82,7 +83,7 @@ func (j *job) inputs(ctx context.Context, keys ...string) ([]plan.Input, error) 
 }
 
 // waiters returns the others on a login's list who still want it.
-func (j *job) waiters(ctx context.Context, login ledger.Record[ledger.Login]) ([]plan.Input, error) {
+func (j *job) waiters(ctx context.Context, login table.Record[ledger.Login]) ([]plan.Input, error) {
 	if len(login.Value.Waiting) == 0 {
 		return nil, nil
 	}
@@ -96,7 +97,7 @@ func (j *job) holderOf(input plan.Input) *plan.Holder {
 	return &plan.Holder{Key: input.Key, Entry: input.Person.Owner(j.Policies)}
 }
 
-func (j *job) betterRival(ctx context.Context, login ledger.Record[ledger.Login], own plan.Input) (*plan.Holder, error) {
+func (j *job) betterRival(ctx context.Context, login table.Record[ledger.Login], own plan.Input) (*plan.Holder, error) {
 	waiters, err := j.waiters(ctx, login)
 	best := own
 	for _, waiter := range waiters {
@@ -129,8 +130,8 @@ func (j *job) describeHolder(ctx context.Context, key string, own plan.Input) (h
 			holder.RingBreaker = slices.Min(ring)
 			break
 		}
-		var next ledger.Record[ledger.Login]
-		if err := ledger.Load(ctx, j.Store, ledger.Logins.Into(&next, wanted)); err != nil {
+		var next table.Record[ledger.Login]
+		if err := table.Load(ctx, j.Store, ledger.Logins.Into(&next, wanted)); err != nil {
 			return nil, err
 		}
 		key = next.Value.Holder
@@ -140,7 +141,7 @@ func (j *job) describeHolder(ctx context.Context, key string, own plan.Input) (h
 
 // confirmStranger asks the pool again, since the last listing may be hours old
 // and an adoption cannot be undone.
-func (j *job) confirmStranger(ctx context.Context, known ledger.Record[plan.Stranger]) (*plan.Holder, error) {
+func (j *job) confirmStranger(ctx context.Context, known table.Record[plan.Stranger]) (*plan.Holder, error) {
 	user, err := j.Cloud.User(ctx, known.Value.ID)
 	if err != nil {
 		return nil, err

@@ -11,6 +11,7 @@ import (
 	"github.com/idbridge/idbridge/internal/hub"
 	"github.com/idbridge/idbridge/internal/ledger"
 	"github.com/idbridge/idbridge/internal/store"
+	"github.com/idbridge/idbridge/internal/store/table"
 	"github.com/idbridge/idbridge/mapping"
 	"github.com/idbridge/idbridge/sync/plan"
 )
@@ -26,7 +27,7 @@ type job struct {
 	lease     store.Lease
 
 	stored  ledger.Case
-	failure ledger.Record[ledger.Failure]
+	failure table.Record[ledger.Failure]
 	// account runs ahead of the stored one until the next commit, which saves
 	// a commit for each change.
 	account plan.Account
@@ -79,8 +80,8 @@ func (j *job) run(ctx context.Context) error {
 
 func (j *job) load(ctx context.Context) error {
 	before := j.stored.Account.Version
-	j.stored, j.failure = ledger.Case{}, ledger.Record[ledger.Failure]{}
-	err := ledger.Load(ctx, j.Store,
+	j.stored, j.failure = ledger.Case{}, table.Record[ledger.Failure]{}
+	err := table.Load(ctx, j.Store,
 		ledger.People.Into(&j.stored.Person, j.lease.ID),
 		ledger.Accounts.Into(&j.stored.Account, j.lease.ID),
 		ledger.Failures.Into(&j.failure, j.lease.ID))

@@ -1,5 +1,5 @@
-// Package redis is the store for production. Each table is one hash, the queue
-// is three sorted sets and a hash, and every change is one Lua script, which
+// Package redis is the store for production. Each table is one hash, each set is
+// a sorted set, the queue has a few of both, and every change is one Lua script, which
 // Redis runs atomically. Time is read from the server's clock.
 package redis
 

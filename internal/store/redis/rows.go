@@ -16,6 +16,8 @@ const scanBatch = 1000
 
 func tableKey(table string) string { return keyPrefix + "rows:" + table }
 
+func setKey(set string) string { return keyPrefix + "sets:" + set }
+
 // parseRow splits a stored "version:value".
 func parseRow(id, stored string) (store.Row, error) {
 	number, value, _ := strings.Cut(stored, ":")
@@ -88,6 +90,29 @@ func (s *Store) Scan(ctx context.Context, table string, visit func([]store.Row) 
 	}
 }
 
+// Members implements store.Sets.
+func (s *Store) Members(ctx context.Context, ranges []store.Range) ([]store.Page, error) {
+	members, totals := make([]*redis.StringSliceCmd, len(ranges)), make([]*redis.IntCmd, len(ranges))
+	_, err := s.client.TxPipelined(ctx, func(pipe redis.Pipeliner) error {
+		for index, part := range ranges {
+			if totals[index] = pipe.ZCard(ctx, setKey(part.Set)); part.Limit > 0 {
+				members[index] = pipe.ZRange(ctx, setKey(part.Set), int64(part.Offset), int64(part.Offset)+int64(part.Limit)-1)
+			}
+		}
+		return nil
+	})
+	if err != nil {
+		return nil, s.wrap(err)
+	}
+	pages := make([]store.Page, len(ranges))
+	for index := range pages {
+		if pages[index].Total = int(totals[index].Val()); members[index] != nil {
+			pages[index].Members = members[index].Val()
+		}
+	}
+	return pages, nil
+}
+
 // Commit implements store.Rows.
 func (s *Store) Commit(ctx context.Context, steps []store.Step) ([]store.Outcome, error) {
 	const conflict, leaseLost = -1, -2
@@ -129,6 +154,10 @@ func appendStep(args []any, step store.Step) []any {
 	args = append(args, len(step.Writes))
 	for _, write := range step.Writes {
 		args = append(args, tableKey(write.Table), write.ID, write.Value != nil, write.Value)
+	}
+	args = append(args, len(step.Links))
+	for _, link := range step.Links {
+		args = append(args, setKey(link.Set), link.Member, link.Remove)
 	}
 	args = append(args, len(step.Enqueue))
 	for _, work := range step.Enqueue {

@@ -34,10 +34,27 @@ func (s *Store) Scan(ctx context.Context, table string, visit func([]store.Row) 
 			return err
 		}
 		from = batch[len(batch)-1].ID + "\x00"
-		if err := visit(batch); err != nil {
+		if err := visit(batch); err != nil || len(batch) < scanBatch {
 			return err
 		}
 	}
+}
+
+// Members implements store.Sets.
+func (s *Store) Members(ctx context.Context, ranges []store.Range) ([]store.Page, error) {
+	pages := make([]store.Page, len(ranges))
+	err := s.reader.transact(ctx, beginRead, func(tx *transaction) {
+		for index, part := range ranges {
+			page, member := &pages[index], ""
+			// The plus keeps SQLite from planning the statement again for each new limit.
+			tx.each("SELECT member FROM sets WHERE name = ? ORDER BY member LIMIT +? OFFSET +?",
+				[]any{part.Set, part.Limit, part.Offset}, []any{&member}, func() { page.Members = append(page.Members, member) })
+			if page.Total = len(page.Members); part.Offset > 0 || page.Total == part.Limit {
+				tx.one("SELECT count(*) FROM sets WHERE name = ?", []any{part.Set}, &page.Total)
+			}
+		}
+	})
+	return pages, err
 }
 
 // Commit implements store.Rows.
@@ -80,6 +97,13 @@ func (t *transaction) apply(step store.Step, version, now int64) {
 		t.exec(`INSERT INTO rows VALUES (?, ?, ?, ?)
 			ON CONFLICT DO UPDATE SET version = excluded.version, value = excluded.value`,
 			write.Table, write.ID, version, write.Value)
+	}
+	for _, link := range step.Links {
+		if link.Remove {
+			t.exec("DELETE FROM sets WHERE name = ? AND member = ?", link.Set, link.Member)
+		} else {
+			t.exec("INSERT OR IGNORE INTO sets VALUES (?, ?)", link.Set, link.Member)
+		}
 	}
 	for _, work := range step.Enqueue {
 		t.enqueue(work, now)

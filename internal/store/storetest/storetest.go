@@ -30,6 +30,7 @@ func Run(t *testing.T, fresh func(t *testing.T) Opener) {
 		"rows":                            suite.rows,
 		"a step is atomic":                suite.atomicity,
 		"versions are never reused":       suite.versions,
+		"sets":                            suite.sets,
 		"scan":                            suite.scan,
 		"concurrent updates all survive":  suite.concurrentUpdates,
 		"repeats merge":                   suite.merging,
@@ -168,6 +169,21 @@ func (s suite) scan() {
 	stop := errors.New("stop")
 	testbed.Equal(s, "the visitor's error", errors.Is(s.store.Scan(s.Context(), "table", func([]store.Row) error { return stop }), stop), true)
 	testbed.Must(s, s.store.Scan(s.Context(), "empty", func([]store.Row) error { return stop }))
+}
+
+func (s suite) sets() {
+	var step store.Step
+	for _, member := range []string{"c", "a", "gone", "B", "a"} {
+		step.Links = append(step.Links, store.Link{Set: "set", Member: member})
+	}
+	s.apply(step)
+	s.apply(store.Step{Links: []store.Link{{Set: "set", Member: "gone", Remove: true}, {Set: "empty", Member: "x", Remove: true}}})
+	s.refuses(store.Step{Expect: expect("absent", 1), Links: []store.Link{{Set: "set", Member: "refused"}}}, store.ErrConflict)
+	pages, err := s.store.Members(s.Context(), []store.Range{
+		{Set: "set", Limit: 10}, {Set: "set", Offset: 1, Limit: 1}, {Set: "set"}, {Set: "set", Offset: 9, Limit: 1}, {Set: "empty", Limit: 1},
+	})
+	testbed.Must(s, err)
+	testbed.Equal(s, "pages", pages, []store.Page{{Members: []string{"B", "a", "c"}, Total: 3}, {Members: []string{"a"}, Total: 3}, {Total: 3}, {Total: 3}, {}})
 }
 
 // inParallel runs body four times on each of two connections.

@@ -58,6 +58,14 @@ local function step(version)
     end
   end
   for _ = 1, number_arg() do
+    local key, member, remove = arg(), arg(), arg()
+    if remove == '1' then
+      redis.call('ZREM', key, member)
+    else
+      redis.call('ZADD', key, 0, member)
+    end
+  end
+  for _ = 1, number_arg() do
     enqueue(arg(), number_arg())
   end
   if cursor < last then

@@ -1,4 +1,5 @@
-package ledger
+// Package table reads and writes a store's rows as typed JSON values.
+package table
 
 import (
 	"context"
@@ -14,8 +15,8 @@ import (
 // urgent work wait behind it, and fewer would cost round trips.
 const BatchSize = 500
 
-// Table is the name of a table whose rows are JSON values of type T.
-type Table[T any] string
+// Of is the name of a table whose rows are JSON values of type T.
+type Of[T any] string
 
 // Record is a decoded row. An absent one has version 0 and the zero value.
 type Record[T any] struct {
@@ -27,9 +28,9 @@ type Record[T any] struct {
 // Exists reports whether the row is in the store.
 func (r Record[T]) Exists() bool { return r.Version != 0 }
 
-func (t Table[T]) key(id string) store.Key { return store.Key{Table: string(t), ID: id} }
+func (t Of[T]) key(id string) store.Key { return store.Key{Table: string(t), ID: id} }
 
-func (t Table[T]) decode(row store.Row) (Record[T], error) {
+func (t Of[T]) decode(row store.Row) (Record[T], error) {
 	record := Record[T]{ID: row.ID, Version: row.Version}
 	if record.Exists() {
 		if err := json.Unmarshal(row.Value, &record.Value); err != nil {
@@ -46,7 +47,7 @@ type Read struct {
 }
 
 // Into describes loading a row into a record.
-func (t Table[T]) Into(record *Record[T], id string) Read {
+func (t Of[T]) Into(record *Record[T], id string) Read {
 	return Read{key: t.key(id), decode: func(row store.Row) (err error) {
 		*record, err = t.decode(row)
 		return err
@@ -72,7 +73,7 @@ func Load(ctx context.Context, rows store.Rows, reads ...Read) error {
 }
 
 // Get returns one record for each id, in order.
-func (t Table[T]) Get(ctx context.Context, rows store.Rows, ids ...string) ([]Record[T], error) {
+func (t Of[T]) Get(ctx context.Context, rows store.Rows, ids ...string) ([]Record[T], error) {
 	records, reads := make([]Record[T], len(ids)), make([]Read, len(ids))
 	for index, id := range ids {
 		reads[index] = t.Into(&records[index], id)
@@ -82,7 +83,7 @@ func (t Table[T]) Get(ctx context.Context, rows store.Rows, ids ...string) ([]Re
 
 // Scan visits the table in batches. Rows whose id is skipped are not even
 // decoded; skip may be nil.
-func (t Table[T]) Scan(ctx context.Context, rows store.Rows, skip func(id string) bool, visit func([]Record[T]) error) error {
+func (t Of[T]) Scan(ctx context.Context, rows store.Rows, skip func(id string) bool, visit func([]Record[T]) error) error {
 	return rows.Scan(ctx, string(t), func(batch []store.Row) error {
 		var records []Record[T]
 		for _, row := range batch {
@@ -103,7 +104,7 @@ func (t Table[T]) Scan(ctx context.Context, rows store.Rows, skip func(id string
 }
 
 // All returns every record of a table that is known to be small.
-func (t Table[T]) All(ctx context.Context, rows store.Rows) (all []Record[T], err error) {
+func (t Of[T]) All(ctx context.Context, rows store.Rows) (all []Record[T], err error) {
 	err = t.Scan(ctx, rows, nil, func(records []Record[T]) error {
 		all = append(all, records...)
 		return nil
@@ -112,12 +113,12 @@ func (t Table[T]) All(ctx context.Context, rows store.Rows) (all []Record[T], er
 }
 
 // Expect makes a step depend on a row being as it was read.
-func (t Table[T]) Expect(step *store.Step, record Record[T]) {
+func (t Of[T]) Expect(step *store.Step, record Record[T]) {
 	step.Expect = append(step.Expect, store.Expectation{Key: t.key(record.ID), Version: record.Version})
 }
 
 // Put adds the writing of a row to a step.
-func (t Table[T]) Put(step *store.Step, id string, value T) {
+func (t Of[T]) Put(step *store.Step, id string, value T) {
 	encoded, err := json.Marshal(value)
 	if err != nil {
 		panic(fmt.Sprintf("a row of %s cannot be encoded: %v", string(t), err)) // only a wrong type can cause this
@@ -126,12 +127,12 @@ func (t Table[T]) Put(step *store.Step, id string, value T) {
 }
 
 // Delete adds the deleting of a row to a step.
-func (t Table[T]) Delete(step *store.Step, id string) {
+func (t Of[T]) Delete(step *store.Step, id string) {
 	step.Writes = append(step.Writes, store.Write{Key: t.key(id)})
 }
 
 // Update changes one row, given what it holds.
-func (t Table[T]) Update(ctx context.Context, rows store.Rows, id string, change func(*T)) error {
+func (t Of[T]) Update(ctx context.Context, rows store.Rows, id string, change func(*T)) error {
 	return Revise(ctx, rows, []string{id}, func([]string) ([]store.Step, error) {
 		var record Record[T]
 		if err := Load(ctx, rows, t.Into(&record, id)); err != nil {
@@ -179,7 +180,7 @@ func Commit(ctx context.Context, rows store.Rows, keys []string, steps []store.S
 	var sentKeys []string
 	var sent []store.Step
 	for index, step := range steps {
-		if len(step.Writes)+len(step.Enqueue) > 0 {
+		if len(step.Writes)+len(step.Links)+len(step.Enqueue) > 0 {
 			sentKeys, sent = append(sentKeys, keys[index]), append(sent, step)
 		}
 	}
