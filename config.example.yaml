@@ -24,6 +24,14 @@ store:
   url: sqlite:idbridge.db        # or redis://127.0.0.1:6379/0, or rediss:// for TLS
   key_file: idbridge.key         # made on first use with SQLite; keep it with the store
 
+scim:                            # needed only for sources of type scim; see docs/scim.md
+  listen: 0.0.0.0:8443           # serves /scim/v2 under serve
+  cert_file: scim.pem            # with its chain; reloaded when it changes
+  key_file: scim.key
+  # plaintext: true              # plain HTTP off loopback, behind a proxy that has TLS
+  # base_url: https://scim.example.com/scim/v2   # for locations; taken from each request by default
+  rate: 20000                    # requests a second for each source; 0 is unlimited
+
 admin:
   listen: 127.0.0.1:8080         # /healthz and /readyz under serve; off by default
 
@@ -68,3 +76,14 @@ sources:
     users:
       object_class: [inetOrgPerson]
     domain: partners.example.com
+
+  - name: okta
+    type: scim
+    token: "${OKTA_TOKEN}"               # or a list, while one replaces another
+    domain: example.com
+    on_remove: delete                    # the default for this type
+    revive: false                        # true gives a rehire their old account
+    extensions:                          # custom attributes, by schema
+      urn:example:scim:hr:2.0:User: {team: string, grade: integer}
+    mapping:
+      department: team

@@ -84,8 +84,8 @@ type Changes struct {
 // ErrGone reports that an entry is no longer in its source.
 var ErrGone = errors.New("the entry is no longer in the source")
 
-// RefusedError reports that a source refuses a request for everybody, and
-// will do so until an administrator acts.
+// RefusedError reports a request that is refused, and will be until an
+// administrator acts.
 type RefusedError struct {
 	Cause, Cure string
 }
@@ -93,7 +93,7 @@ type RefusedError struct {
 func (e *RefusedError) Error() string { return e.Cause + "; " + e.Cure }
 
 var secretAttributes = []string{
-	"userpassword", "authpassword", "sambantpassword", "sambalmpassword", "sambapasswordhistory", "ipanthash",
+	"password", "userpassword", "authpassword", "sambantpassword", "sambalmpassword", "sambapasswordhistory", "ipanthash",
 	"unicodepwd", "dbcspwd", "ntpwdhistory", "lmpwdhistory", "supplementalcredentials", "unixuserpassword",
 	"krbprincipalkey", "pwdhistory", "passwordhistory",
 }
@@ -102,4 +102,18 @@ var secretAttributes = []string{
 func IsSecret(attribute string) bool {
 	name, _, _ := strings.Cut(strings.ToLower(attribute), ";")
 	return slices.Contains(secretAttributes, name)
+}
+
+// Push is a person's new state, from a source that sends changes to us.
+type Push struct {
+	// Entry has an empty ID for a new person.
+	Entry Entry
+	// WantedID is the id that the client would like a new person to have, if
+	// any. SpareID is one that nobody else can have.
+	WantedID, SpareID string
+	// Password is a new password in clear text, if there is one.
+	Password      secret.Text
+	ClearPassword bool
+	// Force takes the entry even if it cannot be mapped, for the sake of a disable.
+	Force bool
 }

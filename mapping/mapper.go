@@ -1,6 +1,7 @@
 package mapping
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"slices"
@@ -16,9 +17,17 @@ type Schema int
 const (
 	InetOrgPerson Schema = iota
 	ActiveDirectory
+	SCIM
 )
 
 func (s Schema) defaults() map[Field][]string {
+	if s == SCIM {
+		return map[Field][]string{
+			Username: {"userName"}, FullName: {"displayName", "name.formatted"}, GivenName: {"name.givenName"}, FamilyName: {"name.familyName"},
+			Email: {"emails"}, PhoneNumber: {"phoneNumbers"}, CompanyName: {"organization"}, Department: {"department"},
+			JobTitle: {"title"}, EmployeeID: {"employeeNumber"},
+		}
+	}
 	rules := map[Field][]string{
 		Username: {"uid"}, FullName: {"displayName", "cn"}, GivenName: {"givenName"}, FamilyName: {"sn"},
 		Email: {"mail"}, PhoneNumber: {"telephoneNumber"}, CompanyName: {"o"}, Department: {"departmentNumber"},
@@ -132,7 +141,8 @@ func (m *Mapper) Map(entry connectors.Entry) User {
 		// The pool requires a name, so even an unmanaged one is needed to create a user.
 		name := strings.TrimSpace(user.Fields[GivenName] + " " + user.Fields[FamilyName])
 		if name == "" {
-			name, _, _ = strings.Cut(user.Fields[Username], "@")
+			login, _, _ := strings.Cut(user.Fields[Username], "@")
+			name = cmp.Or(singleLine(strings.ToValidUTF8(entry.Value("username"), "")), login) // SCIM's own, as it was sent
 		}
 		user.setText(FullName, name, maxText)
 	}

@@ -23,7 +23,8 @@ type rule struct {
 	evaluate   func(connectors.Entry) (string, error)
 }
 
-var attributeName = regexp.MustCompile(`^[A-Za-z][A-Za-z0-9-]*(;[A-Za-z0-9-]+)*$`)
+// attributeName takes LDAP's options, and SCIM's schema URNs and sub-attributes.
+var attributeName = regexp.MustCompile(`^(urn:[\w.:-]+:)?[A-Za-z][\w-]*([;.][\w-]+)*$`)
 
 // IsAttributeName reports whether text is an attribute's name, as opposed to an expression.
 func IsAttributeName(text string) bool { return attributeName.MatchString(text) }

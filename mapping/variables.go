@@ -112,6 +112,12 @@ func accessorCall(node ast.Node) (name string, found variable, ok bool) {
 	var function string
 	var arguments []ast.Node
 	switch call := node.(type) {
+	case *ast.MemberNode:
+		// name.givenName is SCIM's way of writing attr("name.givenName").
+		parent, isName := call.Node.(*ast.IdentifierNode)
+		if property, isText := call.Property.(*ast.StringNode); isName && isText && !call.Method {
+			function, arguments = attrAccessor, []ast.Node{&ast.StringNode{Value: parent.Value + "." + property.Value}}
+		}
 	case *ast.BuiltinNode:
 		function, arguments = call.Name, call.Arguments
 	case *ast.CallNode:

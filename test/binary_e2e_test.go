@@ -14,9 +14,6 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/yandex-cloud/go-genproto/yandex/cloud/organizationmanager/v1/idp"
-
-	"github.com/idbridge/idbridge/internal/emulator"
 	"github.com/idbridge/idbridge/internal/testbed"
 )
 
@@ -124,18 +121,6 @@ func (p *process) awaitLog(text string) {
 func (s *site) idbridge(code int, args ...string) string {
 	s.t.Helper()
 	return s.start(args...).wait(code)
-}
-
-func (s *site) awaitStatus(want idp.User_Status, names ...string) {
-	s.t.Helper()
-	for _, name := range names {
-		testbed.Eventually(s.t, fmt.Sprintf("%s is %s", name, want), func() bool { return s.user(name).GetStatus() == want })
-	}
-}
-
-func (s *site) awaitSignIn(name, password string, want emulator.SignInResult) {
-	s.t.Helper()
-	testbed.Eventually(s.t, fmt.Sprintf("%s gets %q", name, want), func() bool { return s.signIn(name, password) == want })
 }
 
 func httpStatus(t *testing.T, url string) int {

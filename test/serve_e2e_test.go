@@ -17,11 +17,8 @@ import (
 	"github.com/idbridge/idbridge/internal/testbed"
 )
 
-const (
-	fullRunLine = `msg="full run"`
-	// yearly keeps the top of the hour from adding a run to a test.
-	yearly = `schedule: "@every 8760h"`
-)
+// yearly keeps the top of the hour from adding a run to a test.
+const yearly = `schedule: "@every 8760h"`
 
 // liveDirectory is what the same changes take on slapd and on Samba.
 type liveDirectory struct {

@@ -2,145 +2,16 @@ package test
 
 import (
 	"context"
-	"encoding/base64"
 	"fmt"
-	"log/slog"
 	"maps"
-	"os"
-	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
 
-	"github.com/yandex-cloud/go-genproto/yandex/cloud/organizationmanager/v1/idp"
-
 	"github.com/idbridge/idbridge/internal/bridge"
-	"github.com/idbridge/idbridge/internal/config"
-	"github.com/idbridge/idbridge/internal/emulator"
 	"github.com/idbridge/idbridge/internal/secret"
 	"github.com/idbridge/idbridge/internal/testbed"
 )
-
-// backend is a store that a test can use.
-type backend struct {
-	url string
-	// server is nil for SQLite.
-	server *testbed.Server
-	// folder holds every file that it writes.
-	folder string
-}
-
-// backends makes an empty store of each kind. The tag e2e adds Redis.
-var backends = map[string]func(t testing.TB) backend{
-	"sqlite": func(t testing.TB) backend {
-		t.Helper()
-		folder := t.TempDir()
-		return backend{url: "sqlite:" + filepath.Join(folder, "idbridge.db"), folder: folder}
-	},
-}
-
-// site is a configuration with its store and its emulator.
-type site struct {
-	t        testing.TB
-	folder   string
-	hub      *testbed.Hub
-	newStore func(t testing.TB) backend
-	store    backend
-	// hubSettings and sources are parts of the configuration.
-	hubSettings, sources string
-	log                  testbed.Buffer
-}
-
-func newSite(t testing.TB, storeKind string) *site {
-	t.Helper()
-	s := &site{t: t, folder: t.TempDir(), hub: testbed.StartHub(t, emulator.Behaviour{}), newStore: backends[storeKind], hubSettings: "rate: 0"}
-	s.loseStore()
-	_, err := secret.CreateKey(filepath.Join(s.folder, "idbridge.key"))
-	testbed.Must(t, err)
-	return s
-}
-
-func (s *site) loseStore() { s.store = s.newStore(s.t) }
-
-func (s *site) writeConfig() string {
-	return testbed.WriteFile(s.t, s.folder, "idbridge.yaml", fmt.Sprintf(
-		"hub: {userpool_id: %s, token: %s, endpoint: %q, plaintext: true, %s}\nstore: {url: %q}\nsources:\n%s\n",
-		testbed.PoolID, testbed.Token, s.hub.Address, s.hubSettings, s.store.url, s.sources))
-}
-
-// writes returns the changes sent since it was last called, as "Update(job_title)".
-func (s *site) writes() []string {
-	var described []string
-	for _, call := range s.hub.TakeWrites() {
-		text := strings.TrimPrefix(call.Method, "UserService.")
-		if update, ok := call.Request.(*idp.UpdateUserRequest); ok {
-			text += "(" + strings.Join(update.GetUpdateMask().GetPaths(), ",") + ")"
-		}
-		described = append(described, text)
-	}
-	return described
-}
-
-// wantWrites checks the changes sent since the last check, in any order.
-func (s *site) wantWrites(want ...string) {
-	s.t.Helper()
-	testbed.Equal(s.t, "writes", slices.Sorted(slices.Values(s.writes())), slices.Sorted(slices.Values(want)))
-}
-
-func (s *site) user(name string) *idp.User { return s.hub.User(name + "@" + testbed.Domain) }
-
-func (s *site) signIn(name, password string) emulator.SignInResult {
-	return s.hub.SignIn(name+"@"+testbed.Domain, password)
-}
-
-func (s *site) wantStatus(want idp.User_Status, names ...string) {
-	s.t.Helper()
-	for _, name := range names {
-		testbed.Equal(s.t, "status of "+name, s.user(name).GetStatus(), want)
-	}
-}
-
-func (s *site) count(status idp.User_Status) (count int) {
-	for _, user := range s.hub.Users() {
-		if user.GetStatus() == status {
-			count++
-		}
-	}
-	return count
-}
-
-// wantNoSecrets looks for secrets, as text of either case and as raw bytes, in
-// the store's files, the log and any further output.
-func (s *site) wantNoSecrets(hashes []string, outputs ...string) {
-	s.t.Helper()
-	stored := 0
-	testbed.Must(s.t, filepath.WalkDir(s.store.folder, func(path string, entry os.DirEntry, err error) error {
-		if err != nil || entry.IsDir() {
-			return err
-		}
-		content, err := os.ReadFile(path)
-		stored, outputs = stored+len(content), append(outputs, string(content))
-		return err
-	}))
-	if stored == 0 {
-		s.t.Error("the store has no files to search")
-	}
-	for _, text := range append(outputs, s.log.String()) {
-		for _, hash := range hashes {
-			var raw []byte
-			_, _ = fmt.Sscanf(hash, "%x", &raw)
-			forms := []string{hash, strings.ToLower(hash), strings.ToUpper(hash)}
-			if len(raw) == 16 {
-				forms = append(forms, string(raw), base64.RawStdEncoding.EncodeToString(raw)[:20])
-			}
-			if slices.ContainsFunc(forms, func(form string) bool { return strings.Contains(text, form) }) {
-				s.t.Fatalf("the secret %s was stored or printed", hash)
-			}
-		}
-	}
-}
-
-func repeat(count int, text string) []string { return slices.Repeat([]string{text}, count) }
 
 // entry is a person's attributes, with "ou" for the container.
 type entry map[string]string
@@ -221,11 +92,7 @@ func (w *world) writeExport() {
 func (w *world) open(rehearse bool) *bridge.Bridge {
 	w.t.Helper()
 	w.writeExport()
-	loaded, err := config.Load(w.writeConfig(), os.LookupEnv)
-	testbed.Must(w.t, err)
-	opened, err := bridge.Open(w.t.Context(), bridge.Options{Config: loaded, Log: slog.New(slog.NewTextHandler(&w.log, nil)), Rehearse: rehearse})
-	testbed.Must(w.t, err)
-	return opened
+	return w.openBridge(rehearse)
 }
 
 func fullRun(ctx context.Context, opened *bridge.Bridge, claimOrphans string) (*bridge.Result, error) {

@@ -2,9 +2,11 @@ package main
 
 import (
 	"context"
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"io"
+	"net"
 	"os"
 	"path/filepath"
 	"slices"
@@ -13,6 +15,8 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/yandex-cloud/go-genproto/yandex/cloud/organizationmanager/v1/idp"
 
+	"github.com/idbridge/idbridge/internal/bridge"
+	"github.com/idbridge/idbridge/internal/daemon"
 	"github.com/idbridge/idbridge/internal/demo"
 	"github.com/idbridge/idbridge/internal/emulator"
 )
@@ -25,7 +29,7 @@ func (a *app) demoCommand() *cobra.Command {
 		Args:  cobra.NoArgs,
 		RunE:  func(command *cobra.Command, _ []string) error { return a.demo(command.Context(), once) },
 	}
-	command.Flags().BoolVar(&once, "once", false, "exit after the tour, and do not keep the emulator running")
+	command.Flags().BoolVar(&once, "once", false, "exit after the tour, and do not go on to serve SCIM")
 	return command
 }
 
@@ -45,7 +49,10 @@ func (a *app) demo(ctx context.Context, once bool) error {
 	if err != nil {
 		return err
 	}
-	tour := tour{app: app{stdout: a.stdout, stderr: a.stderr}, folder: folder, emulator: running}
+	tour := tour{app: app{stdout: a.stdout, stderr: a.stderr}, folder: folder, emulator: running, scimToken: rand.Text()}
+	if tour.scimAddress, err = freeAddress(ctx); err != nil {
+		return err
+	}
 	if a.json {
 		tour.stdout = io.Discard
 	}
@@ -57,23 +64,32 @@ func (a *app) demo(ctx context.Context, once bool) error {
 			Users []demoUser `json:"users"`
 		}{tour.users()})
 	}
-	if once {
-		stop()
-	} else {
-		err = errors.Join(err, tour.invite())
+	if !once && err == nil {
+		err = tour.serve(ctx)
 	}
+	stop()
 	return errors.Join(err, running.servers.Wait())
+}
+
+// freeAddress finds a port for the configuration, which has to name one.
+func freeAddress(ctx context.Context) (string, error) {
+	listener, err := (&net.ListenConfig{}).Listen(ctx, "tcp", "127.0.0.1:0")
+	if err != nil {
+		return "", err
+	}
+	return listener.Addr().String(), listener.Close()
 }
 
 // tour runs the real commands on the demo's files.
 type tour struct {
 	app
-	folder   string
-	emulator runningEmulator
+	folder                 string
+	emulator               runningEmulator
+	scimAddress, scimToken string
 }
 
 func (t *tour) show(ctx context.Context) (err error) {
-	if t.configPath, err = demo.WriteConfig(t.folder, t.emulator.Address); err != nil {
+	if t.configPath, err = demo.WriteConfig(t.folder, t.emulator.Address, t.scimAddress, t.scimToken); err != nil {
 		return err
 	}
 	acts := []struct {
@@ -92,7 +108,7 @@ func (t *tour) show(ctx context.Context) (err error) {
 		if err := errors.Join(out.flush(), demo.WriteDirectory(t.folder, act.company)); err != nil {
 			return err
 		}
-		if err := t.fullRun(ctx, runRequest{rehearse: act.rehearse}); err != nil {
+		if err := t.fullRun(ctx, runRequest{rehearse: act.rehearse, sources: []string{"demo"}}); err != nil {
 			return err
 		}
 		if t.code != exitDone {
@@ -131,13 +147,21 @@ func (t *tour) users() []demoUser {
 	return users
 }
 
-func (t *tour) invite() error {
-	_, err := fmt.Fprintf(t.stdout, `
-The emulator keeps running until Ctrl-C. In another terminal, edit %s and try:
+// serve runs the daemon, and says what to try with it.
+func (t *tour) serve(ctx context.Context) error {
+	return t.withBridge(ctx, false, func(opened *bridge.Bridge) error {
+		return daemon.Serve(ctx, opened, func() {
+			_, _ = fmt.Fprintf(t.stdout, `
+The daemon now runs until Ctrl-C. In another terminal, push a user over SCIM, and look at the pool:
 
-  idbridge plan --config %s
-  idbridge sync --config %[2]s
+  curl http://%s/scim/v2/Users -H 'Authorization: Bearer %s' -H 'Content-Type: application/scim+json' -d '{"schemas":["urn:ietf:params:scim:schemas:core:2.0:User"],"userName":"sam.sample","displayName":"Sam Sample"}'
   curl %s/users
-`, filepath.Join(t.folder, demo.DirectoryFile), t.configPath, t.emulator.Inspector)
-	return err
+
+Or edit %s, and run:
+
+  go run ./cmd/idbridge plan --config %s
+
+`, t.scimAddress, t.scimToken, t.emulator.Inspector, filepath.Join(t.folder, demo.DirectoryFile), t.configPath)
+		})
+	})
 }

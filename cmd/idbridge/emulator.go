@@ -72,6 +72,7 @@ func addBehaviourFlags(flags *pflag.FlagSet, b *emulator.Behaviour) {
 	flags.BoolVar(&b.DuplicateExternalIDs, "duplicate-external-ids", false, "let two users share an external id")
 	flags.BoolVar(&b.LowerCaseHex, "lower-case-hex", false, "at sign-in, expect NT hashes in lower case")
 	flags.BoolVar(&b.UntaggedHashes, "untagged-hashes", false, "at sign-in, expect other hashes without their {SCHEME}")
+	flags.IntVar(&b.MinPasswordLength, "min-password-length", 8, "the pool's policy for passwords that are not hashes")
 	flags.IntVar(&b.PasswordLifetimeDays, "password-lifetime", 0, "at sign-in, refuse passwords older than so many `DAYS`")
 }
 

@@ -4,8 +4,10 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
+	"net/http"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"testing"
 
@@ -32,6 +34,29 @@ func TestDemo(t *testing.T) {
 	var document struct{ Users []demoUser }
 	testbed.Must(t, json.Unmarshal([]byte(stdout), &document))
 	testbed.Equal(t, "a user", document.Users[2], demoUser{"ivan@example.com", "Иван Образцов", "Lead engineer", "active", emulator.SignedIn})
+}
+
+func TestTheDemosCurlLineWorks(t *testing.T) {
+	ctx, stop := context.WithCancel(t.Context())
+	defer stop()
+	var stdout, stderr testbed.Buffer
+	exited := make(chan int, 1)
+	go func() { exited <- run(ctx, []string{"demo"}, &stdout, &stderr) }()
+	var line []string
+	testbed.Eventually(t, "the line is printed", func() bool {
+		line = regexp.MustCompile(`curl (\S+) -H 'Authorization: (.*?)' .* -d '(.*)'`).FindStringSubmatch(stdout.String())
+		return line != nil
+	})
+	request, err := http.NewRequestWithContext(ctx, http.MethodPost, line[1], strings.NewReader(line[3]))
+	testbed.Must(t, err)
+	request.Header.Set("Authorization", line[2])
+	response, err := http.DefaultClient.Do(request)
+	testbed.Must(t, err)
+	testbed.Must(t, response.Body.Close())
+	testbed.Equal(t, "status", response.StatusCode, http.StatusCreated)
+	testbed.Eventually(t, "the user is created", func() bool { return strings.Contains(stderr.String(), "action=create login=sam.sample@example.com") })
+	stop()
+	testbed.Equal(t, "exit code", <-exited, exitDone)
 }
 
 func TestInitPrintsAConfigurationThatLoads(t *testing.T) {

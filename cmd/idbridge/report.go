@@ -58,13 +58,17 @@ func (p printer) report(result *bridge.Result, rehearsed, whole bool) {
 	for _, group := range result.Failures {
 		p.failure(group)
 	}
-	for _, hold := range result.Holds {
+	for _, hold := range result.Holds[:min(len(result.Holds), shownPeople)] {
 		p.hold(hold)
 		if rehearsed {
 			p.linef(normal, "  After a sync, release it with: idbridge approve %s", hold.ID)
 		} else {
 			p.linef(normal, "  If this is intended, run: idbridge approve %s", hold.ID)
 		}
+	}
+	if more := len(result.Holds) - shownPeople; more > 0 {
+		p.blank()
+		p.linef(yellow, "There are %d more holds; --json lists them, and \"idbridge approve --all\" releases them all.", more)
 	}
 }
 

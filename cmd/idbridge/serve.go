@@ -10,11 +10,11 @@ import (
 func (a *app) serveCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:   "serve",
-		Short: "Run the daemon: full runs on schedule, and changes as they happen",
+		Short: "Run the daemon: scheduled runs, changes as they happen, and the SCIM endpoint",
 		Args:  cobra.NoArgs,
 		RunE: func(command *cobra.Command, _ []string) error {
 			ctx := command.Context()
-			return a.withBridge(ctx, false, func(opened *bridge.Bridge) error { return daemon.Serve(ctx, opened) })
+			return a.withBridge(ctx, false, func(opened *bridge.Bridge) error { return daemon.Serve(ctx, opened, func() {}) })
 		},
 	}
 }

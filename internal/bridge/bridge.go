@@ -11,6 +11,7 @@ import (
 	"os"
 	"time"
 
+	"github.com/idbridge/idbridge/connectors/scim"
 	"github.com/idbridge/idbridge/internal/config"
 	"github.com/idbridge/idbridge/internal/holds"
 	"github.com/idbridge/idbridge/internal/hub"
@@ -40,12 +41,14 @@ type Bridge struct {
 	Sources  []*Source
 	cloud    *hub.Client
 	policies plan.Policies
-	keyID    string
+	// key is zero if there is none.
+	key            secret.Key
+	passwordPolicy passwordPolicy
 }
 
 // Open assembles a bridge. It needs no server to be up, unless it rehearses.
 func Open(ctx context.Context, options Options) (*Bridge, error) {
-	bridge := &Bridge{Options: options, policies: plan.Policies{}}
+	bridge := &Bridge{Options: options, policies: plan.Policies{}, passwordPolicy: passwordPolicy{minLength: assumedMinLength}}
 	if err := bridge.assemble(ctx); err != nil {
 		bridge.Close()
 		return nil, err
@@ -66,14 +69,6 @@ func (b *Bridge) assemble(ctx context.Context) (err error) {
 	if err != nil {
 		return config.Errorf("%v", err)
 	}
-	for _, settings := range b.Config.Sources {
-		source, err := b.newSource(settings)
-		if err != nil {
-			return config.Errorf("source %s: %v", settings.Name, err)
-		}
-		b.Sources = append(b.Sources, source)
-	}
-
 	open := b.openStore
 	if b.Rehearse {
 		open = b.copyStore
@@ -83,7 +78,18 @@ func (b *Bridge) assemble(ctx context.Context) (err error) {
 		return err
 	}
 	b.Store = store.Coalesce(backend)
-	return b.loadKey(ctx)
+	if err := b.loadKey(ctx); err != nil {
+		return err
+	}
+	for _, settings := range b.Config.Sources {
+		b.policies[settings.Name] = policyOf(settings)
+		source, err := b.newSource(settings)
+		if err != nil {
+			return config.Errorf("source %s: %v", settings.Name, err)
+		}
+		b.Sources = append(b.Sources, source)
+	}
+	return nil
 }
 
 func (b *Bridge) hashFormat() mapping.HashFormat {
@@ -127,9 +133,13 @@ func (b *Bridge) copyStore(ctx context.Context) (store.Store, error) {
 			return scratch, nil
 		}
 	}
+	var pushed []string
+	for _, source := range b.Config.Sources {
+		pushed = append(pushed, scim.UserTable(source.Name))
+	}
 	original, err := b.openStore(ctx)
 	if err == nil {
-		err = errors.Join(ledger.Copy(ctx, original, scratch), original.Close())
+		err = errors.Join(ledger.Copy(ctx, original, scratch, pushed...), original.Close())
 	}
 	if err != nil {
 		return nil, errors.Join(err, scratch.Close())
@@ -137,7 +147,6 @@ func (b *Bridge) copyStore(ctx context.Context) (store.Store, error) {
 	return scratch, nil
 }
 
-// loadKey gives the sources the key for fingerprints.
 func (b *Bridge) loadKey(ctx context.Context) error {
 	path := string(b.Config.Store.KeyFile)
 	key, err := secret.ReadKey(path)
@@ -149,20 +158,14 @@ func (b *Bridge) loadKey(ctx context.Context) error {
 	} else if err != nil {
 		err = config.Errorf("store.key_file: %v", err)
 	}
-	if err != nil {
-		return err
-	}
-	b.keyID = key.ID()
-	for _, source := range b.Sources {
-		source.Key = key
-	}
-	return nil
+	b.key = key
+	return err
 }
 
 // checkKeyless makes no key for Redis, where each process would make its own.
 func (b *Bridge) checkKeyless(path string) error {
-	for _, source := range b.Sources {
-		if source.Settings.Passwords {
+	for _, source := range b.Config.Sources {
+		if source.Passwords {
 			return config.Errorf("store.key_file: %s does not exist, and passwords need a key; "+
 				"make one with \"openssl rand -base64 32\", and give every process the same", path)
 		}
@@ -189,7 +192,7 @@ func (b *Bridge) newKey(ctx context.Context, path string) (secret.Key, error) {
 // OwnStore checks that the store answers and is this pool's. It must succeed
 // before the store is used.
 func (b *Bridge) OwnStore(ctx context.Context) error {
-	return ledger.Own(ctx, b.Store, b.Config.Hub.UserpoolID, b.keyID)
+	return ledger.Own(ctx, b.Store, b.Config.Hub.UserpoolID, b.key.ID())
 }
 
 // Holds returns the keeper of the guard's holds.
@@ -200,7 +203,7 @@ func (b *Bridge) Scheduler(stopGrace time.Duration, onChange func(scheduler.Even
 	settings := b.Config.Hub
 	passwords := map[string]scheduler.PasswordSource{}
 	for _, source := range b.Sources {
-		passwords[source.Name] = source
+		passwords[source.Name] = source.reader
 	}
 	// Several workers for each call in flight keep the store's batches large,
 	// but never more than the rate limit serves in a quarter of a second.

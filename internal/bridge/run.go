@@ -88,7 +88,7 @@ func (b *Bridge) compare(ctx context.Context, locked store.Store, options RunOpt
 	}
 	complete := map[string]bool{}
 	for _, source := range options.Sources {
-		report, err := source.ReadAll(ctx, locked, func(people int) { options.Progress("reading "+source.Name, people, 0) })
+		report, err := source.reader.ReadAll(ctx, locked, func(people int) { options.Progress("reading "+source.Name, people, 0) })
 		if err != nil {
 			return err
 		}
@@ -122,8 +122,15 @@ func (b *Bridge) survey(ctx context.Context, locked store.Store, complete map[st
 		options.ClaimOrphans = ""
 		result.Warnings = append(result.Warnings, "no orphan was claimed, since that needs a complete read of every source in the same run")
 	}
+	pool, err := b.cloud.Pool(ctx)
+	if err == nil {
+		err = b.rememberPolicy(ctx, pool)
+	}
+	if err != nil {
+		return err
+	}
 	report, err := survey.Run(ctx, survey.Options{
-		Rows: locked, Cloud: b.cloud, Policies: b.policies, Complete: complete, ClaimOrphans: options.ClaimOrphans,
+		Rows: locked, Cloud: b.cloud, Pool: pool, Policies: b.policies, Complete: complete, ClaimOrphans: options.ClaimOrphans,
 		Progress: func(users int) { options.Progress("listing the pool", users, 0) },
 	})
 	if err != nil {

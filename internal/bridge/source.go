@@ -1,6 +1,7 @@
 package bridge
 
 import (
+	"context"
 	"crypto/sha256"
 	"encoding/json"
 	"fmt"
@@ -8,65 +9,100 @@ import (
 
 	"github.com/idbridge/idbridge/connectors/drs"
 	"github.com/idbridge/idbridge/connectors/ldap"
+	"github.com/idbridge/idbridge/connectors/scim"
 	"github.com/idbridge/idbridge/internal/certs"
 	"github.com/idbridge/idbridge/internal/config"
+	"github.com/idbridge/idbridge/internal/store"
 	"github.com/idbridge/idbridge/sync/ingest"
 	"github.com/idbridge/idbridge/sync/plan"
+	"github.com/idbridge/idbridge/sync/scheduler"
 )
+
+// reader is what a full run and the workers need of any source.
+type reader interface {
+	ReadAll(ctx context.Context, rows store.Rows, progress func(people int)) (ingest.Report, error)
+	scheduler.PasswordSource
+}
 
 // Source is a configured source with its connector.
 type Source struct {
-	ingest.Source
-	Settings  config.Source
-	Connector *ldap.Source
+	config.Source
 	// Digest changes with any setting that a full run has to catch up with.
-	Digest     string
+	Digest string
+	// Directory and Connector are set for a directory, and SCIM for an identity provider.
+	Directory *ingest.Reader
+	Connector *ldap.Source
+	SCIM      *scim.Source
+
+	reader     reader
 	replicator *drs.Client
 }
 
-// newSource also adds the source's policy to the bridge's.
-func (b *Bridge) newSource(settings config.Source) (*Source, error) {
-	policy := plan.Policy{
+func policyOf(settings config.Source) plan.Policy {
+	return plan.Policy{
 		Adopt: settings.Adopt, OnRemove: plan.OnRemove(settings.OnRemove), DeleteAfter: time.Duration(settings.DeleteAfter),
-		Guard: plan.Guard{MaxRemovals: settings.Guard.MaxRemovals, MaxPercent: settings.Guard.MaxPercent},
+		Guard:  plan.Guard{MaxRemovals: settings.Guard.MaxRemovals, MaxPercent: settings.Guard.MaxPercent},
+		Pushes: settings.Type == config.TypeSCIM,
 	}
-	b.policies[settings.Name] = policy
+}
 
+func (b *Bridge) newSource(settings config.Source) (*Source, error) {
 	described, err := json.Marshal([]any{
 		settings.Type, settings.File, settings.Dialect, settings.Bind.User, settings.BaseDN, settings.Users, settings.Domain,
-		settings.Passwords, settings.PrivilegedPasswords, settings.Mapping, policy, b.Config.Hub.Hashes,
+		settings.Passwords, settings.PrivilegedPasswords, settings.Mapping, settings.Extensions, b.policies[settings.Name], b.Config.Hub.Hashes,
 	})
 	if err != nil {
 		return nil, err
 	}
-	source := &Source{Settings: settings, Digest: fmt.Sprintf("%.8x", sha256.Sum256(described))}
-
-	options := ldap.Options{
-		URLs: settings.URL, File: settings.File, Dialect: ldap.Dialect(settings.Dialect), Plaintext: settings.Plaintext,
-		Timeout: time.Duration(settings.Timeout), PageSize: settings.PageSize,
-		BindUser: settings.Bind.User, BindPassword: settings.Bind.Password,
-		BaseDN: settings.BaseDN, Bases: settings.Users.Bases, Filter: settings.Users.Filter,
-		ObjectClasses: settings.Users.ObjectClass, MemberOf: settings.Users.MemberOf,
-		IDAttribute: settings.IDAttribute, Attributes: settings.Mapper.Attributes(),
-		Passwords: settings.Passwords, PrivilegedPasswords: settings.PrivilegedPasswords,
-		WatchInterval: time.Duration(settings.WatchInterval), Log: b.Log.With("source", settings.Name),
+	source := &Source{Source: settings, Digest: fmt.Sprintf("%.8x", sha256.Sum256(described))}
+	common := ingest.Source{Name: settings.Name, Mapper: settings.Mapper, Key: b.key, Hashes: b.hashFormat(), Policies: b.policies}
+	if settings.Type == config.TypeSCIM {
+		b.connectProvider(source, common)
+		return source, nil
 	}
-	if settings.File == "" {
-		if options.TLS, err = certs.ClientConfig(string(settings.CAFile)); err != nil {
-			return nil, err
+	return source, b.connectDirectory(source, common)
+}
+
+func (b *Bridge) connectProvider(source *Source, common ingest.Source) {
+	log := b.Log.With("source", source.Name)
+	inbox := &ingest.Inbox{Source: common, Rows: b.Store, Passwords: source.Passwords, MinPasswordLength: b.minPasswordLength, Log: log}
+	source.SCIM = scim.NewSource(scim.Options{
+		Name: source.Name, Tokens: source.Token, Extensions: source.Extensions, Passwords: source.Passwords, Revive: source.Revive,
+		Store: b.Store, Pool: inbox, Log: log,
+	})
+	source.reader, inbox.EachUser = inbox, source.SCIM.EachUser
+}
+
+func (b *Bridge) connectDirectory(source *Source, common ingest.Source) (err error) {
+	options := ldap.Options{
+		URLs: source.URL, File: source.File, Dialect: ldap.Dialect(source.Dialect), Plaintext: source.Plaintext,
+		Timeout: time.Duration(source.Timeout), PageSize: source.PageSize,
+		BindUser: source.Bind.User, BindPassword: source.Bind.Password,
+		BaseDN: source.BaseDN, Bases: source.Users.Bases, Filter: source.Users.Filter,
+		ObjectClasses: source.Users.ObjectClass, MemberOf: source.Users.MemberOf,
+		IDAttribute: source.IDAttribute, Attributes: source.Mapper.Attributes(),
+		Passwords: source.Passwords, PrivilegedPasswords: source.PrivilegedPasswords,
+		WatchInterval: time.Duration(source.WatchInterval), Log: b.Log.With("source", source.Name),
+	}
+	if source.File == "" {
+		if options.TLS, err = certs.ClientConfig(string(source.CAFile)); err != nil {
+			return err
 		}
 	}
-	if settings.Type == config.TypeAD {
-		source.replicator = drs.New(settings.Bind.Password, options.Timeout)
+	if source.Type == config.TypeAD {
+		source.replicator = drs.New(source.Bind.Password, options.Timeout)
 		options.Dialect, options.Replicator = ldap.ActiveDirectory, source.replicator
 	}
 	source.Connector = ldap.New(options)
-	source.Source = ingest.Source{Name: settings.Name, Directory: source.Connector, Mapper: settings.Mapper, Hashes: b.hashFormat(), Policies: b.policies}
-	return source, nil
+	source.Directory = &ingest.Reader{Source: common, Directory: source.Connector}
+	source.reader = source.Directory
+	return nil
 }
 
 func (s *Source) close() {
-	s.Connector.Close()
+	if s.Connector != nil {
+		s.Connector.Close()
+	}
 	if s.replicator != nil {
 		s.replicator.Close()
 	}

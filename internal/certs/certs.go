@@ -1,4 +1,4 @@
-// Package certs builds the TLS settings of our clients.
+// Package certs builds the TLS settings of our clients and servers.
 package certs
 
 import (

@@ -21,6 +21,7 @@ import (
 type Config struct {
 	Hub     Hub      `yaml:"hub"`
 	Store   Store    `yaml:"store"`
+	SCIM    SCIM     `yaml:"scim"`
 	Admin   Admin    `yaml:"admin"`
 	Sources []Source `yaml:"sources"`
 }
@@ -60,6 +61,16 @@ type Store struct {
 	SQLitePath string
 }
 
+// SCIM configures the daemon's SCIM endpoint.
+type SCIM struct {
+	Listen    string  `yaml:"listen"`
+	CertFile  Path    `yaml:"cert_file"`
+	KeyFile   Path    `yaml:"key_file"`
+	Plaintext bool    `yaml:"plaintext"`
+	BaseURL   string  `yaml:"base_url"`
+	Rate      float64 `yaml:"rate"`
+}
+
 // Admin configures the daemon's HTTP listener.
 type Admin struct {
 	Listen string `yaml:"listen"`
@@ -69,9 +80,10 @@ type Admin struct {
 const (
 	TypeLDAP = "ldap"
 	TypeAD   = "ad"
+	TypeSCIM = "scim"
 )
 
-// Source is one directory.
+// Source is one directory, or one identity provider.
 type Source struct {
 	Name      string   `yaml:"name"`
 	Type      string   `yaml:"type"`
@@ -85,6 +97,10 @@ type Source struct {
 	BaseDN    string   `yaml:"base_dn"`
 	Users     Users    `yaml:"users"`
 	Domain    string   `yaml:"domain"`
+
+	Token      []secret.Text                `yaml:"token"`
+	Extensions map[string]map[string]string `yaml:"extensions"`
+	Revive     bool                         `yaml:"revive"`
 
 	Passwords           bool `yaml:"passwords"`
 	PrivilegedPasswords bool `yaml:"privileged_passwords"`
@@ -141,6 +157,7 @@ func defaultConfig(folder string) Config {
 			Timeout: Duration(30 * time.Second), Patience: Duration(time.Minute),
 			Hashes: Hashes{HexCase: "upper", Tag: true, Date: true},
 		},
+		SCIM:  SCIM{Rate: 20_000},
 		Store: Store{URL: secret.NewText("sqlite:idbridge.db"), KeyFile: Path(filepath.Join(folder, "idbridge.key"))},
 	}
 }
@@ -149,7 +166,7 @@ func defaultSource() Source {
 	return Source{
 		Timeout: Duration(30 * time.Second), PageSize: 500,
 		Schedule: "@hourly", Watch: true, WatchInterval: Duration(500 * time.Millisecond),
-		OnRemove: "suspend", Guard: Guard{MaxRemovals: 100, MaxPercent: 10},
+		Guard: Guard{MaxRemovals: 100, MaxPercent: 10},
 	}
 }
 

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"fmt"
 	"os"
 	"path/filepath"
 	"reflect"
@@ -12,7 +13,7 @@ import (
 )
 
 func environment(name string) (string, bool) {
-	value, ok := map[string]string{"AD_PASSWORD": "SECRET: #${X}", "LDAP_PASSWORD": "SECRET", "NUMBER": "7", "EMPTY": ""}[name]
+	value, ok := map[string]string{"AD_PASSWORD": "SECRET: #${X}", "LDAP_PASSWORD": "SECRET", "OKTA_TOKEN": "SECRET-SECRET-SECRET", "NUMBER": "7", "EMPTY": ""}[name]
 	return value, ok
 }
 
@@ -118,6 +119,30 @@ func TestMistakesGiveTheirLineAndNoSecret(t *testing.T) {
 	} {
 		_, err := parse("idbridge.yaml", strings.Replace(minimal, "sources:", added+"\nsources:", 1), environment)
 		testbed.Fails(t, err, want)
+	}
+}
+
+func TestProviders(t *testing.T) {
+	const provider = "  - {name: okta, type: scim, token: \"${OKTA_TOKEN}\"%s}\n%s\n"
+	config, err := parse("idbridge.yaml", minimal+fmt.Sprintf(provider, "", "scim: {listen: 'localhost:1', base_url: 'https://scim.example/'}"), environment)
+	testbed.Must(t, err)
+	testbed.Equal(t, "defaults", []string{config.Sources[1].OnRemove, config.SCIM.BaseURL}, []string{"delete", "https://scim.example/scim/v2"})
+
+	const listens = "scim: {listen: '127.0.0.1:1'}"
+	for _, test := range [][3]string{
+		{"", "", "scim.listen: is required"},
+		{"", "scim: {listen: ':8443'}", "needs TLS"},
+		{"", "scim: {listen: ':8443', cert_file: a}", "both cert_file and key_file"},
+		{"", "  - {name: other, type: scim, token: [SECRET-SECRET-SECRET]}\n" + listens, "is used twice"},
+		{"", "  - {name: other, type: scim, token: SECRET}\n" + listens, "at least 16 characters"},
+		{", url: 'ldaps://x'", listens, "url: does not apply to type: scim"},
+		{", extensions: {hr: {team: string}}", listens, "expected the URN"},
+		{", extensions: {'urn:x:hr': {team: text}}", listens, "must be one of string"},
+		{", mapping: {job_title: password}", listens, "holds a password"},
+	} {
+		_, err := parse("idbridge.yaml", minimal+fmt.Sprintf(provider, test[0], test[1]), environment)
+		testbed.Fails(t, err, test[2])
+		testbed.Equal(t, "shows a secret", strings.Contains(err.Error(), "SECRET"), false)
 	}
 }
 

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -30,8 +31,30 @@ func (d *document) validateSource(key string, source *Source) {
 	if !sourceName.MatchString(source.Name) {
 		d.reject(key+".name", "must be 1 to 63 letters, digits, dots, hyphens and underscores")
 	}
-	d.oneOf(key+".type", source.Type, TypeLDAP, TypeAD)
+	d.oneOf(key+".type", source.Type, TypeLDAP, TypeAD, TypeSCIM)
+	if source.Type == TypeSCIM {
+		source.OnRemove = cmp.Or(source.OnRemove, "delete")
+		d.validateProvider(key, source)
+	} else {
+		source.OnRemove = cmp.Or(source.OnRemove, "suspend")
+		d.validateDirectory(key, source)
+	}
 	d.oneOf(key+".on_remove", source.OnRemove, "suspend", "delete", "keep")
+	if source.Domain != "" && !domainName.MatchString(source.Domain) {
+		d.reject(key+".domain", "%q is not a domain name such as example.com", source.Domain)
+	}
+	if source.DeleteAfter != 0 && source.OnRemove != "suspend" {
+		d.reject(key+".delete_after", "applies only with on_remove: suspend")
+	}
+	if source.Guard.MaxPercent > 100 {
+		d.reject(key+".guard.max_percent", "must be from 0 to 100")
+	}
+	d.compileSchedule(key+".schedule", source)
+	d.compileMapping(key+".mapping", source)
+}
+
+func (d *document) validateDirectory(key string, source *Source) {
+	d.rejectKeys(key, source, providerKeys)
 	d.within(key+".page_size", source.PageSize, 1, maxPageSize)
 	switch {
 	case source.Type == TypeAD && source.Dialect != "":
@@ -42,20 +65,9 @@ func (d *document) validateSource(key string, source *Source) {
 	if source.PrivilegedPasswords && (source.Type != TypeAD || !source.Passwords) {
 		d.reject(key+".privileged_passwords", "applies only to type: ad with passwords: true")
 	}
-	if source.Domain != "" && !domainName.MatchString(source.Domain) {
-		d.reject(key+".domain", "%q is not a domain name such as example.com", source.Domain)
-	}
-	if source.DeleteAfter != 0 && source.OnRemove != "suspend" {
-		d.reject(key+".delete_after", "applies only with on_remove: suspend")
-	}
-	if source.Guard.MaxPercent > 100 {
-		d.reject(key+".guard.max_percent", "must be from 0 to 100")
-	}
 	d.validateURLs(key+".url", source)
 	d.validateBind(key+".bind", source)
 	d.validateScope(key, source)
-	d.compileSchedule(key+".schedule", source)
-	d.compileMapping(key+".mapping", source)
 }
 
 func (d *document) validateURLs(key string, source *Source) {
@@ -152,8 +164,11 @@ func (d *document) compileMapping(key string, source *Source) {
 		}
 	}
 	options := mapping.Options{Schema: mapping.InetOrgPerson, Domain: source.Domain, Rules: rules}
-	if source.Type == TypeAD {
+	switch source.Type {
+	case TypeAD:
 		options.Schema = mapping.ActiveDirectory
+	case TypeSCIM:
+		options.Schema = mapping.SCIM
 	}
 	var err error
 	source.Mapper, err = mapping.Compile(options)

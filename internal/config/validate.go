@@ -30,6 +30,7 @@ func (d *document) validate(config *Config) {
 		}
 		d.validateSource(key, source)
 	}
+	d.validateSCIM(config)
 }
 
 func (d *document) validateHub(hub *Hub) {

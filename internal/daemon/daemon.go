@@ -1,5 +1,5 @@
 // Package daemon is what "idbridge serve" runs: the workers, the schedule of
-// full runs, a watch on each source, and the health endpoints. Each is a loop
+// full runs, a watch on each directory, and the listeners. Each is a loop
 // of its own, which outlives whatever it depends on being down.
 package daemon
 
@@ -39,18 +39,26 @@ type daemon struct {
 	wake chan struct{}
 }
 
-// Serve runs until the context ends, and then drains.
-func Serve(ctx context.Context, opened *bridge.Bridge) error {
+// Serve runs until the context ends, and then drains. It calls started once
+// the listeners are up and the store has answered.
+func Serve(ctx context.Context, opened *bridge.Bridge, started func()) error {
 	d := &daemon{
 		Bridge: opened, wake: make(chan struct{}, 1),
 		store: &condition{log: opened.Log, subject: "the store"},
 		cloud: &condition{log: opened.Log, subject: "access to the cloud"},
 	}
-	stopAdmin, err := d.serveAdmin(ctx)
-	if err != nil {
-		return err
+	// The first look at the store comes before the listeners, so that a
+	// request which finds them up is not turned away for nothing.
+	firstLook, cancel := context.WithTimeout(ctx, storeCheckEvery)
+	d.ready.Store(d.OwnStore(firstLook) == nil)
+	cancel()
+	for _, serve := range []func(context.Context) (func(), error){d.serveSCIM, d.serveAdmin} {
+		stop, err := serve(ctx)
+		if err != nil {
+			return err
+		}
+		defer stop()
 	}
-	defer stopAdmin()
 
 	group, running := errgroup.WithContext(ctx)
 	owned := make(chan struct{})
@@ -61,9 +69,10 @@ func Serve(ctx context.Context, opened *bridge.Bridge) error {
 	case <-owned:
 	}
 	d.Log.Info("serving", "userpool_id", d.Config.Hub.UserpoolID, "sources", len(d.Sources))
+	started()
 	loops := []func(context.Context){d.runWorkers, d.runSchedule}
 	for _, source := range d.Sources {
-		if source.Settings.Watch && source.Settings.File == "" {
+		if source.Connector != nil && source.Watch && source.File == "" {
 			d.watching.Add(1)
 			loops = append(loops, func(ctx context.Context) { d.watch(ctx, source) })
 		}
@@ -74,7 +83,7 @@ func Serve(ctx context.Context, opened *bridge.Bridge) error {
 			return nil
 		})
 	}
-	err = group.Wait()
+	err := group.Wait()
 	d.Log.Info("stopped")
 	return err
 }
@@ -82,7 +91,6 @@ func Serve(ctx context.Context, opened *bridge.Bridge) error {
 // checkStore keeps readiness up to date, and closes owned once the store is
 // known to be ours. Only a store that belongs to somebody else ends it.
 func (d *daemon) checkStore(ctx context.Context, owned chan<- struct{}) error {
-	defer d.ready.Store(false)
 	announce := sync.OnceFunc(func() { close(owned) })
 	for {
 		err := d.OwnStore(ctx)
@@ -120,13 +128,17 @@ func (d *daemon) blame(ctx context.Context, own *condition, err error) {
 
 func (d *daemon) runWorkers(ctx context.Context) {
 	state := &condition{log: d.Log, subject: "the queue"}
+	logged := &failureLog{log: d.Log}
 	var failures atomic.Int64
 	workers := d.Scheduler(drainTime, func(event scheduler.Event) {
 		failures.Store(0)
 		d.cloud.set(nil)
 		state.set(nil)
 		d.Log.Info("changed", "action", event.Change.Action, "login", event.Who.Login, "source", event.Who.Source, "operation", event.OperationID)
-	}, (&failureLog{log: d.Log}).add)
+	}, func(failure ledger.Failure) {
+		logged.add(failure)
+		d.relistIfStale(ctx, failure)
+	})
 	for {
 		d.blame(ctx, state, workers.Run(ctx))
 		if backoff.Sleep(ctx, backoff.Delay(int(failures.Add(1)), firstRetry, maxRetry)) != nil {

@@ -37,6 +37,18 @@ func (d *daemon) wakeSchedule() {
 	}
 }
 
+// relistIfStale asks for a full run when the cloud has refused a login that the
+// last listing did not show. That run can adopt the holder, or name them.
+func (d *daemon) relistIfStale(ctx context.Context, failure ledger.Failure) {
+	if !slices.ContainsFunc(failure.Reasons, func(reason ledger.Reason) bool { return reason.Kind == ledger.FailureConflict && reason.Field == "" }) {
+		return
+	}
+	// If this fails, the scheduled run does the same later.
+	if now, err := d.Store.Now(ctx); err == nil {
+		_ = ledger.Cursors.Update(ctx, d.Store, failure.Source, func(cursor *ledger.Cursor) { cursor.ResetAt = now.UTC() })
+	}
+}
+
 // runSchedule makes the full runs. Sources that are due together share one
 // listing of the pool, and one run follows another, so they never overlap.
 func (d *daemon) runSchedule(ctx context.Context) {
@@ -91,7 +103,7 @@ func (d *daemon) dueSources(ctx context.Context, states map[string]*runState) (d
 // isDue goes by the last run that completed, so one that was missed or that failed is made up for.
 func isDue(source *bridge.Source, last ledger.Run, cursor ledger.Cursor, now time.Time) bool {
 	return last.Settings != source.Digest || last.Started.Before(cursor.ResetAt) ||
-		!source.Settings.Cron.Next(last.Started.Local()).After(now) //nolint:gosmopolitan // a schedule with no zone is in the machine's
+		!source.Cron.Next(last.Started.Local()).After(now) //nolint:gosmopolitan // a schedule with no zone is in the machine's
 }
 
 func (d *daemon) runDue(ctx context.Context, locked store.Store, states map[string]*runState) error {
@@ -154,7 +166,6 @@ func (d *daemon) logFindings(ctx context.Context, result *bridge.Result) error {
 
 func (d *daemon) logHolds(held []holds.Hold) {
 	for _, hold := range held {
-		d.Log.Warn(`the guard holds changes; "idbridge plan" lists them and "idbridge approve" releases them`,
-			"hold", hold.ID, "source", hold.Source, "kind", hold.Risk, "people", len(hold.People))
+		d.Log.Warn(holds.Announcement, "hold", hold.ID, "source", hold.Source, "kind", hold.Risk, "people", len(hold.People))
 	}
 }

@@ -75,7 +75,7 @@ func (d *daemon) takeCensus(ctx context.Context, locked store.Store, source *bri
 	if history.Value.LastComplete.Settings != source.Digest {
 		return nil // a first import, or a new scope, is for the full run that is due
 	}
-	ids, err := source.Census(ctx, locked)
+	ids, err := source.Directory.Census(ctx, locked)
 	if err != nil {
 		return err
 	}
@@ -86,7 +86,7 @@ func (d *daemon) refresh(ctx context.Context, locked store.Store, source *bridge
 	if len(ids) == 0 {
 		return nil
 	}
-	if err := source.Refresh(ctx, locked, ids); err != nil {
+	if err := source.Directory.Refresh(ctx, locked, ids); err != nil {
 		return err
 	}
 	keeper := d.Holds()

@@ -73,19 +73,27 @@ title: %[5]s
 	return os.WriteFile(filepath.Join(folder, DirectoryFile), []byte(export.String()), 0o600)
 }
 
-// WriteConfig writes a configuration for an emulator's address, and returns its path.
-func WriteConfig(folder, endpoint string) (string, error) {
+// WriteConfig writes a configuration for an emulator's address and a SCIM
+// endpoint, and returns its path.
+func WriteConfig(folder, endpoint, scimAddress, scimToken string) (string, error) {
 	path := filepath.Join(folder, "idbridge.yaml")
 	return path, os.WriteFile(path, fmt.Appendf(nil, `hub:
   userpool_id: %s
   key_file: %s
   endpoint: %s
   plaintext: true
+scim:
+  listen: %s
 sources:
   - name: demo
     type: ldap
     url: file:%s
     domain: %s
     passwords: true
-`, PoolID, KeyFile, endpoint, DirectoryFile, Domain), 0o600)
+  - name: provider
+    type: scim
+    token: %s
+    domain: %[6]s
+    passwords: true
+`, PoolID, KeyFile, endpoint, scimAddress, DirectoryFile, Domain, scimToken), 0o600)
 }

@@ -40,7 +40,7 @@ func (s userService) Create(ctx context.Context, request *idp.CreateUserRequest)
 		metadata: &idp.CreateUserMetadata{UserId: id},
 		begin: func() error {
 			if err := cmp.Or(s.checkPool(request.GetUserpoolId()), s.checkLogin(request.GetUsername(), nil),
-				s.checkExternalID(request.GetExternalId()), checkPassword(request.GetPasswordSpec()), s.checkQuota()); err != nil {
+				s.checkExternalID(request.GetExternalId()), s.options.checkPassword(request.GetPasswordSpec()), s.checkQuota()); err != nil {
 				return err
 			}
 			user := &idp.User{

@@ -72,6 +72,8 @@ type Behaviour struct {
 
 	// LowerCaseHex and UntaggedHashes change the spelling of hashes that works at sign-in.
 	LowerCaseHex, UntaggedHashes bool
+	// MinPasswordLength is the pool's policy for passwords that are not hashes; 8 if zero.
+	MinPasswordLength int
 	// PasswordLifetimeDays refuses sign-in with an older password; no limit if zero.
 	PasswordLifetimeDays int
 }

@@ -2,6 +2,7 @@ package emulator
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/pbkdf2"
 	"crypto/rand"
@@ -123,10 +124,11 @@ func (userService) GeneratePassword(context.Context, *idp.GeneratePasswordReques
 	return &idp.GeneratePasswordResponse{PasswordSpec: &idp.PasswordSpec{Password: password, GenerationProof: generationProof(password)}}, nil
 }
 
+func (b Behaviour) minLength() int { return cmp.Or(b.MinPasswordLength, 8) }
+
 // checkPassword applies the pool's policy, from which a generated password is exempt.
-func checkPassword(spec *idp.PasswordSpec) error {
-	const minLength = 8
-	password := spec.GetPassword()
+func (b Behaviour) checkPassword(spec *idp.PasswordSpec) error {
+	password, minLength := spec.GetPassword(), b.minLength()
 	if spec == nil || spec.GetGenerationProof() == generationProof(password) ||
 		len(password) >= minLength && password != strings.ToLower(password) && password != strings.ToUpper(password) {
 		return nil

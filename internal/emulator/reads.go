@@ -22,6 +22,9 @@ func (s poolService) Get(_ context.Context, request *idp.GetUserpoolRequest) (*i
 	}
 	return &idp.Userpool{
 		Id: s.options.PoolID, OrganizationId: "bpfemulated", Name: "emulated", Status: idp.Userpool_ACTIVE, Domains: s.options.Domains,
+		PasswordQualityPolicy: &idp.PasswordQualityPolicy{ComplexityPolicy: &idp.PasswordQualityPolicy_Fixed_{
+			Fixed: &idp.PasswordQualityPolicy_Fixed{MinLength: int64(s.options.minLength()), LowersRequired: true, UppersRequired: true},
+		}},
 		PasswordLifetimePolicy: &idp.PasswordLifetimePolicy{MaxDaysCount: int64(s.options.PasswordLifetimeDays)},
 	}, nil
 }

@@ -18,6 +18,9 @@ import (
 	"github.com/idbridge/idbridge/sync/plan"
 )
 
+// Announcement is what the log says of a new hold.
+const Announcement = `the guard holds changes; "idbridge plan" lists them and "idbridge approve" releases them`
+
 // Keeper keeps the gates of one store.
 type Keeper struct {
 	Rows     store.Rows
@@ -35,6 +38,15 @@ type Wave struct {
 type Waves map[string]Wave
 
 func (w Wave) name() string { return w.Source + "/" + string(w.Risk) }
+
+// holdID depends only on what is held, so that plan foretells it.
+func (w Wave) holdID() string {
+	digest := sha256.New()
+	for _, key := range slices.Sorted(maps.Keys(w.Requests)) {
+		_, _ = fmt.Fprintf(digest, "%q %q %q\n", w.name(), key, w.Requests[key].Value)
+	}
+	return fmt.Sprintf("%s-%x", w.Risk, digest.Sum(nil)[:6])
+}
 
 // Add notes a person's withheld changes.
 func (w Waves) Add(source, key string, requests []plan.Request) {
@@ -54,6 +66,9 @@ func (k Keeper) Decide(ctx context.Context, wave Wave, present int) error {
 }
 
 func (k Keeper) trips(wave Wave, count, present int) bool {
+	if policy := k.Policies[wave.Source]; policy.Pushes {
+		return count > policy.Guard.MaxRemovals
+	}
 	total := present
 	if wave.Risk == plan.RiskRemoval {
 		total += count
@@ -67,11 +82,7 @@ func (k Keeper) decide(ctx context.Context, wave Wave, hold, live bool) error {
 	keys := slices.Sorted(maps.Keys(wave.Requests))
 	var id string
 	if hold {
-		digest := sha256.New()
-		for _, key := range keys {
-			_, _ = fmt.Fprintf(digest, "%q %q %q\n", wave.name(), key, wave.Requests[key].Value)
-		}
-		id = fmt.Sprintf("%s-%x", wave.Risk, digest.Sum(nil)[:4])
+		id = wave.holdID()
 	}
 	return k.setGates(ctx, keys, func(found ledger.Case) []plan.Gate {
 		request, old := wave.Requests[found.Person.ID], found.Person.Value.Gate(wave.Risk)
@@ -116,6 +127,8 @@ type Held struct {
 	ledger.Who
 	// Change is the new login, "suspend", "delete" or "revoke".
 	Change string `json:"change"`
+	// Key is the person's id in the store.
+	Key string `json:"-"`
 }
 
 // List returns the holds, in order of id. A change that has become needless is left out.
@@ -127,7 +140,7 @@ func (k Keeper) List(ctx context.Context) ([]Hold, error) {
 			input := found.Input(k.Policies, time.Now())
 			for _, request := range plan.Make(input).Withheld {
 				if gate := input.Person.Gate(request.Risk); gate.Hold != "" {
-					held := Held{Who: ledger.Identify(input), Change: request.Value}
+					held := Held{Who: ledger.Identify(input), Change: request.Value, Key: input.Key}
 					held.Login = cmp.Or(input.Account.Login(), held.Login)
 					byID[gate.Hold] = Hold{ID: gate.Hold, Source: held.Source, Risk: gate.Risk, People: append(byID[gate.Hold].People, held)}
 				}
@@ -147,7 +160,7 @@ func (k Keeper) List(ctx context.Context) ([]Hold, error) {
 func (k Keeper) Approve(ctx context.Context, hold Hold) error {
 	keys := make([]string, len(hold.People))
 	for index, held := range hold.People {
-		keys[index] = held.ExternalID
+		keys[index] = held.Key
 	}
 	return k.setGates(ctx, keys, func(found ledger.Case) []plan.Gate {
 		if gate := found.Person.Value.Gate(hold.Risk); gate.Hold == hold.ID {

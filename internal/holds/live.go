@@ -14,6 +14,26 @@ import (
 // window is how long a change seen live counts against the guard.
 const window = time.Hour
 
+func recentCount(tallies []ledger.Tally) (count int) {
+	for _, tally := range tallies {
+		if time.Since(tally.At) <= window {
+			count += tally.Count
+		}
+	}
+	return count
+}
+
+// withTally adds changes made now, keeping one tally for each minute of the window.
+func withTally(tallies []ledger.Tally, count int) []ledger.Tally {
+	minute := time.Now().UTC().Truncate(time.Minute).Add(time.Minute)
+	tallies = slices.DeleteFunc(tallies, func(tally ledger.Tally) bool { return time.Since(tally.At) > window })
+	if last := len(tallies) - 1; last >= 0 && tallies[last].At.Equal(minute) {
+		tallies[last].Count += count
+		return tallies
+	}
+	return append(tallies, ledger.Tally{At: minute, Count: count})
+}
+
 // DecideLive puts to the guard the risky changes of people whom a watch has
 // refreshed. They count together with those let through in the last hour, and
 // with those still held. It returns the holds that it has made.
@@ -51,17 +71,11 @@ func (k Keeper) DecideLive(ctx context.Context, keys []string) ([]Hold, error) {
 }
 
 func (k Keeper) decideLive(ctx context.Context, wave Wave, holds []Hold) error {
-	recent := func(tallies []ledger.Tally) []ledger.Tally {
-		return slices.DeleteFunc(tallies, func(tally ledger.Tally) bool { return time.Since(tally.At) > window })
-	}
 	var tallies table.Record[[]ledger.Tally]
 	if err := table.Load(ctx, k.Rows, ledger.Windows.Into(&tallies, wave.name())); err != nil {
 		return err
 	}
-	count := len(wave.Requests)
-	for _, tally := range recent(tallies.Value) {
-		count += tally.Count
-	}
+	count := len(wave.Requests) + recentCount(tallies.Value)
 	for _, hold := range holds {
 		if hold.Source == wave.Source && hold.Risk == wave.Risk {
 			count += len(hold.People)
@@ -71,7 +85,7 @@ func (k Keeper) decideLive(ctx context.Context, wave Wave, holds []Hold) error {
 	if err == nil && !hold {
 		// Counted before the gates open: a crash in between errs towards holding.
 		err = ledger.Windows.Update(ctx, k.Rows, wave.name(), func(tallies *[]ledger.Tally) {
-			*tallies = append(recent(*tallies), ledger.Tally{At: time.Now().UTC(), Count: len(wave.Requests)})
+			*tallies = withTally(*tallies, len(wave.Requests))
 		})
 	}
 	if err != nil {

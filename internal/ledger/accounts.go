@@ -51,6 +51,11 @@ func PutAccounts(ctx context.Context, rows store.Rows, changes ...AccountChange)
 	for _, change := range changes {
 		Accounts.Expect(change.Step, change.Old)
 		Accounts.Put(change.Step, change.Old.ID, change.New)
+		if alias := change.Old.Value.Alias; alias != change.New.Alias && alias != "" {
+			Aliases.Delete(change.Step, alias)
+		} else if alias != change.New.Alias {
+			Aliases.Put(change.Step, change.New.Alias, change.Old.ID)
+		}
 
 		before, after := change.Old.Value.Logins(), change.New.Logins()
 		for _, login := range slices.Concat(before, after) {

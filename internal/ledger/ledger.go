@@ -22,6 +22,12 @@ const (
 	People table.Of[plan.Person] = "people"
 	// Accounts holds the pool's last known state, by key. Write it with PutAccounts.
 	Accounts table.Of[plan.Account] = "accounts"
+	// Aliases holds the key for each external id that is not a person's own id.
+	Aliases table.Of[string] = "aliases"
+	// Sealed holds pushed passwords until they have been delivered, by key.
+	Sealed table.Of[SealedPassword] = "sealed"
+	// PoolFacts holds what must be known of the pool while the cloud is down.
+	PoolFacts table.Of[int] = "pool"
 	// Logins says which of our people has or wants a folded login.
 	Logins table.Of[Login] = "logins"
 	// Strangers holds the pool users that are not ours, by folded login.
@@ -31,6 +37,15 @@ const (
 	// Held is an index of the people who have a change on hold, by key.
 	Held table.Of[struct{}] = "held"
 )
+
+// MinPasswordLength is a row of PoolFacts.
+const MinPasswordLength = "min_password_length"
+
+// SealedPassword is an encrypted NT hash.
+type SealedPassword struct {
+	plan.Password
+	Box []byte `json:"box"`
+}
 
 // Login is who has a login, and who is waiting for it.
 type Login struct {
@@ -86,7 +101,7 @@ func (w Who) Compare(other Who) int {
 
 // Identify names the person of a planning input.
 func Identify(input plan.Input) Who {
-	who := Who{ExternalID: input.Key, Login: input.Account.Login()}
+	who := Who{ExternalID: input.ExternalID(), Login: input.Account.Login()}
 	if entry := input.Person.Owner(input.Policies); entry != nil {
 		who.Source, who.DN = entry.Source, entry.DN
 		if entry.Login() != "" {
@@ -137,11 +152,14 @@ func RetryFailures(ctx context.Context, rows store.Rows, chosen func(source stri
 	return count, err
 }
 
-// Copy copies into an empty store every table that a plan depends on.
-func Copy(ctx context.Context, from, to store.Rows) error {
-	for _, name := range []string{
-		string(meta), string(People), string(Accounts), string(Logins), string(Strangers), string(Failures), string(Held), string(Histories),
-	} {
+// Copy copies into an empty store every table that a plan depends on: the
+// ledger's, and those of connectors.
+func Copy(ctx context.Context, from, to store.Rows, connectorTables ...string) error {
+	own := []string{
+		string(meta), string(People), string(Accounts), string(Aliases), string(Logins), string(Strangers),
+		string(Failures), string(Held), string(Histories),
+	}
+	for _, name := range slices.Concat(own, connectorTables) {
 		err := from.Scan(ctx, name, func(rows []store.Row) error {
 			var step store.Step
 			for _, row := range rows {

@@ -49,8 +49,8 @@ type History struct {
 // Cursor is where a watch resumes.
 type Cursor struct {
 	Position []byte `json:"position"`
-	// ResetAt is when the watch last had to start afresh. A full run that
-	// starts later makes up for what it missed.
+	// ResetAt is when something was last found to have been missed, as when a
+	// watch has to start afresh. A full run that starts later makes up for it.
 	ResetAt time.Time `json:"reset_at,omitzero"`
 }
 

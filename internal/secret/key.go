@@ -74,5 +74,10 @@ func (k Key) Fingerprint(owner string, value Text) string {
 	return base64.RawURLEncoding.EncodeToString(mac.Sum(nil)[:fingerprintBytes])
 }
 
-// ID identifies the key without revealing it.
-func (k Key) ID() string { return k.Fingerprint("", NewText("key id")) }
+// ID identifies the key without revealing it. It is empty for the zero Key.
+func (k Key) ID() string {
+	if k.material.IsZero() {
+		return ""
+	}
+	return k.Fingerprint("", NewText("key id"))
+}

@@ -2,6 +2,7 @@ package survey
 
 import (
 	"context"
+	"slices"
 	"time"
 
 	"github.com/yandex-cloud/go-genproto/yandex/cloud/organizationmanager/v1/idp"
@@ -39,6 +40,9 @@ func (s *surveyor) comparePage(ctx context.Context, users []*idp.User) error {
 		keys[index] = user.GetExternalId()
 	}
 	cases, err := ledger.Cases(ctx, s.Rows, keys...)
+	if err == nil {
+		err = s.followAliases(ctx, keys, cases)
+	}
 	if err != nil {
 		return err
 	}
@@ -52,30 +56,51 @@ func (s *surveyor) comparePage(ctx context.Context, users []*idp.User) error {
 	return s.commit(ctx, keys, steps, changes)
 }
 
+// followAliases replaces each external id that is an alias with its person's key and case.
+func (s *surveyor) followAliases(ctx context.Context, keys []string, cases []ledger.Case) error {
+	var unknown []string
+	for index, found := range cases {
+		if !found.Person.Exists() && keys[index] != "" {
+			unknown = append(unknown, keys[index])
+		}
+	}
+	aliases, err := ledger.Aliases.Get(ctx, s.Rows, unknown...)
+	for _, alias := range aliases {
+		if err != nil || !alias.Exists() {
+			continue
+		}
+		var found []ledger.Case
+		if found, err = ledger.Cases(ctx, s.Rows, alias.Value); err == nil {
+			index := slices.Index(keys, alias.ID)
+			keys[index], cases[index] = alias.Value, found[0]
+		}
+	}
+	return err
+}
+
 func (s *surveyor) compare(step *store.Step, user *idp.User, found ledger.Case) (changes []ledger.AccountChange) {
 	listed, atRest := plan.Listed(user)
 	input := found.Input(s.Policies, time.Now())
-	// External ids are only thought to be unique. A second user with one is not ours.
-	twin := s.listed.Has(input.Key)
-	ours := !twin && input.Person.Owner(s.Policies) != nil
-	orphan := !twin && !ours && input.Key != "" && atRest && !listed.Suspended
-	if input.Key != "" {
-		s.listed.Put(input.Key, struct{}{})
+	stranger := plan.Stranger{PoolUser: listed, ExternalID: user.GetExternalId()}
+	// External ids are only thought to be unique, so a second user with one is not ours either.
+	if stranger.ExternalID == "" || stranger.ExternalID != input.ExternalID() || input.Disowns(listed) || s.listed.Has(input.Key) {
+		s.report.Unmanaged++
+		s.noteStranger(step, stranger)
+		return nil
 	}
+	s.listed.Put(input.Key, struct{}{})
 
-	switch {
-	case orphan && s.ClaimOrphans != "":
+	switch active := atRest && !listed.Suspended; {
+	case input.Person.Owner(s.Policies) != nil:
+	case active && s.ClaimOrphans != "":
 		input.Person = s.claim(input.Person, listed)
 		ledger.PutPerson(step, found.Person, input.Person)
-	case orphan:
-		s.report.Orphans = append(s.report.Orphans, Orphan{UserID: listed.ID, Login: listed.Login(), ExternalID: input.Key})
-		s.noteStranger(step, plan.Stranger{PoolUser: listed, ExternalID: input.Key})
-	case !ours:
+	case active:
+		s.report.Orphans = append(s.report.Orphans, Orphan{UserID: listed.ID, Login: listed.Login(), ExternalID: stranger.ExternalID})
+		s.noteStranger(step, stranger)
+	default:
 		s.report.Unmanaged++
-		s.noteStranger(step, plan.Stranger{PoolUser: listed, ExternalID: input.Key})
-		if twin {
-			return nil
-		}
+		s.noteStranger(step, stranger)
 	}
 
 	account := input.Account

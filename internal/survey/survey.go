@@ -22,7 +22,6 @@ import (
 
 // Cloud is the part of the pool's API that a survey reads.
 type Cloud interface {
-	Pool(ctx context.Context) (*idp.Userpool, error)
 	Users(ctx context.Context, visit func([]*idp.User) error) error
 	User(ctx context.Context, id string) (*idp.User, error)
 	Resolve(ctx context.Context, externalIDs ...string) (map[string]string, error)
@@ -32,6 +31,7 @@ type Cloud interface {
 type Options struct {
 	Rows     store.Rows
 	Cloud    Cloud
+	Pool     *idp.Userpool
 	Policies plan.Policies
 	// Complete has a key for each source of this run, and tells whether its read was complete.
 	Complete map[string]bool
@@ -68,7 +68,6 @@ type Orphan struct {
 
 type surveyor struct {
 	Options
-	pool   *idp.Userpool
 	report Report
 	// listed holds the external ids that the pool showed.
 	listed ledger.Digests[struct{}]
@@ -86,10 +85,6 @@ func Run(ctx context.Context, options Options) (Report, error) {
 		Options: options, report: Report{Orphans: []Orphan{}, ForeignDomains: map[string]int{}, Queued: map[string]int{}},
 		listed: ledger.NewDigests[struct{}](), wanted: ledger.NewDigests[string](),
 		present: map[string]int{}, waves: holds.Waves{},
-	}
-	var err error
-	if s.pool, err = s.Cloud.Pool(ctx); err != nil {
-		return s.report, err
 	}
 	for _, phase := range []func(context.Context) error{s.listPool, s.findUnlisted, s.retryFailures, s.applyGuard} {
 		if err := phase(ctx); err != nil {
@@ -131,11 +126,11 @@ func (s *surveyor) review(step *store.Step, input plan.Input) {
 // foresee counts what the pool will probably object to.
 func (s *surveyor) foresee(change plan.Change, entry *plan.Entry, now time.Time) {
 	_, domain, hasLogin := strings.Cut(mapping.FoldLogin(change.Fields[mapping.Username]), "@")
-	domains := s.pool.GetDomains()
+	domains := s.Pool.GetDomains()
 	if hasLogin && len(domains) > 0 && !slices.ContainsFunc(domains, func(own string) bool { return strings.EqualFold(own, domain) }) {
 		s.report.ForeignDomains[domain]++
 	}
-	days := int(s.pool.GetPasswordLifetimePolicy().GetMaxDaysCount())
+	days := int(s.Pool.GetPasswordLifetimePolicy().GetMaxDaysCount())
 	if change.Password != "" && days > 0 && !entry.Password.SetAt.IsZero() && entry.Password.SetAt.AddDate(0, 0, days).Before(now) {
 		s.report.OldPasswords++
 	}

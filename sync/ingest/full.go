@@ -45,13 +45,13 @@ type fullRead struct {
 
 // ReadAll reads the whole source. Its error is the store's; a fault of the
 // directory is in the report. It leaves newcomers for a survey to queue.
-func (s Source) ReadAll(ctx context.Context, rows store.Rows, progress func(people int)) (Report, error) {
+func (s Reader) ReadAll(ctx context.Context, rows store.Rows, progress func(people int)) (Report, error) {
 	since, err := table.Mark(ctx, rows)
 	if err != nil {
 		return Report{}, err
 	}
 	read := &fullRead{
-		recorder: recorder{Source: s, rows: rows}, report: Report{Unusable: map[string]int{}}, since: since,
+		recorder: recorder{Reader: s, rows: rows}, report: Report{Unusable: map[string]int{}}, since: since,
 		seen: ledger.NewDigests[uint64](), idless: map[string]bool{}, unseen: s.Mapper.CustomAttributes(),
 	}
 	err = read.readPages(ctx, progress)

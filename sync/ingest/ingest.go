@@ -27,20 +27,25 @@ type Directory interface {
 	Password(ctx context.Context, ref connectors.Ref) (connectors.Password, error)
 }
 
-// Source is a directory with its mapping.
+// Source is what every source has.
 type Source struct {
-	Name      string
-	Directory Directory
-	Mapper    *mapping.Mapper
-	Key       secret.Key
+	Name   string
+	Mapper *mapping.Mapper
+	Key    secret.Key
 	// Hashes is part of each stamp, so that correcting the format sends every hash again.
 	Hashes mapping.HashFormat
 	// Policies are those of every source, this one included.
 	Policies plan.Policies
 }
 
+// Reader records what a directory says.
+type Reader struct {
+	Source
+	Directory Directory
+}
+
 // Password fetches a person's hash, and describes it as a read would.
-func (s Source) Password(ctx context.Context, ref connectors.Ref) (connectors.Password, plan.Password, error) {
+func (s Reader) Password(ctx context.Context, ref connectors.Ref) (connectors.Password, plan.Password, error) {
 	password, err := s.Directory.Password(ctx, ref)
 	return password, s.describe(ref.ID, password), err
 }
@@ -84,7 +89,7 @@ func (s Source) sight(found connectors.Entry) sighting {
 
 // recorder writes sightings to the store.
 type recorder struct {
-	Source
+	Reader
 	rows store.Rows
 	// live is set between full runs, when no survey follows to queue newcomers.
 	live   bool
@@ -172,9 +177,7 @@ func (r *recorder) write(step *store.Step, old table.Record[plan.Person], entry 
 	before := old.Value.Entry(r.Name)
 	switch {
 	case before != nil:
-		passwordChanged := before.Password != nil && entry.Password != nil && before.Password.Stamp != entry.Password.Stamp
-		expired := entry.Fields.Expired(time.Now()) && !before.Fields.Expired(time.Now())
-		step.Enqueue = []store.Work{{ID: old.ID, Urgent: entry.Disabled && !before.Disabled || passwordChanged || expired}}
+		step.Enqueue = []store.Work{{ID: old.ID, Urgent: locksOut(*before, entry)}}
 	case r.live && !old.Exists():
 		// No listing has told whether the pool already has them.
 		ledger.Accounts.Put(step, old.ID, plan.Account{Unsure: true})
@@ -182,6 +185,13 @@ func (r *recorder) write(step *store.Step, old table.Record[plan.Person], entry 
 	case r.live:
 		step.Enqueue = []store.Work{{ID: old.ID}}
 	}
+}
+
+// locksOut reports whether a change ends a way of signing in.
+func locksOut(before, after plan.Entry) bool {
+	passwordChanged := before.Password != nil && after.Password != nil && before.Password.Stamp != after.Password.Stamp
+	expired := after.Fields.Expired(time.Now()) && !before.Fields.Expired(time.Now())
+	return after.Disabled && !before.Disabled || passwordChanged || expired
 }
 
 // IncompleteError is a fault of the directory, as opposed to one of the store.

@@ -34,7 +34,7 @@ func (d *racingDirectory) Lookup(_ context.Context, _ []connectors.Ref, visit fu
 type fixture struct {
 	*racingDirectory
 	t      *testing.T
-	source Source
+	source Reader
 	rows   store.Store
 }
 
@@ -48,7 +48,7 @@ func newFixture(t *testing.T) fixture {
 	mapper, err := mapping.Compile(mapping.Options{})
 	testbed.Must(t, err)
 	f := fixture{racingDirectory: &racingDirectory{current: ann}, t: t, rows: rows}
-	f.source = Source{Name: "corp", Directory: f.racingDirectory, Mapper: mapper, Key: secret.NewKey(), Policies: plan.Policies{"corp": {}}}
+	f.source = Reader{Source{Name: "corp", Mapper: mapper, Key: secret.NewKey(), Policies: plan.Policies{"corp": {}}}, f.racingDirectory}
 	f.readAll(ann)
 	return f
 }

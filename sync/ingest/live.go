@@ -14,7 +14,7 @@ import (
 
 // Refresh looks again at the people whom a watch has named, and records what
 // the directory says now. Ids that are not people are ignored.
-func (s Source) Refresh(ctx context.Context, rows store.Rows, ids []string) error {
+func (s Reader) Refresh(ctx context.Context, rows store.Rows, ids []string) error {
 	people, err := ledger.People.Get(ctx, rows, ids...)
 	if err != nil {
 		return err
@@ -26,14 +26,14 @@ func (s Source) Refresh(ctx context.Context, rows store.Rows, ids []string) erro
 			refs[index].DN = entry.DN
 		}
 	}
-	live := recorder{Source: s, rows: rows, live: true}
+	live := recorder{Reader: s, rows: rows, live: true}
 	return live.recheck(ctx, refs, true)
 }
 
 // Census returns the ids of those who have entered or left scope, or moved,
 // according to a quick listing of the directory. It is a hint for Refresh, which
 // does the proving.
-func (s Source) Census(ctx context.Context, rows store.Rows) ([]string, error) {
+func (s Reader) Census(ctx context.Context, rows store.Rows) ([]string, error) {
 	present := map[string]string{}
 	if err := s.Directory.Census(ctx, func(ref connectors.Ref) { present[ref.ID] = cmp.Or(present[ref.ID], ref.DN) }); err != nil {
 		return nil, &IncompleteError{Err: err}

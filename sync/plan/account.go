@@ -1,6 +1,7 @@
 package plan
 
 import (
+	"cmp"
 	"maps"
 	"time"
 
@@ -49,6 +50,10 @@ type Account struct {
 	PoolUser
 	// Unsure means that the pool must be asked before anything is planned.
 	Unsure bool `json:"unsure,omitempty"`
+	// Unvetted means that a pool user under the person's id may be somebody else.
+	Unvetted bool `json:"unvetted,omitempty"`
+	// Alias is the account's external id, if that is not the person's own id.
+	Alias string `json:"alias,omitempty"`
 	// Locked means that the suspension is ours to lift: we made it, or an expiry did.
 	Locked bool `json:"locked,omitempty"`
 	// Enables is the last Person.Enables that has been acted on.
@@ -70,10 +75,20 @@ type Intent struct {
 	OperationID string `json:"operation_id,omitempty"`
 }
 
+// ExternalID returns the external id that the person's account has, or is to have.
+func (i Input) ExternalID() string { return cmp.Or(i.Account.Alias, i.Key) }
+
+// Disowns reports whether a pool user under the person's own id is somebody
+// else. Only the same login shows that an id which can be reused has not been.
+func (i Input) Disowns(user PoolUser) bool {
+	entry := i.Person.Owner(i.Policies)
+	return i.Account.Unvetted && user.ID != "" && entry != nil && !sameLogin(user.Login(), entry.Login())
+}
+
 // Observed returns the account after the pool has been seen to hold user.
 func (a Account) Observed(user PoolUser, now time.Time) Account {
 	if a.ID != "" && a.ID != user.ID {
-		a = Account{Enables: a.Enables}
+		a = Account{Alias: a.Alias, Enables: a.Enables}
 	}
 	switch {
 	case !user.Suspended:
@@ -81,7 +96,7 @@ func (a Account) Observed(user PoolUser, now time.Time) Account {
 	case !a.Suspended && (user.Fields.Expired(now) || a.Fields.Expired(now)):
 		a.Locked = true
 	}
-	a.PoolUser, a.Unsure = user, false
+	a.PoolUser, a.Unsure, a.Unvetted = user, false, false
 	return a
 }
 
@@ -91,7 +106,9 @@ func (a Account) Applied(change Change) Account {
 	switch change.Action {
 	case Create, Adopt:
 		user := PoolUser{ID: change.UserID, Fields: change.Fields, Suspended: change.Suspended}
-		return Account{PoolUser: user, Locked: change.Suspended && change.Action == Create, Enables: a.Enables, Password: change.Password}
+		return Account{
+			PoolUser: user, Locked: change.Suspended && change.Action == Create, Password: change.Password, Alias: a.Alias, Enables: a.Enables,
+		}
 	case Update:
 		fields := mapping.Fields{}
 		maps.Copy(fields, a.Fields)
@@ -105,7 +122,7 @@ func (a Account) Applied(change Change) Account {
 	case SetPassword, RevokePassword:
 		a.Password = change.Password
 	case Delete:
-		return Account{Enables: a.Enables}
+		return Account{Alias: a.Alias, Enables: a.Enables}
 	}
 	return a
 }

@@ -28,7 +28,8 @@ type Request struct {
 	Value string `json:"value"`
 }
 
-func (e *Entry) request(risk Risk) Request {
+// Request returns the risky change of one kind that the entry asks for.
+func (e *Entry) Request(risk Risk) Request {
 	request := Request{Risk: risk}
 	switch {
 	case risk == RiskRemoval && e.Removal != nil:
@@ -68,7 +69,7 @@ func (p Person) Gate(risk Risk) Gate {
 // Asks reports whether the sources still ask for a risky change.
 func (p Person) Asks(request Request, policies Policies) bool {
 	owner := p.Owner(policies)
-	return owner != nil && owner.request(request.Risk) == request
+	return owner != nil && owner.Request(request.Risk) == request
 }
 
 // WithGate returns the person with a gate set. Opening a removal's gate starts

@@ -37,7 +37,7 @@ func WantedLogin(input Input) string {
 		return ""
 	case input.Account.ID == "" && len(entry.Problems) > 0:
 		return ""
-	case input.Account.ID != "" && input.Person.Gate(RiskLogin) != (Gate{Request: entry.request(RiskLogin)}):
+	case input.Account.ID != "" && input.Person.Gate(RiskLogin) != (Gate{Request: entry.Request(RiskLogin)}):
 		return ""
 	}
 	return mapping.FoldLogin(entry.Login())

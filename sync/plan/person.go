@@ -26,9 +26,12 @@ type Person struct {
 type Entry struct {
 	Source string `json:"source"`
 	DN     string `json:"dn,omitempty"`
+	// SpareID becomes the external id if the pool turns out to have somebody
+	// else under the person's own, which a client chose and may have reused.
+	SpareID string `json:"spare_id,omitempty"`
 	mapping.User
 	Disabled bool `json:"disabled,omitempty"`
-	// Password is nil when the source does not sync passwords.
+	// Password is nil when the source gives no password.
 	Password *Password `json:"password,omitempty"`
 	// Removal is set once the entry is proven to have left the source's scope.
 	Removal *Removal `json:"removal,omitempty"`
@@ -69,6 +72,8 @@ type Policy struct {
 	OnRemove    OnRemove
 	DeleteAfter time.Duration
 	Guard       Guard
+	// Pushes is set for a source that sends its changes, and has no complete reads.
+	Pushes bool
 }
 
 // Policies holds the policy of each configured source, by name.

@@ -45,7 +45,7 @@ type Change struct {
 
 // Input is everything that a plan depends on.
 type Input struct {
-	// Key is the person's immutable id, and the account's external id.
+	// Key is the person's immutable id.
 	Key      string
 	Person   Person
 	Account  Account
@@ -124,7 +124,7 @@ func (p *planner) add(change Change) bool {
 
 // allowed reports whether a risky change may go ahead, and asks for it if not.
 func (p *planner) allowed(risk Risk) bool {
-	request := p.entry.request(risk)
+	request := p.entry.Request(risk)
 	if p.Person.Gate(risk) == (Gate{Request: request}) {
 		return true
 	}
@@ -162,7 +162,7 @@ func (p *planner) planNewcomer() {
 	if password := p.entry.Password; password != nil {
 		change.Password, change.Reason = password.Stamp, password.Unusable
 	} else {
-		change.Reason = "the source does not sync passwords"
+		change.Reason = "the source gives no password, or passwords is off"
 	}
 	p.add(change)
 }

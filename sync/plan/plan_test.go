@@ -87,7 +87,7 @@ func drawInput(t *rapid.T) Input {
 	input := Input{Key: "key", Policies: policies, Now: now, LoginWanted: flag("wanted"), Person: Person{Entries: []Entry{entry}}}
 	for _, risk := range []Risk{RiskRemoval, RiskLogin, RiskPassword} {
 		if flag("open") {
-			input.Person.Gates = append(input.Person.Gates, Gate{Request: entry.request(risk)})
+			input.Person.Gates = append(input.Person.Gates, Gate{Request: entry.Request(risk)})
 		}
 	}
 	if flag("exists") {

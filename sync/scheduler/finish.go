@@ -10,6 +10,7 @@ import (
 	"github.com/idbridge/idbridge/internal/hub"
 	"github.com/idbridge/idbridge/internal/ledger"
 	"github.com/idbridge/idbridge/internal/store"
+	"github.com/idbridge/idbridge/internal/store/table"
 	"github.com/idbridge/idbridge/mapping"
 	"github.com/idbridge/idbridge/sync/plan"
 )
@@ -54,6 +55,9 @@ func (j *job) finish(ctx context.Context, input plan.Input, planned plan.Plan, c
 		step.Release, _ = j.retry()
 	}
 	j.recordFailure(&step, reasons)
+	if err := j.eraseDelivered(ctx, &step, input); err != nil {
+		return err
+	}
 	if planned.Waiting {
 		contest.wait(&step, input)
 	}
@@ -61,6 +65,23 @@ func (j *job) finish(ctx context.Context, input plan.Input, planned plan.Plan, c
 		return j.forget(ctx, step, input)
 	}
 	return j.commit(ctx, step, plan.Settled(input))
+}
+
+// eraseDelivered drops a pushed password that the pool has, or that nobody will send.
+func (j *job) eraseDelivered(ctx context.Context, step *store.Step, input plan.Input) error {
+	entry := input.Person.Owner(j.Policies)
+	if entry == nil || !j.Policies[entry.Source].Pushes {
+		return nil
+	}
+	var sealed table.Record[ledger.SealedPassword]
+	if err := table.Load(ctx, j.Store, ledger.Sealed.Into(&sealed, input.Key)); err != nil {
+		return err
+	}
+	if sealed.Exists() && (entry.Password == nil || sealed.Value.Stamp == input.Account.Password) {
+		ledger.People.Expect(step, j.stored.Person) // a push writes both rows
+		ledger.Sealed.Delete(step, input.Key)
+	}
+	return nil
 }
 
 // forget drops a leaver who has no account any more.

@@ -134,16 +134,21 @@ func (j *job) refresh(ctx context.Context) error {
 		return nil
 	}
 	user, err := j.fetchUser(ctx, j.account.ID)
-	if err == nil && user.ID == "" && mapping.FitsExternalID(j.lease.ID) {
+	input := j.input()
+	if err == nil && user.ID == "" && mapping.FitsExternalID(input.ExternalID()) {
 		var ids map[string]string
-		if ids, err = j.Cloud.Resolve(ctx, j.lease.ID); err == nil {
-			user, err = j.fetchUser(ctx, ids[j.lease.ID])
+		if ids, err = j.Cloud.Resolve(ctx, input.ExternalID()); err == nil {
+			user, err = j.fetchUser(ctx, ids[input.ExternalID()])
 		}
 	}
-	if err == nil {
-		j.account = j.account.Observed(user, time.Now())
+	if err != nil {
+		return err
 	}
-	return err
+	if input.Disowns(user) {
+		j.account.Alias, user = input.Person.Owner(j.Policies).SpareID, plan.PoolUser{}
+	}
+	j.account = j.account.Observed(user, time.Now())
+	return nil
 }
 
 func (j *job) fetchUser(ctx context.Context, id string) (plan.PoolUser, error) {

@@ -31,7 +31,7 @@ func (j *job) request(ctx context.Context, change plan.Change) (proto.Message, e
 	}
 	switch change.Action {
 	case plan.Create:
-		request := mapping.CreateRequest(j.PoolID, j.lease.ID, change.Fields, !change.Suspended)
+		request := mapping.CreateRequest(j.PoolID, j.input().ExternalID(), change.Fields, !change.Suspended)
 		if change.Password != "" {
 			request.SetPasswordHash(j.Hashes.Hash(password))
 			request.PasswordChangeRequired = password.MustChange
@@ -44,7 +44,7 @@ func (j *job) request(ctx context.Context, change plan.Change) (proto.Message, e
 		request.SetPasswordSpec(generated)
 		return request, nil
 	case plan.Adopt:
-		return &idp.ConvertToExternalUserRequest{UserId: change.UserID, ExternalId: j.lease.ID}, nil
+		return &idp.ConvertToExternalUserRequest{UserId: change.UserID, ExternalId: j.input().ExternalID()}, nil
 	case plan.Update:
 		return mapping.UpdateRequest(change.UserID, change.Fields), nil
 	case plan.Suspend:

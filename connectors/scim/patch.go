@@ -1,0 +1,162 @@
+package scim
+
+import (
+	"maps"
+	"net/http"
+	"slices"
+)
+
+const (
+	// maxValues is the most values that an attribute other than members may have.
+	maxValues = 1000
+	// maxWork is how many values one request's filters may test in all.
+	maxWork = 20_000_000
+)
+
+// patcher applies operations to a document, which it changes in place.
+type patcher struct {
+	attributes document
+	work       int
+}
+
+// apply leaves the document as it was if it fails.
+func (p *patcher) apply(op operation) error {
+	if op.err != nil {
+		return op.err
+	}
+	if op.verb == verbAdd && len(op.values) == 0 {
+		return nil
+	}
+	if op.verb == verbReplace && len(op.values) == 0 {
+		op.verb, op.values = verbRemove, nil
+	}
+	current := p.attributes[op.of.key]
+	if op.of.key == keyMembers && op.verb == verbAdd && op.filter == nil {
+		p.attributes[keyMembers] = append(current, op.values...) // repeats go when members are stored by id
+		return nil
+	}
+	terms := 1
+	if op.filter != nil {
+		op.filter.walk(func(*condition) { terms++ })
+	}
+	if p.work += terms * len(current); p.work > maxWork {
+		return badRequest(tooMany, "the request's filters go over too many values; split it into several")
+	}
+	if op.of.key != keyMembers && len(op.values) > maxValues {
+		return tooManyValues(op.of)
+	}
+
+	next, err := op.applyTo(slices.Clone(current))
+	switch {
+	case err != nil:
+		return err
+	case op.of.key != keyMembers && len(next) > maxValues:
+		return tooManyValues(op.of)
+	}
+	p.attributes.set(op.of.key, keepOnePrimary(current, next))
+	return nil
+}
+
+func tooManyValues(of *attribute) error {
+	return refusal(http.StatusRequestEntityTooLarge, "%s may have at most %d values", of.key, maxValues)
+}
+
+// applyTo may change the list, but never an element in it.
+func (op operation) applyTo(values []element) ([]element, error) {
+	switch whole := op.filter == nil && op.sub == nil; {
+	case whole && op.verb == verbRemove && op.values == nil:
+		return nil, nil
+	case whole && op.verb == verbRemove:
+		named := map[string]bool{}
+		for _, value := range op.values {
+			named[op.valueOf(value)] = true
+		}
+		return slices.DeleteFunc(values, func(value element) bool { return op.valueOf(value) != "" && named[op.valueOf(value)] }), nil
+	case whole && op.of.MultiValued() && op.verb == verbReplace:
+		return slices.Clone(op.values), nil
+	case whole && op.of.MultiValued():
+		return op.addTo(values), nil
+	}
+
+	matched := false
+	for index, value := range values {
+		if op.filter == nil || op.filter.selects(value) {
+			values[index], matched = op.change(value), true
+		}
+	}
+	if matched || op.verb == verbRemove {
+		return values, nil
+	}
+	// The RFC has noTarget here, but Entra ID sets a first work address this way.
+	described := element{}
+	if op.filter != nil {
+		described = op.filter.equalities()
+	}
+	if described == nil || len(values) > 0 && !op.of.MultiValued() {
+		return nil, badRequest(noTarget, "no value of %s matches the path's filter", op.of.key)
+	}
+	return append(values, op.change(described)), nil
+}
+
+// valueOf returns what identifies a value of a list.
+func (op operation) valueOf(value element) string {
+	if sub := op.of.sub(subValue); sub != nil && sub.CaseExact() {
+		return value[subValue]
+	}
+	return foldText(value[subValue] + value[""])
+}
+
+// addTo appends values, merging each into one that has the same value and type.
+func (op operation) addTo(values []element) []element {
+	for _, added := range op.values {
+		index := slices.IndexFunc(values, func(old element) bool {
+			return maps.Equal(old, added) || op.valueOf(added) != "" && op.valueOf(old) == op.valueOf(added) && foldText(old[subType]) == foldText(added[subType])
+		})
+		if index < 0 {
+			values = append(values, added)
+		} else {
+			values[index] = merged(values[index], nil, added)
+		}
+	}
+	return values
+}
+
+// change returns what a selected value becomes.
+func (op operation) change(value element) element {
+	switch {
+	case op.verb == verbRemove && op.sub == nil:
+		return nil
+	case op.verb == verbRemove:
+		return merged(value, []string{op.sub.key}, nil)
+	case op.verb == verbReplace && op.sub == nil && op.of.MultiValued():
+		value = op.filter.equalities() // replaced whole, but still found by the same path
+	}
+	return merged(value, op.nulls, op.values[0])
+}
+
+func merged(base element, cleared []string, changes element) element {
+	result := element{}
+	maps.Copy(result, base)
+	for _, key := range cleared {
+		delete(result, key)
+	}
+	maps.Copy(result, changes)
+	return result
+}
+
+// keepOnePrimary lets a value that has just become primary take over, as the RFC asks.
+func keepOnePrimary(before, after []element) []element {
+	isPrimary := func(value element) bool { return value[subPrimary] == "true" }
+	winner := slices.IndexFunc(after, isPrimary)
+	if old := slices.IndexFunc(before, isPrimary); old >= 0 {
+		if newcomer := slices.IndexFunc(after, func(value element) bool { return isPrimary(value) && !maps.Equal(value, before[old]) }); newcomer >= 0 {
+			winner = newcomer
+		}
+	}
+	for index, value := range after {
+		if index != winner && isPrimary(value) {
+			after[index] = merged(value, nil, element{subPrimary: "false"})
+		}
+	}
+	return after
+}

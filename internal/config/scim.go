@@ -1,0 +1,95 @@
+package config
+
+import (
+	"fmt"
+	"maps"
+	"net/url"
+	"regexp"
+	"slices"
+	"strings"
+	"unicode"
+
+	"github.com/idbridge/idbridge/mapping"
+)
+
+const minTokenLength = 16
+
+var (
+	directoryKeys = []string{
+		"url", "dialect", "ca_file", "plaintext", "timeout", "page_size", "bind", "base_dn", "users", "privileged_passwords", "watch", "watch_interval",
+	}
+	providerKeys = []string{"token", "extensions", "revive"}
+
+	extensionURN  = regexp.MustCompile(`^urn:[\w.:-]*\w$`)
+	extensionName = regexp.MustCompile(`^[A-Za-z][\w-]*$`)
+)
+
+func (d *document) validateSCIM(config *Config) {
+	settings := &config.SCIM
+	tokens := map[string]bool{}
+	for index, source := range config.Sources {
+		for _, token := range source.Token {
+			if tokens[token.Reveal()] {
+				d.reject(fmt.Sprintf("sources[%d].token", index), "is used twice, and a token selects its source")
+			}
+			tokens[token.Reveal()] = true
+		}
+	}
+	if (settings.CertFile == "") != (settings.KeyFile == "") {
+		d.reject("scim", "set both cert_file and key_file, or neither")
+	}
+	if settings.BaseURL = strings.TrimSuffix(settings.BaseURL, "/"); settings.BaseURL != "" {
+		if parsed, err := url.Parse(settings.BaseURL); err != nil || parsed.Host == "" || parsed.Scheme != "https" && parsed.Scheme != "http" {
+			d.reject("scim.base_url", "expected the endpoint as clients see it, such as https://scim.example.com/scim/v2")
+		} else if parsed.Path == "" {
+			settings.BaseURL += "/scim/v2"
+		}
+	}
+	if settings.Listen == "" {
+		if len(tokens) > 0 {
+			d.reject("scim.listen", "is required by a source of type scim")
+		}
+		return
+	}
+	if host := d.hostOf("scim.listen", settings.Listen); !isLoopback(host) && settings.CertFile == "" && !settings.Plaintext {
+		d.reject("scim.listen", "is not on loopback, so it needs TLS: set cert_file and key_file, or plaintext: true behind a proxy that has it")
+	}
+}
+
+func (d *document) validateProvider(key string, source *Source) {
+	d.rejectKeys(key, source, directoryKeys)
+	if len(source.Token) == 0 {
+		d.reject(key+".token", `is required; make one with "openssl rand -hex 32"`)
+	}
+	for _, token := range source.Token {
+		if text := token.Reveal(); len(text) < minTokenLength || strings.ContainsFunc(text, unicode.IsSpace) {
+			d.reject(key+".token", `needs at least %d characters, and no spaces; make one with "openssl rand -hex 32"`, minTokenLength)
+		}
+	}
+	if _, mapped := source.Mapping[mapping.ExternalID]; mapped {
+		d.reject(key+".mapping.external_id", "cannot be mapped for type: scim; the provider chooses it with externalId")
+	}
+	for _, urn := range slices.Sorted(maps.Keys(source.Extensions)) {
+		at, folded := key+".extensions."+urn, strings.ToLower(urn)
+		if !extensionURN.MatchString(urn) || strings.HasPrefix(folded, "urn:ietf:params:scim:schemas:core:") || strings.Contains(folded, ":extension:enterprise:2.0") {
+			d.reject(at, "expected the URN of a schema of your own, such as urn:example:scim:hr:2.0:User")
+		}
+		names := map[string]bool{}
+		for _, name := range slices.Sorted(maps.Keys(source.Extensions[urn])) {
+			if !extensionName.MatchString(name) || names[strings.ToLower(name)] {
+				d.reject(at+"."+name, "a name has Latin letters, digits, hyphens and underscores, and differs from others by more than case")
+			}
+			names[strings.ToLower(name)] = true
+			d.oneOf(at+"."+name, source.Extensions[urn][name], "string", "strings", "boolean", "integer", "decimal", "dateTime")
+		}
+	}
+}
+
+// rejectKeys refuses those of the keys that the file gives for a source.
+func (d *document) rejectKeys(key string, source *Source, names []string) {
+	for _, name := range names {
+		if _, given := d.lines[key+"."+name]; given {
+			d.reject(key+"."+name, "does not apply to type: %s", source.Type)
+		}
+	}
+}

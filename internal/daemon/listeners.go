@@ -1,0 +1,83 @@
+package daemon
+
+import (
+	"context"
+	"crypto/tls"
+	"fmt"
+	"io"
+	"log/slog"
+	"net"
+	"net/http"
+	"time"
+
+	"github.com/idbridge/idbridge/connectors/scim"
+	"github.com/idbridge/idbridge/internal/certs"
+	"github.com/idbridge/idbridge/internal/config"
+)
+
+// listen serves HTTP on an address, if one is configured. Its stop lets the
+// requests that are under way end.
+func (d *daemon) listen(ctx context.Context, name, address string, handler http.Handler, secure *tls.Config) (stop func(), err error) {
+	if address == "" {
+		return func() {}, nil
+	}
+	listener, err := (&net.ListenConfig{}).Listen(ctx, "tcp", address)
+	if err != nil {
+		return nil, fmt.Errorf("%s.listen: %w", name, err)
+	}
+	server := &http.Server{
+		Handler: handler, TLSConfig: secure, MaxHeaderBytes: 128 << 10,
+		ReadHeaderTimeout: 10 * time.Second, ReadTimeout: time.Minute, WriteTimeout: 2 * time.Minute, IdleTimeout: 5 * time.Minute,
+		ErrorLog: slog.NewLogLogger(d.Log.Handler(), slog.LevelDebug), // anybody can cause a failed handshake
+	}
+	go func() {
+		if secure != nil {
+			_ = server.ServeTLS(listener, "", "")
+		} else {
+			_ = server.Serve(listener)
+		}
+	}()
+	d.Log.Info(name+" listener is up", "address", listener.Addr().String())
+	return func() {
+		draining, cancel := context.WithTimeout(context.WithoutCancel(ctx), drainTime)
+		defer cancel()
+		if server.Shutdown(draining) != nil {
+			_ = server.Close()
+		}
+	}, nil
+}
+
+func (d *daemon) serveAdmin(ctx context.Context) (stop func(), err error) {
+	mux := http.NewServeMux()
+	mux.HandleFunc("GET /healthz", func(writer http.ResponseWriter, _ *http.Request) {
+		_, _ = io.WriteString(writer, "ok\n")
+	})
+	mux.HandleFunc("GET /readyz", func(writer http.ResponseWriter, _ *http.Request) {
+		if !d.ready.Load() || ctx.Err() != nil {
+			http.Error(writer, "the store does not answer, or the daemon is stopping", http.StatusServiceUnavailable)
+			return
+		}
+		_, _ = io.WriteString(writer, "ok\n")
+	})
+	return d.listen(ctx, "admin", d.Config.Admin.Listen, mux, nil)
+}
+
+func (d *daemon) serveSCIM(ctx context.Context) (stop func(), err error) {
+	settings, state := d.Config.SCIM, &condition{log: d.Log, subject: "the SCIM endpoint"}
+	options := scim.HandlerOptions{
+		BaseURL: settings.BaseURL, Rate: settings.Rate, Available: d.ready.Load,
+		OnFault: func(ctx context.Context, err error) { d.blame(ctx, state, err) },
+	}
+	for _, source := range d.Sources {
+		if source.SCIM != nil {
+			options.Sources = append(options.Sources, source.SCIM)
+		}
+	}
+	var secure *tls.Config
+	if settings.CertFile != "" {
+		if secure, err = certs.ServerConfig(string(settings.CertFile), string(settings.KeyFile), d.Log); err != nil {
+			return nil, config.Errorf("scim: %v", err)
+		}
+	}
+	return d.listen(ctx, "scim", settings.Listen, scim.NewHandler(options), secure)
+}

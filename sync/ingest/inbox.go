@@ -1,0 +1,176 @@
+package ingest
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"strings"
+	"time"
+	"unicode"
+	"unicode/utf8"
+
+	"github.com/idbridge/idbridge/connectors"
+	"github.com/idbridge/idbridge/internal/holds"
+	"github.com/idbridge/idbridge/internal/ledger"
+	"github.com/idbridge/idbridge/internal/secret"
+	"github.com/idbridge/idbridge/internal/store"
+	"github.com/idbridge/idbridge/internal/store/table"
+	"github.com/idbridge/idbridge/mapping"
+	"github.com/idbridge/idbridge/sync/plan"
+)
+
+// Inbox records what a source pushes. It only adds to the caller's step, so
+// that the source's own record and the work are stored together or not at all.
+type Inbox struct {
+	Source
+	Rows store.Rows
+	// EachUser visits what the source has pushed so far.
+	EachUser  func(context.Context, func([]connectors.Entry) error) error
+	Passwords bool
+	// MinPasswordLength returns the pool's. A hash would get past that rule.
+	MinPasswordLength func(context.Context) int
+	Log               *slog.Logger
+}
+
+// Put stages a person's new state, and returns their id and login.
+func (i *Inbox) Put(ctx context.Context, step *store.Step, push connectors.Push) (id, login string, err error) {
+	old, err := i.find(ctx, push)
+	if err != nil {
+		return "", "", err
+	}
+	push.Entry.ID = old.ID
+	before := old.Value.Entry(i.Name)
+	entry := i.entryOf(push.Entry, before)
+	if len(entry.Problems) > 0 && !push.Force {
+		problem := entry.Problems[0]
+		return "", "", &connectors.RefusedError{Cause: fmt.Sprintf("%s: %s", problem.Field, problem.Cause), Cure: problem.Cure}
+	}
+	if before == nil && old.ID != push.SpareID {
+		entry.SpareID = push.SpareID
+	}
+	if err := i.stagePassword(ctx, step, old.ID, push, &entry); err != nil {
+		return "", "", err
+	}
+
+	person := old.Value.With(entry, i.Policies)
+	if push.ClearPassword {
+		person = person.WithGate(plan.Gate{Request: plan.RevokeRequest()}, i.Policies, time.Now())
+	}
+	if before != nil && entry.Login() != "" && mapping.FoldLogin(entry.Login()) != mapping.FoldLogin(before.Login()) {
+		if person, err = i.admit(ctx, step, old.ID, person, plan.RiskLogin); err != nil {
+			return "", "", err
+		}
+	}
+	ledger.PutPerson(step, old, person)
+	if before == nil {
+		ledger.Accounts.Put(step, old.ID, plan.Account{Unsure: true, Unvetted: entry.SpareID != ""})
+	}
+	step.Enqueue = append(step.Enqueue, store.Work{ID: old.ID, Urgent: before != nil && locksOut(*before, entry)})
+	return old.ID, entry.Login(), nil
+}
+
+// find returns the person's record, which for a new person is an absent one
+// under the id that they are to have. A leaver keeps an id until their account is gone.
+func (i *Inbox) find(ctx context.Context, push connectors.Push) (found table.Record[plan.Person], err error) {
+	if push.Entry.ID != "" {
+		return found, table.Load(ctx, i.Rows, ledger.People.Into(&found, push.Entry.ID))
+	}
+	if !mapping.FitsExternalID(push.WantedID) || strings.ContainsFunc(push.WantedID, unicode.IsControl) {
+		return found, &connectors.RefusedError{
+			Cause: "externalId is longer than the pool's limit of 256 bytes, or holds control characters", Cure: "send another, or none",
+		}
+	}
+	if strings.TrimSpace(push.WantedID) != "" {
+		var alias table.Record[string]
+		err = table.Load(ctx, i.Rows, ledger.People.Into(&found, push.WantedID), ledger.Aliases.Into(&alias, push.WantedID))
+		if err != nil || !found.Exists() && !alias.Exists() {
+			return found, err
+		}
+	}
+	return table.Record[plan.Person]{ID: push.SpareID}, nil
+}
+
+// entryOf keeps what a push does not repeat.
+func (i *Inbox) entryOf(pushed connectors.Entry, before *plan.Entry) plan.Entry {
+	entry := i.sight(pushed).entry
+	if before != nil {
+		if entry.SpareID = before.SpareID; i.Passwords {
+			entry.Password = before.Password
+		}
+	}
+	return entry
+}
+
+func (i *Inbox) stagePassword(ctx context.Context, step *store.Step, id string, push connectors.Push, entry *plan.Entry) error {
+	if push.ClearPassword {
+		entry.Password = &plan.Password{Unusable: "the source has removed the password"}
+		ledger.Sealed.Delete(step, id)
+	}
+	if push.Password.IsZero() {
+		return nil
+	}
+	if least := i.MinPasswordLength(ctx); utf8.RuneCountInString(push.Password.Reveal()) < least {
+		return &connectors.RefusedError{Cause: fmt.Sprintf("password is shorter than the pool's minimum of %d characters", least), Cure: "send a longer one"}
+	}
+	hash := secret.NTHash(push.Password.Reveal())
+	box, err := i.Key.Seal(id, hash)
+	if err != nil {
+		return err
+	}
+	if stamp := i.describe(id, connectors.Password{Version: hash}).Stamp; entry.Password == nil || entry.Password.Stamp != stamp {
+		entry.Password = &plan.Password{Stamp: stamp, SetAt: time.Now().UTC().Truncate(time.Second)}
+	}
+	ledger.Sealed.Put(step, id, ledger.SealedPassword{Password: *entry.Password, Box: box})
+	return nil
+}
+
+// Password opens a person's sealed hash.
+func (i *Inbox) Password(ctx context.Context, ref connectors.Ref) (connectors.Password, plan.Password, error) {
+	var sealed table.Record[ledger.SealedPassword]
+	if err := table.Load(ctx, i.Rows, ledger.Sealed.Into(&sealed, ref.ID)); err != nil || !sealed.Exists() {
+		return connectors.Password{}, plan.Password{Unusable: "the pushed password was erased once it had been delivered"}, err
+	}
+	hash, err := i.Key.Open(ref.ID, sealed.Value.Box)
+	return connectors.Password{Type: connectors.HashNT, Hash: hash, SetAt: sealed.Value.SetAt}, sealed.Value.Password, err
+}
+
+func (i *Inbox) admit(ctx context.Context, step *store.Step, id string, person plan.Person, risk plan.Risk) (plan.Person, error) {
+	keeper := holds.Keeper{Rows: i.Rows, Policies: i.Policies}
+	gate, err := keeper.Admit(ctx, step, i.Name, id, person.Entry(i.Name).Request(risk))
+	if gate.Hold != "" {
+		i.Log.Warn(holds.Announcement, "hold", gate.Hold, "kind", risk, "login", person.Entry(i.Name).Login())
+	}
+	return person.WithGate(gate, i.Policies, time.Now().UTC()), err
+}
+
+// Remove stages a deletion, which follows on_remove.
+func (i *Inbox) Remove(ctx context.Context, step *store.Step, id string) error {
+	return i.remove(ctx, step, id, i.Policies[i.Name].OnRemove)
+}
+
+// Retire stages the end of a person whom the source has replaced without deleting them.
+func (i *Inbox) Retire(ctx context.Context, step *store.Step, id string) error {
+	return i.remove(ctx, step, id, plan.RemoveSuspends)
+}
+
+func (i *Inbox) remove(ctx context.Context, step *store.Step, id string, action plan.OnRemove) error {
+	var old table.Record[plan.Person]
+	if err := table.Load(ctx, i.Rows, ledger.People.Into(&old, id)); err != nil || old.Value.Entry(i.Name) == nil {
+		return err
+	}
+	entry := *old.Value.Entry(i.Name)
+	// An explicit deletion is no guess, so its lock-out never waits for the guard.
+	entry.Disabled = entry.Disabled || action != plan.RemoveKeeps
+	entry.Removal = &plan.Removal{At: time.Now().UTC(), Action: action}
+	person := old.Value.With(entry, i.Policies)
+	if action == plan.RemoveDeletes {
+		var err error
+		if person, err = i.admit(ctx, step, id, person, plan.RiskRemoval); err != nil {
+			return err
+		}
+	}
+	ledger.PutPerson(step, old, person)
+	ledger.Sealed.Delete(step, id)
+	step.Enqueue = append(step.Enqueue, store.Work{ID: id, Urgent: true})
+	return nil
+}
