@@ -27,6 +27,9 @@ type Entry struct {
 	Disabled   bool
 	// StateUnknown says why it cannot be told whether the entry is disabled.
 	StateUnknown string
+	// Partial marks an entry that may be cut short. It never changes a person
+	// who is known already, except to disable them.
+	Partial bool
 	// OutOfScope marks an entry that exists, but is not among the people to sync.
 	OutOfScope bool
 	// Password is nil when the source does not sync passwords. A read leaves

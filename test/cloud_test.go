@@ -1,6 +1,7 @@
 package test
 
 import (
+	"slices"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -154,12 +155,7 @@ func TestARefusedDeletionStillLocksOut(t *testing.T) {
 	scenario(t, trio, func(t *testing.T, w *world) {
 		w.configure("on_remove: delete")
 		w.seed()
-		w.hub.Fault(func(call emulator.Call) error {
-			if call.Method == "UserService.Delete" {
-				return status.Error(codes.FailedPrecondition, "the user owns something")
-			}
-			return nil
-		})
+		w.refuse("Delete", codes.FailedPrecondition)
 		w.remove("ann")
 		testbed.Equal(t, "failures", len(w.run(false).Failures), 1)
 		w.wantWrites("Delete", "Suspend")
@@ -171,5 +167,56 @@ func TestADomainThatIsNotThePoolsIsForeseen(t *testing.T) {
 		w.sources = strings.Replace(w.sources, "example.com", "corp.local", 1)
 		testbed.Contains(t, w.run(true).Warnings[0], "corp.local is not one of the pool's domains (logins in it: 3)")
 		testbed.Equal(t, "groups of failures", len(w.run(false).Failures), 1)
+	})
+}
+
+// refuse fails every call of one method.
+func (s *site) refuse(method string, code codes.Code) {
+	s.hub.Fault(func(call emulator.Call) error {
+		if call.Method == "UserService."+method {
+			return status.Error(code, "refused")
+		}
+		return nil
+	})
+}
+
+func TestADeniedDeletionLocksOutBeforeTheRunStops(t *testing.T) {
+	scenario(t, trio, func(t *testing.T, w *world) {
+		w.configure("on_remove: delete")
+		w.seed()
+		w.refuse("Delete", codes.PermissionDenied)
+		w.remove("ann")
+		_, err := fullRun(t.Context(), w.open(false), "")
+		testbed.Equal(t, "class", hub.ClassOf(err), hub.Denied)
+		w.wantWrites("Delete", "Suspend")
+	})
+}
+
+func TestARefusedUpdateDoesNotHoldUpAnExpiry(t *testing.T) {
+	scenario(t, trio, func(_ *testing.T, w *world) {
+		w.seed()
+		w.refuse("Update", codes.InvalidArgument)
+		w.person("ann")["shadowExpire"] = "100"
+		w.run(false)
+		w.run(false)
+		w.wantWrites("Update(expires_at)", "Suspend", "Update(expires_at)")
+	})
+}
+
+func TestARefusedHashEndsOnlyAnOutdatedPassword(t *testing.T) {
+	scenario(t, trio, func(t *testing.T, w *world) {
+		w.seed()
+		w.person("ann")["sambaNTPassword"] = ntHash("Changed-1")
+		w.hubSettings += ", hashes: {date: false}" // which sends the others again too
+		w.hub.Fault(func(call emulator.Call) error {
+			if set, ok := call.Request.(*idp.SetPasswordHashRequest); ok &&
+				slices.Contains([]string{ntHash("Changed-1"), ntHash(passwordOf("bob"))}, set.GetHash().GetPasswordHash()) {
+				return status.Error(codes.InvalidArgument, "not this hash")
+			}
+			return nil
+		})
+		w.run(false)
+		testbed.Equal(t, "sign-ins", []emulator.SignInResult{w.signIn("ann", passwordOf("ann")), w.signIn("bob", passwordOf("bob"))},
+			[]emulator.SignInResult{emulator.WrongPassword, emulator.SignedIn})
 	})
 }

@@ -6,6 +6,7 @@ import (
 
 	"github.com/yandex-cloud/go-genproto/yandex/cloud/organizationmanager/v1/idp"
 
+	"github.com/idbridge/idbridge/internal/bridge"
 	"github.com/idbridge/idbridge/internal/emulator"
 	"github.com/idbridge/idbridge/internal/testbed"
 )
@@ -119,5 +120,39 @@ func TestTwoSourcesWithOneID(t *testing.T) {
 		w.person("ann")["ou"] = "Leavers"
 		w.settle()
 		w.wantStatus(idp.User_ACTIVE, "ann")
+	})
+}
+
+func TestAMoveBetweenSourcesKeepsTheAccount(t *testing.T) {
+	scenario(t, trio, func(t *testing.T, w *world) {
+		w.configure("on_remove: delete")
+		w.sources += "\n" + `  - {name: other, type: ldap, url: "file:people.ldif", domain: example.com, users: {filter: "(ou=Branch)"}}`
+		w.seed()
+		w.person("ann")["ou"] = "Branch"
+		opened := w.open(false)
+		defer opened.Close()
+		_, err := opened.Sync(t.Context(), bridge.RunOptions{Sources: opened.Sources[:1], Progress: func(string, int, int) {}})
+		testbed.Must(t, err)
+		w.wantWrites()
+
+		w.person("bob")["ou"] = "Branch"
+		w.person("ann")["uid"] = "anna"
+		w.settle("Update(username)")
+	})
+}
+
+func TestACopiedIDHandsNoAccountOver(t *testing.T) {
+	scenario(t, trio, func(t *testing.T, w *world) {
+		w.seed()
+		w.add("a-copy")["entryUUID"] = "id-bob"
+		w.person("bob")["sambaNTPassword"] = ntHash("Changed-1")
+		testbed.Contains(t, causes(w.sync())[0], "another entry has the same id")
+		w.wantWrites("SetPasswordHash")
+		testbed.Equal(t, "sign-in", w.signIn("bob", "Changed-1"), emulator.SignedIn)
+
+		// Nor does a namesake that is out of scope stand for somebody who has moved within it.
+		w.person("a-copy")["ou"], w.person("a-copy")["nsAccountLock"] = "Leavers", "TRUE"
+		w.person("bob")["ou"] = "Team,ou=People"
+		w.settle()
 	})
 }

@@ -1,7 +1,9 @@
 package test
 
 import (
+	"context"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -147,5 +149,82 @@ func TestTakingASourceOutRemovesNobody(t *testing.T) {
 		w.remove("ann")
 		w.sources = strings.Replace(w.sources, "name: corp", "name: renamed", 1)
 		testbed.Equal(t, "orphans", len(w.settle().Pool.Orphans), 1)
+	})
+}
+
+func TestADeletionThatNobodyForesawPassesTheGuard(t *testing.T) {
+	t.Parallel()
+	for first, held := range map[string]bool{"delete_after: 1ms": false, "": true} {
+		t.Run(first, func(t *testing.T) {
+			scenario(t, crowd(20), func(t *testing.T, w *world) {
+				w.configure(first)
+				w.seed()
+				w.remove(crowd(10)...)
+				hold := w.sync().Holds[0]
+				testbed.Equal(t, "the hold mentions deletion", strings.Contains(hold.People[0].Change, "delete"), !held)
+				w.approve(hold.ID)
+				time.Sleep(5 * time.Millisecond)
+				if held {
+					w.settle(repeat(10, "Suspend")...)
+					w.configure("delete_after: 1ms")
+					hold = w.sync().Holds[0]
+					testbed.Equal(t, "change", hold.People[0].Change, "delete")
+					w.approve(hold.ID)
+				}
+				w.settle(repeat(10, "Delete")...)
+			})
+		})
+	}
+}
+
+func TestARemovalWhileTheCreateIsUnderWay(t *testing.T) {
+	scenario(t, trio, func(t *testing.T, w *world) {
+		w.seed()
+		w.add("dan")
+		w.add("eve")
+		w.hub.SetBehaviour(emulator.Behaviour{OperationDelay: 500 * time.Millisecond})
+		ctx, interrupt := context.WithCancel(t.Context())
+		var creates atomic.Int32
+		w.hub.Fault(func(call emulator.Call) error {
+			if call.Method == "UserService.Create" && creates.Add(1) == 2 {
+				interrupt()
+			}
+			return nil
+		})
+		_, err := fullRun(ctx, w.open(false), "")
+		testbed.Fails(t, err, "canceled")
+		w.writes()
+
+		w.remove("dan")
+		w.person("eve")["uid"] = "eva"
+		w.run(false)
+		w.wantWrites("Suspend", "Update(username)")
+	})
+}
+
+func TestADamagedExportAppliesNoHalfEntry(t *testing.T) {
+	scenario(t, trio, func(t *testing.T, w *world) {
+		const head = "dn: uid=daniel," + testbed.PeopleOU + "\nobjectClass: inetOrgPerson\nentryUUID: id-daniel\n"
+		const last = "\ndn: uid=zed," + testbed.PeopleOU + "\nobjectClass: inetOrgPerson\nentryUUID: id-zed\nuid: zed\n"
+		w.trailer = head + "uid: daniel\nnsAccountLock: TRUE\n" + last
+		w.settle(repeat(5, "Create")...)
+
+		w.trailer = head + "uid: daniel\n\nnsAccountLock: TRUE\n" + last
+		testbed.Fails(t, w.sync().ReadError(), `expected "dn:"`)
+		w.trailer = head + "uid: dan"
+		result := w.sync()
+		testbed.Fails(t, result.ReadError(), "may be cut short")
+		testbed.Contains(t, result.Warnings[0], "the changes to uid=daniel")
+		w.wantWrites()
+	})
+}
+
+func TestADisableCountsEvenIfTheIDIsGone(t *testing.T) {
+	scenario(t, trio, func(_ *testing.T, w *world) {
+		w.seed()
+		delete(w.person("ann"), "entryUUID")
+		w.person("ann")["nsAccountLock"] = "TRUE"
+		w.sync()
+		w.wantWrites("Suspend")
 	})
 }

@@ -47,12 +47,6 @@ func TestRule1AbsenceNeedsProof(t *testing.T) {
 	})
 }
 
-func (w *world) suspendInCloud(name string) {
-	w.t.Helper()
-	_, err := w.hub.Admin().Suspend(w.t.Context(), &idp.SuspendUserRequest{UserId: w.user(name).GetId()})
-	testbed.Must(w.t, err)
-}
-
 func TestRule2OnlyOurOwn(t *testing.T) {
 	scenario(t, trio, func(t *testing.T, w *world) {
 		w.hub.AddUser("admin@example.com", "")
@@ -175,12 +169,7 @@ func TestRule6RecordedMeansQueued(t *testing.T) {
 	scenario(t, trio, func(t *testing.T, w *world) {
 		w.seed()
 		w.person("ann")["nsAccountLock"] = "TRUE"
-		w.hub.Fault(func(call emulator.Call) error {
-			if call.Method == "UserService.List" {
-				return status.Error(codes.PermissionDenied, "the run ends right after the read")
-			}
-			return nil
-		})
+		w.refuse("List", codes.PermissionDenied) // the run ends right after the read
 		if _, err := fullRun(t.Context(), w.open(false), ""); err == nil {
 			t.Fatal("the run did not fail")
 		}
@@ -226,14 +215,9 @@ func TestRule7NothingBlocksADisable(t *testing.T) {
 func TestRule7AStuckUpdateGivesWayToASuspension(t *testing.T) {
 	scenario(t, trio, func(t *testing.T, w *world) {
 		w.seed()
-		w.hub.Fault(func(call emulator.Call) error {
-			if call.Method == "UserService.Update" {
-				return status.Error(codes.Internal, "always")
-			}
-			return nil
-		})
+		w.refuse("Update", codes.Internal)
 		w.person("ann")["title"] = "Promoted"
-		testbed.Equal(t, "failures", causes(w.run(false)), []string{"retrying, 1: update the user: Internal: always"})
+		testbed.Equal(t, "failures", causes(w.run(false)), []string{"retrying, 1: update the user: Internal: refused"})
 		w.person("ann")["nsAccountLock"] = "TRUE"
 		w.run(false)
 		w.wantStatus(idp.User_SUSPENDED, "ann")

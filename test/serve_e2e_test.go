@@ -252,3 +252,50 @@ func TestServeOutlivesWhatIsDown(t *testing.T) {
 		testbed.Equal(t, "lines with "+line, strings.Count(log, line), times)
 	}
 }
+
+func TestALiveReturnLeavesAnAdministratorsSuspension(t *testing.T) {
+	t.Parallel()
+	s, slapd := newSite(t, "sqlite"), testbed.StartSlapd(t, testbed.SlapdOptions{Entries: peopleLDIF(trio), Settings: testbed.SyncProvider})
+	s.useSlapd(slapd, yearly)
+	daemon := s.start("serve")
+	s.awaitStatus(idp.User_ACTIVE, trio...)
+	s.suspendInCloud("ann")
+	for _, move := range []struct {
+		from, to string
+		status   idp.User_Status
+	}{{testbed.PeopleOU, testbed.LeaversOU, idp.User_SUSPENDED}, {testbed.LeaversOU, testbed.PeopleOU, idp.User_ACTIVE}} {
+		slapd.Move("uid=ann,"+move.from, "uid=ann", move.to)
+		slapd.Move("uid=bob,"+move.from, "uid=bob", move.to)
+		s.awaitStatus(move.status, "bob")
+		s.awaitEmptyQueue()
+	}
+	s.wantStatus(idp.User_SUSPENDED, "ann")
+	daemon.stop()
+}
+
+// With ids that containers and one person lack, every removal rests on the census.
+func TestACensusIsNeverDropped(t *testing.T) {
+	t.Parallel()
+	s, slapd := newSite(t, "sqlite"), testbed.StartSlapd(t, testbed.SlapdOptions{Entries: peopleLDIF(crowd(4)), Settings: testbed.SyncProvider})
+	slapd.Set(personDN("u03"), "mail")
+	s.useSlapd(slapd, yearly, "mapping: {external_id: mail}")
+	s.idbridge(3, "sync")
+
+	// A change of settings brings a full run, which is held up between its read and its end.
+	s.useSlapd(slapd, yearly, "mapping: {external_id: mail}", "adopt: true")
+	reached, release := make(chan struct{}, 1), make(chan struct{})
+	s.hub.Fault(func(call emulator.Call) error {
+		if call.Method == "UserService.List" {
+			reached <- struct{}{}
+			<-release
+		}
+		return nil
+	})
+	daemon := s.start("serve")
+	<-reached
+	slapd.Delete(personDN("u00"))
+	time.Sleep(time.Second)
+	close(release)
+	s.awaitStatus(idp.User_SUSPENDED, "u00")
+	daemon.stop()
+}

@@ -163,3 +163,9 @@ func (s *site) wantNoSecrets(hashes []string, outputs ...string) {
 }
 
 func repeat(count int, text string) []string { return slices.Repeat([]string{text}, count) }
+
+func (s *site) suspendInCloud(name string) {
+	s.t.Helper()
+	_, err := s.hub.Admin().Suspend(s.t.Context(), &idp.SuspendUserRequest{UserId: s.user(name).GetId()})
+	testbed.Must(s.t, err)
+}

@@ -22,8 +22,13 @@ const (
 	firstOrdinaryRID = 1000
 	// A failure is repeated to later callers for a while, so that a queue of
 	// workers does not each wait out a time-out, or each be refused.
-	faultMemory   = 200 * time.Millisecond
-	refusalMemory = 10 * time.Second
+	faultMemory = 200 * time.Millisecond
+	// A fault that took long is remembered for longer still, since the workers
+	// that wait here are those that also send suspensions.
+	faultMemoryFactor = 10
+	// connectTimeout is short for the same reason: a firewall often drops the RPC ports in silence.
+	connectTimeout = 5 * time.Second
+	refusalMemory  = 10 * time.Second
 )
 
 // Client holds one connection. It is safe for concurrent use, and makes one
@@ -57,7 +62,7 @@ func (c *Client) NTHash(ctx context.Context, host, bindName string, guid uuid.UU
 	if time.Now().Before(c.failedUntil) {
 		return secret.Text{}, c.failure
 	}
-	reused := c.connection != nil
+	reused, began := c.connection != nil, time.Now()
 	hash, err := c.fetch(ctx, host, bindName, guid, rid)
 	if err != nil && reused && c.connection == nil && ctx.Err() == nil {
 		hash, err = c.fetch(ctx, host, bindName, guid, rid) // the controller may have dropped an idle connection
@@ -71,7 +76,7 @@ func (c *Client) NTHash(ctx context.Context, host, bindName string, guid uuid.UU
 		c.failure, c.failedUntil = err, time.Now().Add(refusalMemory)
 	case err != nil && c.connection == nil && ctx.Err() == nil:
 		err = fmt.Errorf("replication from %s, which needs TCP port 135, the dynamic RPC ports and NTLM: %w", host, err)
-		c.failure, c.failedUntil = err, time.Now().Add(faultMemory)
+		c.failure, c.failedUntil = err, time.Now().Add(max(faultMemory, min(faultMemoryFactor*time.Since(began), time.Minute)))
 	}
 	return hash, err
 }
@@ -84,7 +89,9 @@ func (c *Client) fetch(ctx context.Context, host, bindName string, guid uuid.UUI
 		c.disconnect()
 	}
 	if c.connection == nil {
-		if c.connection, err = connect(ctx, host, bindName, c.password, c.timeout); err != nil {
+		connecting, cancel := context.WithTimeout(ctx, connectTimeout)
+		defer cancel()
+		if c.connection, err = connect(connecting, host, bindName, c.password, c.timeout); err != nil {
 			return hash, err
 		}
 	}

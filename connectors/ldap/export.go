@@ -78,6 +78,15 @@ func (e export) each(ctx context.Context, visit func(record) error) error {
 	return ctx.Err()
 }
 
+func (e export) checkWhole(ctx context.Context) error {
+	return e.each(ctx, func(entry record) error {
+		if entry.partial {
+			return fmt.Errorf("%s lacks people whom it had, and does not end with a newline, so it may be cut short; add one if it is whole", e.path)
+		}
+		return nil
+	})
+}
+
 // checkBase asks only for something under the base, as exports often leave containers out.
 func (e export) checkBase(ctx context.Context, dn string) error {
 	errFound, base := errors.New("found"), parseDN(dn)

@@ -32,6 +32,9 @@ type ldifReader struct {
 	number   int
 	// unterminated is set when the last line has no newline.
 	unterminated bool
+	// dn and start are the next entry's DN and line, once those have been read.
+	dn    string
+	start int
 }
 
 func newLDIFReader(source io.Reader) *ldifReader {
@@ -102,44 +105,72 @@ func parseLine(line string, number int) (name, value string, err error) {
 	return name, strings.Trim(value, " \t"), nil
 }
 
-// next returns the next entry, or io.EOF.
+// next returns the next entry, or io.EOF. It holds an entry back until the next
+// has begun well, since a stray empty line cuts one in two.
 func (r *ldifReader) next() (record, error) {
-	entry, start, size := record{}, 0, 0
+	if r.start == 0 {
+		if err := r.findStart(); err != nil {
+			return record{}, err
+		}
+	}
+	entry, start := record{dn: r.dn, attributes: map[string][]string{}}, r.start
+	for size := 0; ; {
+		name, value, number, err := r.attribute()
+		if name == "" && (err == nil || errors.Is(err, io.EOF)) {
+			entry.partial = r.unterminated && err != nil
+			break
+		}
+		if size += len(name) + len(value); err == nil && size > maxEntryBytes {
+			err = damaged(number, "the entry is larger than the limit of %d MiB", maxEntryBytes>>20)
+		}
+		if err = cmp.Or(err, entry.addLine(name, value, number)); err != nil {
+			return record{}, err
+		}
+	}
+	if err := r.findStart(); err != nil && !errors.Is(err, io.EOF) {
+		return record{}, err
+	}
+	switch {
+	case len(entry.attributes["objectclass"]) == 0:
+		return record{}, damaged(start, "the entry has no objectClass; the file is cut short, or was exported without that attribute")
+	// Editors drop the last newline too, so that alone is not damage.
+	case entry.partial && !entry.hasAnyID():
+		return record{}, damaged(start, "the file ends in the middle of an entry")
+	}
+	return entry, nil
+}
+
+// attribute returns the next line that is not a comment. Its name is empty for an empty line.
+func (r *ldifReader) attribute() (name, value string, number int, err error) {
 	for {
 		line, number, err := r.unfolded()
-		switch {
-		case line == "" && start > 0 && (err == nil || errors.Is(err, io.EOF)):
-			if len(entry.attributes["objectclass"]) == 0 {
-				return record{}, damaged(start, "the entry has no objectClass; the file is cut short, or was exported without that attribute")
-			}
-			// Editors drop the last newline too, so only an entry with no id counts as cut short.
-			if r.unterminated && err != nil && !entry.hasAnyID() {
-				return record{}, damaged(start, "the file ends in the middle of an entry")
-			}
-			return entry, nil
-		case err != nil:
-			return record{}, err
-		case line == "", line[0] == '#':
-			continue
+		if err != nil || line == "" {
+			return "", "", number, err
 		}
-		if size += len(line); size > maxEntryBytes {
-			return record{}, damaged(number, "the entry is larger than the limit of %d MiB", maxEntryBytes>>20)
+		if line[0] != '#' {
+			name, value, err = parseLine(line, number)
+			return name, value, number, err
 		}
-		name, value, err := parseLine(line, number)
+	}
+}
+
+// findStart reads up to the next entry's DN.
+func (r *ldifReader) findStart() error {
+	for r.start = 0; ; {
+		name, value, number, err := r.attribute()
 		switch {
-		case err != nil:
-		case start > 0:
-			err = entry.addLine(name, value, number)
-		case name == "dn":
-			entry, start = record{dn: value, attributes: map[string][]string{}}, number
-			if _, parseErr := goldap.ParseDN(value); parseErr != nil || !utf8.ValidString(value) {
-				err = damaged(number, "the DN is not valid")
-			}
+		case err != nil, name == "":
+		case name != "dn":
+			err = checkBetweenEntries(name, value, number)
 		default:
-			err, size = checkBetweenEntries(name, value, number), 0
+			if _, err := goldap.ParseDN(value); err != nil || !utf8.ValidString(value) {
+				return damaged(number, "the DN is not valid")
+			}
+			r.dn, r.start = value, number
+			return nil
 		}
 		if err != nil {
-			return record{}, err
+			return err
 		}
 	}
 }

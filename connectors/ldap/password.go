@@ -137,7 +137,10 @@ func (s *session) find(ctx context.Context, ref connectors.Ref) (record, error) 
 		return entry, err
 	}
 	missing := map[string]bool{ref.ID: true}
-	_, err = s.searchIDs(ctx, missing, s.personFilter(), s.entryAttributes(), func(moved record) { entry = moved })
+	_, err = s.searchIDs(ctx, missing, s.personFilter(), s.entryAttributes(), func(moved record) bool {
+		entry = moved
+		return true
+	})
 	if err == nil && missing[ref.ID] {
 		err = connectors.ErrGone
 	}
@@ -154,22 +157,20 @@ func (s *session) exportedPassword(ctx context.Context, ref connectors.Ref) (con
 	if err != nil {
 		return connectors.Password{}, err
 	}
-	if modified := info.ModTime().UnixNano(); cache.byID == nil || cache.modified != modified {
-		byID := map[string]connectors.Password{}
+	if modified := info.ModTime().UnixNano(); cache.byRef == nil || cache.modified != modified {
+		byRef := map[connectors.Ref]connectors.Password{}
 		_, cache.err = s.searchPartitions(ctx, s.scopeFilter(), s.entryAttributes(), func(page []record) error {
 			for _, entry := range page {
-				if _, repeated := byID[s.id(entry)]; !repeated && s.underBases(entry.dn) {
-					byID[s.id(entry)] = s.password(entry)
-				}
+				byRef[connectors.Ref{ID: s.id(entry), DN: entry.dn}] = s.password(entry)
 			}
 			return nil
 		})
 		if ctx.Err() != nil {
 			return connectors.Password{}, ctx.Err()
 		}
-		cache.byID, cache.modified = byID, modified
+		cache.byRef, cache.modified = byRef, modified
 	}
-	password, found := cache.byID[ref.ID]
+	password, found := cache.byRef[ref]
 	switch {
 	case found: // even if the file is damaged further on
 		return password, nil

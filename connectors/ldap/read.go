@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"regexp"
 	"slices"
 	"strings"
@@ -84,7 +85,7 @@ func (s *session) entryAttributes() []string {
 }
 
 func (s *session) entry(found record) connectors.Entry {
-	entry := connectors.Entry{Ref: connectors.Ref{ID: s.id(found), DN: found.dn}, Attributes: found.attributes}
+	entry := connectors.Entry{Ref: connectors.Ref{ID: s.id(found), DN: found.dn}, Attributes: found.attributes, Partial: found.partial}
 	entry.Disabled, entry.StateUnknown = s.state(found)
 	if s.carriesPasswords() {
 		password := s.password(found)
@@ -135,7 +136,7 @@ const (
 
 // Lookup visits those of the entries that still exist anywhere in the
 // partition, marking the ones that are out of scope. An entry may be visited
-// twice. If the result is nil, those not visited are gone.
+// twice, and the later visit counts. If the result is nil, those not visited are gone.
 func (s *Source) Lookup(ctx context.Context, refs []connectors.Ref, visit func(connectors.Entry)) error {
 	lookup := func(opened *session) error { return opened.lookup(ctx, refs, visit) }
 	if len(refs) > scanInstead {
@@ -147,21 +148,36 @@ func (s *Source) Lookup(ctx context.Context, refs []connectors.Ref, visit func(c
 func (s *session) lookup(ctx context.Context, refs []connectors.Ref, visit func(connectors.Entry)) error {
 	// Without the scope, who is disabled is still worth knowing.
 	members, scopeErr := s.resolveMembership(ctx)
-	missing := make(map[string]bool, len(refs))
+	missing, lastSeen := make(map[string]bool, len(refs)), make(map[string]string, len(refs))
 	for _, ref := range refs {
-		missing[ref.ID] = true
+		missing[ref.ID], lastSeen[ref.ID] = true, ref.DN
 	}
-	var references []string
-	for _, filter := range []string{s.scopeFilter(), anyEntry} {
-		found, err := s.searchIDs(ctx, missing, filter, s.entryAttributes(), func(candidate record) {
-			inScope := filter != anyEntry && scopeErr == nil && s.underBases(candidate.dn) && !s.isSystemEntry(candidate) && members.includes(candidate)
-			entry := s.entry(candidate)
-			entry.OutOfScope = !inScope
-			visit(entry)
-		})
-		if references = append(references, found...); err != nil {
-			return err
+	// An id that an administrator assigns can be on two entries. One in scope
+	// counts before one that is not, and of those the one that we know.
+	inScope := map[string]bool{}
+	_, err := s.searchIDs(ctx, missing, s.scopeFilter(), s.entryAttributes(), func(candidate record) (settled bool) {
+		if scopeErr != nil || !s.underBases(candidate.dn) || s.isSystemEntry(candidate) || !members.includes(candidate) {
+			return false
 		}
+		id := s.id(candidate)
+		if settled = strings.EqualFold(candidate.dn, lastSeen[id]); settled || !inScope[id] {
+			visit(s.entry(candidate))
+		}
+		inScope[id] = true
+		return settled
+	})
+	if err != nil {
+		return err
+	}
+	maps.DeleteFunc(missing, func(id string, _ bool) bool { return inScope[id] })
+	references, err := s.searchIDs(ctx, missing, anyEntry, s.entryAttributes(), func(candidate record) bool {
+		entry := s.entry(candidate)
+		entry.OutOfScope = true
+		visit(entry)
+		return true
+	})
+	if err != nil {
+		return err
 	}
 	if err := errors.Join(scopeErr, s.checkBases(ctx)); err != nil {
 		return err
@@ -170,8 +186,8 @@ func (s *session) lookup(ctx context.Context, refs []connectors.Ref, visit func(
 }
 
 // searchIDs visits the entries that match a filter and have a missing id, and
-// takes them off that set.
-func (s *session) searchIDs(ctx context.Context, missing map[string]bool, filter string, attributes []string, visit func(record)) (references []string, err error) {
+// takes off that set those for which the visitor returns true.
+func (s *session) searchIDs(ctx context.Context, missing map[string]bool, filter string, attributes []string, visit func(record) bool) (references []string, err error) {
 	var ids, filters []string
 	for id := range missing {
 		ids = append(ids, id)
@@ -186,9 +202,8 @@ func (s *session) searchIDs(ctx context.Context, missing map[string]bool, filter
 	for _, filter := range filters {
 		found, err := s.searchPartitions(ctx, filter, attributes, func(page []record) error {
 			for _, candidate := range page {
-				if id := s.id(candidate); missing[id] {
+				if id := s.id(candidate); missing[id] && visit(candidate) {
 					delete(missing, id)
-					visit(candidate)
 				}
 			}
 			return nil
@@ -206,9 +221,12 @@ func (s *session) underBases(dn string) bool {
 }
 
 // proveGone fails if entries were not found only because their subtree has
-// become a reference to another server.
+// become a reference to another server, or because an export is cut short.
 func (s *session) proveGone(ctx context.Context, refs []connectors.Ref, references []string) error {
-	if s.server == nil || len(foreign(references)) == 0 {
+	if file, isExport := s.directory.(export); isExport && len(refs) > 0 {
+		return file.checkWhole(ctx)
+	}
+	if len(foreign(references)) == 0 {
 		return nil
 	}
 	for _, ref := range refs {

@@ -18,6 +18,8 @@ import (
 type record struct {
 	dn         string
 	attributes map[string][]string
+	// partial marks the last entry of an export that ends without a newline.
+	partial bool
 }
 
 func (r record) value(name string) string {
@@ -63,7 +65,7 @@ type session struct {
 	exportHashes struct {
 		sync.Mutex
 		modified int64
-		byID     map[string]connectors.Password
+		byRef    map[connectors.Ref]connectors.Password
 		err      error
 	}
 }

@@ -67,9 +67,9 @@ type Source struct {
 
 	sharedMu sync.Mutex
 	// shared serves the short requests.
-	shared       *session
-	sharedErr    error
-	sharedFailed time.Time
+	shared        *session
+	sharedErr     error
+	sharedRetryAt time.Time
 }
 
 // New returns a source. It connects on first use.
@@ -154,15 +154,16 @@ func (s *Source) sharedSession(ctx context.Context) (*session, error) {
 		return s.shared, nil
 	}
 	// A queue of workers must not each wait out a time-out, or each try a bad password.
-	if s.sharedErr != nil && time.Since(s.sharedFailed) < RetryAfter(s.sharedErr) {
+	if s.sharedErr != nil && time.Now().Before(s.sharedRetryAt) {
 		return nil, s.sharedErr
 	}
 	if s.shared != nil {
 		s.shared.close()
 	}
+	began := time.Now()
 	s.shared, s.sharedErr = s.open(ctx)
 	if ctx.Err() == nil {
-		s.sharedFailed = time.Now()
+		s.sharedRetryAt = time.Now().Add(max(RetryAfter(s.sharedErr), time.Since(began)))
 	}
 	return s.shared, s.sharedErr
 }

@@ -156,8 +156,9 @@ func (w *watcher) dropOthers(ctx context.Context, changed map[string]bool) (resh
 
 	filterHasGroups := strings.Contains(strings.ToLower(w.options.Filter), "memberof")
 	isGroup := func(class string) bool { return strings.Contains(strings.ToLower(class), "group") }
-	_, err = w.searchIDs(ctx, changed, "(!"+w.personFilter()+")", []string{w.idAttribute(), "objectClass"}, func(other record) {
+	_, err = w.searchIDs(ctx, changed, "(!"+w.personFilter()+")", []string{w.idAttribute(), "objectClass"}, func(other record) bool {
 		reshaped = reshaped || filterHasGroups || !slices.ContainsFunc(other.attributes["objectclass"], isGroup)
+		return true
 	})
 	return reshaped, err
 }

@@ -87,6 +87,7 @@ func (b *Bridge) assemble(ctx context.Context) (err error) {
 		if err != nil {
 			return config.Errorf("source %s: %v", settings.Name, err)
 		}
+		source.meet(b.Sources)
 		b.Sources = append(b.Sources, source)
 	}
 	return nil

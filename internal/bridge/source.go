@@ -99,6 +99,16 @@ func (b *Bridge) connectDirectory(source *Source, common ingest.Source) (err err
 	return nil
 }
 
+// meet makes directories known to each other.
+func (s *Source) meet(others []*Source) {
+	for _, other := range others {
+		if s.Directory != nil && other.Directory != nil {
+			s.Directory.Neighbours = append(s.Directory.Neighbours, *other.Directory)
+			other.Directory.Neighbours = append(other.Directory.Neighbours, *s.Directory)
+		}
+	}
+}
+
 func (s *Source) close() {
 	if s.Connector != nil {
 		s.Connector.Close()

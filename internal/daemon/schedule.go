@@ -82,6 +82,7 @@ func (d *daemon) runSchedule(ctx context.Context) {
 	}
 }
 
+// dueSources also takes any census that was waiting for a run.
 func (d *daemon) dueSources(ctx context.Context, states map[string]*runState) (due []*bridge.Source, err error) {
 	now, err := d.Store.Now(ctx)
 	if err != nil {
@@ -93,8 +94,14 @@ func (d *daemon) dueSources(ctx context.Context, states map[string]*runState) (d
 		if err := table.Load(ctx, d.Store, ledger.Histories.Into(&history, source.Name), ledger.Cursors.Into(&cursor, source.Name)); err != nil {
 			return nil, err
 		}
-		if isDue(source, history.Value.LastComplete, cursor.Value, now) && !time.Now().Before(states[source.Name].retryAt) {
+		switch state := states[source.Name]; {
+		case time.Now().Before(state.retryAt):
+		case isDue(source, history.Value.LastComplete, cursor.Value, now):
 			due = append(due, source)
+		default:
+			if err := d.takeDueCensus(ctx, source, history.Value.LastComplete, cursor.Value); err != nil {
+				state.postpone(bridge.SourceResult{Cause: err}) // the watch logs a directory that is down
+			}
 		}
 	}
 	return due, nil

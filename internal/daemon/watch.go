@@ -72,14 +72,27 @@ func (d *daemon) takeCensus(ctx context.Context, locked store.Store, source *bri
 	if err := table.Load(ctx, locked, ledger.Histories.Into(&history, source.Name)); err != nil {
 		return err
 	}
+	// A first import, or a new scope, is for the full run that is due. That may
+	// have read already, so the census is taken after it.
 	if history.Value.LastComplete.Settings != source.Digest {
-		return nil // a first import, or a new scope, is for the full run that is due
+		return ledger.Cursors.Update(ctx, locked, source.Name, func(cursor *ledger.Cursor) { cursor.CensusDue = true })
 	}
 	ids, err := source.Directory.Census(ctx, locked)
 	if err != nil {
 		return err
 	}
 	return d.refresh(ctx, locked, source, ids)
+}
+
+// takeDueCensus takes a census that was put off, once it can be.
+func (d *daemon) takeDueCensus(ctx context.Context, source *bridge.Source, last ledger.Run, cursor ledger.Cursor) error {
+	if !cursor.CensusDue || source.Directory == nil || last.Settings != source.Digest {
+		return nil
+	}
+	if err := d.takeCensus(ctx, d.Store, source); err != nil {
+		return err
+	}
+	return ledger.Cursors.Update(ctx, d.Store, source.Name, func(cursor *ledger.Cursor) { cursor.CensusDue = false })
 }
 
 func (d *daemon) refresh(ctx context.Context, locked store.Store, source *bridge.Source, ids []string) error {

@@ -125,7 +125,7 @@ type Hold struct {
 // Held is one person in a hold.
 type Held struct {
 	ledger.Who
-	// Change is the new login, "suspend", "delete" or "revoke".
+	// Change is the new login, or says what happens.
 	Change string `json:"change"`
 	// Key is the person's id in the store.
 	Key string `json:"-"`
@@ -138,9 +138,12 @@ func (k Keeper) List(ctx context.Context) ([]Hold, error) {
 		cases, err := ledger.Cases(ctx, k.Rows, table.IDs(index)...)
 		for _, found := range cases {
 			input := found.Input(k.Policies, time.Now())
-			for _, request := range plan.Make(input).Withheld {
+			for _, request := range plan.Make(input.Expected()).Withheld {
 				if gate := input.Person.Gate(request.Risk); gate.Hold != "" {
 					held := Held{Who: ledger.Identify(input), Change: request.Value, Key: input.Key}
+					if request.Value == string(plan.RemoveSuspends) && k.Policies[held.Source].DeleteAfter > 0 {
+						held.Change += ", and delete later"
+					}
 					held.Login = cmp.Or(input.Account.Login(), held.Login)
 					byID[gate.Hold] = Hold{ID: gate.Hold, Source: held.Source, Risk: gate.Risk, People: append(byID[gate.Hold].People, held)}
 				}

@@ -46,7 +46,7 @@ func (k Keeper) DecideLive(ctx context.Context, keys []string) ([]Hold, error) {
 		}
 		for _, found := range cases {
 			input := found.Input(k.Policies, time.Now())
-			undecided := slices.DeleteFunc(plan.Make(input).Withheld, func(request plan.Request) bool {
+			undecided := slices.DeleteFunc(plan.Make(input.Expected()).Withheld, func(request plan.Request) bool {
 				return input.Person.Gate(request.Risk).Request == request
 			})
 			waves.Add(ledger.Identify(input).Source, input.Key, undecided)

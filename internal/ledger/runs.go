@@ -52,6 +52,8 @@ type Cursor struct {
 	// ResetAt is when something was last found to have been missed, as when a
 	// watch has to start afresh. A full run that starts later makes up for it.
 	ResetAt time.Time `json:"reset_at,omitzero"`
+	// CensusDue is set when a census has been put off until a full run has completed.
+	CensusDue bool `json:"census_due,omitempty"`
 }
 
 // Tally is a number of changes made at one time.

@@ -109,6 +109,9 @@ func (s *surveyor) review(step *store.Step, input plan.Input) {
 		s.present[entry.Source]++
 	}
 	planned := plan.Make(input)
+	if input.Account.Intent != nil || input.Account.Unsure {
+		planned.Withheld = plan.Make(input.Expected()).Withheld
+	}
 	s.waves.Add(entry.Source, input.Key, planned.Withheld)
 	if planned.StaysSuspended {
 		s.report.SuspendedInCloud++

@@ -5,6 +5,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
+	"reflect"
 	"slices"
 	"strings"
 
@@ -37,7 +39,8 @@ type fullRead struct {
 	since  int64
 	// seen maps each id to a digest of its DN.
 	seen ledger.Digests[uint64]
-	// idless holds the DNs of entries without an id, which may be people we know.
+	// idless holds the DNs of entries without an id, which may be people we
+	// know, and whether each is disabled.
 	idless   map[string]bool
 	unseen   []string
 	outdated []connectors.Ref
@@ -76,9 +79,10 @@ func (f *fullRead) readPages(ctx context.Context, progress func(int)) error {
 	// may drop a paged search that stands idle.
 	pages := make(chan []connectors.Entry, 4)
 	group, ctx := errgroup.WithContext(ctx)
+	var warnings []string
 	group.Go(func() error {
 		defer close(pages)
-		f.report.Warnings, f.report.Incomplete = f.Directory.Read(ctx, func(page []connectors.Entry) error {
+		warnings, f.report.Incomplete = f.Directory.Read(ctx, func(page []connectors.Entry) error {
 			select {
 			case pages <- page:
 				return nil
@@ -97,17 +101,22 @@ func (f *fullRead) readPages(ctx context.Context, progress func(int)) error {
 		}
 		return nil
 	})
-	return group.Wait()
+	err := group.Wait()
+	f.report.Warnings = append(f.report.Warnings, warnings...)
+	return err
 }
 
 func (f *fullRead) recordPage(ctx context.Context, page []connectors.Entry) error {
-	seen := evidence{sightings: make(map[string]sighting, len(page)), since: f.since}
+	seen := evidence{sightings: make(map[string]sighting, len(page)), since: f.since, paged: true}
 	ids := make([]string, 0, len(page))
 	for _, found := range page {
 		if !f.admit(found) {
 			continue
 		}
 		ids, seen.sightings[found.ID] = append(ids, found.ID), f.sight(found)
+		if err := f.warnIfPartial(ctx, found); err != nil {
+			return err
+		}
 		if found.Password != nil && found.Password.Unusable != "" {
 			f.report.Unusable[found.Password.Unusable]++
 		}
@@ -119,16 +128,31 @@ func (f *fullRead) recordPage(ctx context.Context, page []connectors.Entry) erro
 	return err
 }
 
+// warnIfPartial tells of a change that is not taken because its entry may be cut short.
+func (f *fullRead) warnIfPartial(ctx context.Context, found connectors.Entry) error {
+	if !found.Partial {
+		return nil
+	}
+	var known table.Record[plan.Person]
+	err := table.Load(ctx, f.rows, ledger.People.Into(&known, found.ID))
+	if old := known.Value.Entry(f.Name); old != nil && !reflect.DeepEqual(*old, f.sight(found).entry) {
+		f.report.Warnings = append(f.report.Warnings,
+			fmt.Sprintf("the changes to %s are ignored, since the export ends there without a newline; add one if it is whole", found.DN))
+	}
+	return err
+}
+
 // admit drops repeats, and reports the entries that cannot be keyed.
 func (f *fullRead) admit(found connectors.Entry) bool {
 	dn := strings.ToLower(found.DN)
 	earlierDN, repeated := f.seen.Get(found.ID)
+	_, repeatedIdless := f.idless[dn]
 	problem := mapping.Problem{Field: mapping.ExternalID}
 	switch {
-	case found.ID == "" && f.idless[dn], repeated && earlierDN == f.seen.Digest(dn):
+	case found.ID == "" && repeatedIdless, repeated && earlierDN == f.seen.Digest(dn):
 		return false
 	case found.ID == "":
-		f.idless[dn] = true
+		f.idless[dn] = found.Disabled
 		problem.Cause = "the entry has no immutable id, or has several"
 		problem.Cure = "let the bind account read it, export with operational attributes, or set dialect or mapping.external_id"
 	case repeated:
@@ -150,11 +174,17 @@ func (f *fullRead) admit(found connectors.Entry) bool {
 func (f *fullRead) settleAbsent(ctx context.Context) error {
 	complete, doubtful := f.report.Incomplete == nil, f.outdated
 	var lockedOut []string
+	withoutID := evidence{sightings: map[string]sighting{}, since: f.since}
 	err := ledger.People.Scan(ctx, f.rows, f.seen.Has, func(people []table.Record[plan.Person]) error {
 		for _, person := range people {
 			entry := person.Value.Entry(f.Name)
+			if entry == nil {
+				continue
+			}
+			disabled, lostID := f.idless[strings.ToLower(entry.DN)]
 			switch gate := person.Value.Gate(plan.RiskRemoval); {
-			case entry == nil, f.idless[strings.ToLower(entry.DN)]:
+			case lostID:
+				withoutID.sightings[person.ID] = sighting{entry: plan.Entry{Disabled: disabled}}
 			case entry.Removal != nil && (entry.Disabled || gate.Risk != "" && gate.Hold == ""):
 				lockedOut = append(lockedOut, person.ID)
 			default:
@@ -163,6 +193,9 @@ func (f *fullRead) settleAbsent(ctx context.Context) error {
 		}
 		return nil
 	})
+	if err == nil {
+		_, err = f.record(ctx, slices.Collect(maps.Keys(withoutID.sightings)), withoutID)
+	}
 	if err == nil {
 		err = f.recheck(ctx, doubtful, complete)
 	}

@@ -4,9 +4,10 @@
 package ingest
 
 import (
+	"cmp"
 	"context"
-	"fmt"
 	"reflect"
+	"slices"
 	"time"
 
 	"github.com/idbridge/idbridge/connectors"
@@ -42,6 +43,8 @@ type Source struct {
 type Reader struct {
 	Source
 	Directory Directory
+	// Neighbours are the other directories, into whose scope a leaver may have moved.
+	Neighbours []Reader
 }
 
 // Password fetches a person's hash, and describes it as a read would.
@@ -53,9 +56,8 @@ func (s Reader) Password(ctx context.Context, ref connectors.Ref) (connectors.Pa
 func (s Source) describe(id string, password connectors.Password) plan.Password {
 	var stamp string
 	if !password.Version.IsZero() {
-		// Stamps are stored: a change to this text would send every hash again.
-		owner := fmt.Sprintf("%s %t %t %t %t", id, password.MustChange, s.Hashes.LowerCaseHex, s.Hashes.WithoutTag, s.Hashes.WithoutDate)
-		stamp = s.Key.Fingerprint(owner, password.Version)
+		// Stamps are stored: another order here would send every hash again.
+		stamp = plan.Stamp(s.Key.Fingerprint(id, password.Version), password.MustChange, s.Hashes.LowerCaseHex, s.Hashes.WithoutTag, s.Hashes.WithoutDate)
 	}
 	if password.Unusable != "" {
 		return plan.Password{Unusable: password.Unusable, Checked: stamp}
@@ -67,6 +69,7 @@ func (s Source) describe(id string, password connectors.Password) plan.Password 
 type sighting struct {
 	inScope      bool
 	stateUnknown bool
+	partial      bool
 	entry        plan.Entry
 }
 
@@ -84,7 +87,7 @@ func (s Source) sight(found connectors.Entry) sighting {
 			Cure:  "correct the attribute, or let the bind account read it",
 		})
 	}
-	return sighting{inScope: true, stateUnknown: found.StateUnknown != "", entry: entry}
+	return sighting{inScope: true, partial: found.Partial, stateUnknown: found.StateUnknown != "", entry: entry}
 }
 
 // recorder writes sightings to the store.
@@ -102,6 +105,8 @@ type evidence struct {
 	since     int64
 	// complete is set when an id that is not in scope is proven to be so.
 	complete bool
+	// paged is set when the sightings are one page of a read.
+	paged bool
 }
 
 // record stores what the evidence says about some ids. It returns those whose
@@ -120,8 +125,9 @@ func (r *recorder) record(ctx context.Context, ids []string, seen evidence) (out
 			// A watch writes even what has not changed, so that a full read
 			// which saw something else in between knows that it is outdated.
 			case !known, unchanged && !r.live:
-			case old.Version > seen.since:
-				outdated = append(outdated, connectors.Ref{ID: old.ID, DN: after.DN})
+			// A new DN may be a second entry with the same id, which a lookup would tell.
+			case old.Version > seen.since, seen.paged && before != nil && before.DN != after.DN:
+				outdated = append(outdated, connectors.Ref{ID: old.ID, DN: cmp.Or(before, &after).DN})
 			case unchanged:
 				ledger.PutPerson(&steps[index], old, old.Value)
 			default:
@@ -153,6 +159,8 @@ func (r *recorder) next(person plan.Person, seen sighting, complete bool) (entry
 	switch {
 	case old == nil:
 		return seen.entry, seen.inScope
+	case seen.partial:
+		complete = false
 	case seen.inScope:
 		entry = seen.entry
 		if seen.stateUnknown {
@@ -205,6 +213,16 @@ func (e *IncompleteError) Unwrap() error { return e.Err }
 // recheck looks people up and records the answers. With mayRemove, those who
 // are proven absent are marked as removed.
 func (r *recorder) recheck(ctx context.Context, refs []connectors.Ref, mayRemove bool) error {
+	const maxSightings = 20_000 // bounds the memory
+	for batch := range slices.Chunk(refs, maxSightings) {
+		if err := r.recheckBatch(ctx, batch, mayRemove); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (r *recorder) recheckBatch(ctx context.Context, refs []connectors.Ref, mayRemove bool) error {
 	const maxRounds = 10
 	for round := 0; len(refs) > 0; round++ {
 		if round == maxRounds {
@@ -217,6 +235,9 @@ func (r *recorder) recheck(ctx context.Context, refs []connectors.Ref, mayRemove
 		seen := evidence{sightings: map[string]sighting{}, since: since}
 		lookupErr := r.Directory.Lookup(ctx, refs, func(found connectors.Entry) { seen.sightings[found.ID] = r.sight(found) })
 		seen.complete = mayRemove && lookupErr == nil
+		if round == 0 && seen.complete {
+			r.askNeighbours(ctx, refs, seen)
+		}
 		if refs, err = r.record(ctx, idsOf(refs), seen); err != nil {
 			return err
 		}
@@ -225,6 +246,18 @@ func (r *recorder) recheck(ctx context.Context, refs []connectors.Ref, mayRemove
 		}
 	}
 	return nil
+}
+
+// askNeighbours has other sources claim those who have moved out of our scope,
+// before that counts as a removal. One that is down holds nothing up.
+func (r *recorder) askNeighbours(ctx context.Context, refs []connectors.Ref, seen evidence) {
+	moved := slices.DeleteFunc(slices.Clone(refs), func(ref connectors.Ref) bool {
+		found, exists := seen.sightings[ref.ID]
+		return ref.DN == "" || !exists || found.inScope
+	})
+	for _, neighbour := range r.Neighbours {
+		_ = (&recorder{Reader: neighbour, rows: r.rows, live: true}).recheck(ctx, moved, false)
+	}
 }
 
 func idsOf(refs []connectors.Ref) []string {

@@ -48,7 +48,7 @@ func newFixture(t *testing.T) fixture {
 	mapper, err := mapping.Compile(mapping.Options{})
 	testbed.Must(t, err)
 	f := fixture{racingDirectory: &racingDirectory{current: ann}, t: t, rows: rows}
-	f.source = Reader{Source{Name: "corp", Mapper: mapper, Key: secret.NewKey(), Policies: plan.Policies{"corp": {}}}, f.racingDirectory}
+	f.source = Reader{Source: Source{Name: "corp", Mapper: mapper, Key: secret.NewKey(), Policies: plan.Policies{"corp": {}}}, Directory: f.racingDirectory}
 	f.readAll(ann)
 	return f
 }

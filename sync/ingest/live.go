@@ -34,12 +34,16 @@ func (s Reader) Refresh(ctx context.Context, rows store.Rows, ids []string) erro
 // according to a quick listing of the directory. It is a hint for Refresh, which
 // does the proving.
 func (s Reader) Census(ctx context.Context, rows store.Rows) ([]string, error) {
-	present := map[string]string{}
-	if err := s.Directory.Census(ctx, func(ref connectors.Ref) { present[ref.ID] = cmp.Or(present[ref.ID], ref.DN) }); err != nil {
+	present, idless := map[string]string{}, map[string]bool{}
+	if err := s.Directory.Census(ctx, func(ref connectors.Ref) {
+		if ref.ID == "" {
+			idless[strings.ToLower(ref.DN)] = true
+		} else {
+			present[ref.ID] = cmp.Or(present[ref.ID], ref.DN)
+		}
+	}); err != nil {
 		return nil, &IncompleteError{Err: err}
 	}
-	idless := present[""] != ""
-	delete(present, "")
 
 	var ids []string
 	err := ledger.People.Scan(ctx, rows, nil, func(people []table.Record[plan.Person]) error {
@@ -50,8 +54,7 @@ func (s Reader) Census(ctx context.Context, rows store.Rows) ([]string, error) {
 			}
 			dn, inScope := present[person.ID]
 			delete(present, person.ID)
-			// An entry without an id could be this person; a full read can tell.
-			left := !inScope && !idless && (entry.Removal == nil || awaitsGuard(person.Value, entry))
+			left := !inScope && !idless[strings.ToLower(entry.DN)] && (entry.Removal == nil || awaitsGuard(person.Value, entry))
 			if left || inScope && (entry.Removal != nil || !strings.EqualFold(dn, entry.DN)) {
 				ids = append(ids, person.ID)
 			}

@@ -85,6 +85,19 @@ func (i Input) Disowns(user PoolUser) bool {
 	return i.Account.Unvetted && user.ID != "" && entry != nil && !sameLogin(user.Login(), entry.Login())
 }
 
+// Expected returns the input as it will be once a call that may be under way
+// has landed. The guard goes by this, since nobody asks it again afterwards.
+func (i Input) Expected() Input {
+	if i.Account.Intent != nil {
+		change := i.Account.Intent.Change
+		change.UserID = cmp.Or(change.UserID, "expected")
+		i.Account = i.Account.Applied(change)
+	} else if entry := i.Person.Owner(i.Policies); i.Account.ID == "" && i.Account.Unsure && entry != nil {
+		i.Account.PoolUser = PoolUser{ID: "expected", Fields: entry.Fields}
+	}
+	return i
+}
+
 // Observed returns the account after the pool has been seen to hold user.
 func (a Account) Observed(user PoolUser, now time.Time) Account {
 	if a.ID != "" && a.ID != user.ID {

@@ -32,6 +32,8 @@ type Request struct {
 func (e *Entry) Request(risk Risk) Request {
 	request := Request{Risk: risk}
 	switch {
+	case risk == RiskRemoval && e.Removal != nil && e.Removal.Overdue && !e.Removal.Foreseen:
+		request.Value = string(RemoveDeletes)
 	case risk == RiskRemoval && e.Removal != nil:
 		request.Value = string(e.Removal.Action)
 	case risk == RiskLogin && e.Removal == nil:
@@ -80,7 +82,7 @@ func (p Person) WithGate(gate Gate, policies Policies, now time.Time) Person {
 	next.Entries = slices.Clone(p.Entries)
 	if owner := next.Owner(policies); gate.Risk == RiskRemoval && gate.Hold == "" &&
 		owner != nil && owner.Removal != nil && !owner.Removal.Overdue {
-		owner.Removal = &Removal{At: now, Action: owner.Removal.Action}
+		owner.Removal = &Removal{At: now, Action: owner.Removal.Action, DeleteAfter: policies[owner.Source].DeleteAfter}
 	}
 	return next
 }

@@ -7,6 +7,8 @@ package plan
 
 import (
 	"slices"
+	"strconv"
+	"strings"
 	"time"
 
 	"github.com/idbridge/idbridge/mapping"
@@ -14,7 +16,7 @@ import (
 
 // Person is what the sources say about one immutable id.
 type Person struct {
-	// Entries are in order of arrival, at most one for each source.
+	// Entries are at most one for each source, the account's owner first.
 	Entries []Entry `json:"entries"`
 	// Enables counts the times that a source went from disabled to enabled.
 	// The queue merges changes, so the event has to be kept as a state.
@@ -48,6 +50,23 @@ type Password struct {
 	Checked string `json:"checked,omitempty"`
 }
 
+// Stamp joins a password's fingerprint with whatever else would make us send it again.
+func Stamp(fingerprint string, flags ...bool) string {
+	bits := 0
+	for index, flag := range flags {
+		if flag {
+			bits |= 1 << index
+		}
+	}
+	return fingerprint + "." + strconv.Itoa(bits)
+}
+
+// sameSecret reports whether two stamps are of one password.
+func sameSecret(a, b string) bool {
+	a, _, _ = strings.Cut(a, ".")
+	return strings.HasPrefix(b, a+".")
+}
+
 // OnRemove is what becomes of the account of someone who leaves a source.
 type OnRemove string
 
@@ -62,8 +81,13 @@ const (
 type Removal struct {
 	At     time.Time `json:"at"`
 	Action OnRemove  `json:"action"`
+	// DeleteAfter is the setting under which the removal was made.
+	DeleteAfter time.Duration `json:"delete_after,omitempty"`
 	// Overdue is set by a complete read once delete_after has passed.
 	Overdue bool `json:"overdue,omitempty"`
+	// Foreseen is set when the guard let the removal through with that very
+	// deletion to follow. Any other deletion has to pass the guard itself.
+	Foreseen bool `json:"foreseen,omitempty"`
 }
 
 // Policy is a source's settings, as far as planning needs them.
@@ -124,6 +148,12 @@ func (p Person) With(entry Entry, policies Policies) Person {
 	if before != nil && before.Disabled && !after.Disabled {
 		next.Enables++
 	}
+	// A take-over is for good, whatever the login becomes later.
+	if owner := after.Source; after.Removal == nil {
+		next.Entries = slices.DeleteFunc(next.Entries, func(other Entry) bool { return other.Source != owner && other.Removal != nil })
+		index := slices.IndexFunc(next.Entries, func(other Entry) bool { return other.Source == owner })
+		next.Entries[0], next.Entries[index] = next.Entries[index], next.Entries[0]
+	}
 	for _, gate := range p.Gates {
 		if next.Asks(gate.Request, policies) {
 			next.Gates = append(next.Gates, gate)
@@ -137,12 +167,14 @@ func (e *Entry) Login() string { return e.Fields[mapping.Username] }
 
 // Removed returns an entry after a complete read that did not find it.
 func (p Person) Removed(entry Entry, policy Policy, now time.Time) Entry {
-	removal := Removal{At: now, Action: policy.OnRemove}
+	removal := Removal{At: now, Action: policy.OnRemove, DeleteAfter: policy.DeleteAfter}
 	if old := entry.Removal; old != nil && old.Action == policy.OnRemove {
-		removal.At = old.At
+		removal.At, removal.DeleteAfter = old.At, old.DeleteAfter
 		waitedOut := policy.DeleteAfter > 0 && !now.Before(old.At.Add(policy.DeleteAfter))
 		// While a removal is held, nobody is suspended yet, so the wait has not begun.
 		removal.Overdue = waitedOut && (old.Overdue || p.Gate(RiskRemoval).Hold == "")
+		removal.Foreseen = removal.Overdue && old.DeleteAfter == policy.DeleteAfter &&
+			p.Gate(RiskRemoval) == Gate{Request: Request{Risk: RiskRemoval, Value: string(RemoveSuspends)}}
 	}
 	entry.Removal = &removal
 	return entry

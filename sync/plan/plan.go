@@ -58,6 +58,8 @@ type Input struct {
 	// Refused lists the actions that have just failed. The plan does what it
 	// safely can without them.
 	Refused []Action
+	// HashRefused is set when it is the cloud that has refused SetPassword, for good.
+	HashRefused bool
 }
 
 // Plan is what to do for one person.
@@ -174,7 +176,11 @@ func (p *planner) planMember() {
 	}
 	passwordCurrent := p.planPassword()
 	fields := p.planFields()
-	if p.entry.Disabled || !p.Account.Suspended || fields.Expired(p.Now) {
+	expired := p.entry.Fields.Expired(p.Now)
+	if expired && !p.entry.Disabled && !fields.Expired(p.Now) {
+		p.suspend("expired in the source") // the update that would have said so was refused
+	}
+	if p.entry.Disabled || !p.Account.Suspended || expired || fields.Expired(p.Now) {
 		return
 	}
 	switch {
@@ -203,6 +209,8 @@ func (p *planner) planPassword() bool {
 		return true
 	case password.Unusable != "":
 		return p.allowed(RiskPassword) && p.add(Change{Action: RevokePassword, Reason: password.Unusable})
+	case p.HashRefused && p.Account.Password != "" && !sameSecret(password.Stamp, p.Account.Password):
+		return p.add(Change{Action: RevokePassword, Reason: "the cloud refuses the new password"})
 	default:
 		return p.add(Change{Action: SetPassword, Password: password.Stamp})
 	}

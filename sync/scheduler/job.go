@@ -40,6 +40,8 @@ type job struct {
 	// was stale. It is a failure if it is planned again on fresh knowledge.
 	suspect *refusal
 	refused []refusal
+	// halt is a fault that stops every worker once this job has done what it can.
+	halt error
 }
 
 // refusal is a change that could not be made.
@@ -95,6 +97,7 @@ func (j *job) input() plan.Input {
 	input := plan.Input{Key: j.lease.ID, Person: j.stored.Person.Value, Account: j.account, Policies: j.Policies, Now: time.Now()}
 	for _, refused := range j.refused {
 		input.Refused = append(input.Refused, refused.change.Action)
+		input.HashRefused = input.HashRefused || refused.change.Action == plan.SetPassword && refused.reason.Kind == ledger.FailureRefused
 	}
 	return input
 }
@@ -118,8 +121,13 @@ func (j *job) step(ctx context.Context) (done bool, err error) {
 	case len(planned.Changes) > 0 && j.suspect != nil && reflect.DeepEqual(planned.Changes[0], j.suspect.change):
 		j.refused, j.suspect = append(j.refused, *j.suspect), nil
 		return false, nil
+	// If an administrator got there first, the suspension is theirs and outlasts the person's return.
+	case len(planned.Changes) > 0 && planned.Changes[0].Action == plan.Suspend && !j.fresh && !input.Person.Owner(j.Policies).Disabled:
+		return false, j.refresh(ctx)
 	case len(planned.Changes) > 0:
 		return false, j.perform(ctx, planned.Changes[0], contest)
+	case j.halt != nil:
+		return false, j.halt
 	// A lock-out is not dismissed on an old belief that the user is suspended already.
 	case j.lease.Urgent && !j.fresh && j.account.Suspended:
 		return false, j.refresh(ctx)

@@ -153,7 +153,10 @@ func (j *job) fail(err error, resumed bool) error {
 		}
 		return nil
 	case hub.Refused:
-		j.account = j.account.Abandoned()
+		delivered := j.account.Password
+		if j.account = j.account.Abandoned(); intent.Change.Action == plan.SetPassword && !resumed {
+			j.account.Password = delivered // no earlier try can be why a hash is refused
+		}
 		if failure.Code == codes.AlreadyExists {
 			refused.reason.Kind = ledger.FailureConflict
 			refused.reason.Cure = "a pool user that was not in the last listing has this login or id; the next full run names that user"
@@ -163,6 +166,12 @@ func (j *job) fail(err error, resumed bool) error {
 			j.suspect = &refused
 		}
 		return nil
+	case hub.Denied:
+		// The right to delete may be the only one that is missing, so the leaver is suspended before all work stops.
+		if intent.Change.Action == plan.Delete && intent.OperationID == "" && !j.account.Suspended {
+			j.account.Intent, j.refused, j.halt = nil, append(j.refused, refused), err
+			return nil
+		}
 	case hub.Transient:
 		if failure.Lost && j.replayed != intent.IdempotencyKey {
 			j.replayed, j.account.Intent = intent.IdempotencyKey, &plan.Intent{Change: intent.Change, IdempotencyKey: intent.IdempotencyKey}
