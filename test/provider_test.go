@@ -25,6 +25,8 @@ const (
 	userURN       = "urn:ietf:params:scim:schemas:core:2.0:User"
 )
 
+var expand = strings.NewReplacer("$E", enterpriseURN, "$U", userURN).Replace
+
 // provider plays an identity provider against a daemon in the test's process.
 type provider struct {
 	*site
@@ -89,7 +91,6 @@ type reply struct {
 
 // try makes a request such as "GET /Users". Headers are pairs of name and value.
 func (p provider) try(request, body string, headers ...string) (reply, error) {
-	expand := strings.NewReplacer("$E", enterpriseURN, "$U", userURN).Replace
 	method, path, _ := strings.Cut(expand(request), " ")
 	prepared, err := http.NewRequestWithContext(p.t.Context(), method, p.url+path, strings.NewReader(expand(body)))
 	if err != nil {

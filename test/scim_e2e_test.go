@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net/http"
 	"net/url"
+	"path"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -96,7 +97,7 @@ func BenchmarkSCIM(b *testing.B) {
 			load(b, "creates", size, clients, func(number int) (reply, error) {
 				answer, err := p.try("POST /Users", fmt.Sprintf(`{"schemas":["$U","$E"],"userName":"u%d","externalId":"x%[1]d","displayName":"User %[1]d",
 					"name":{"givenName":"Made-up","familyName":"User"},"emails":[{"value":"u%[1]d@corp.example","type":"work"}],"$E":{"department":"Sample"}}`, number))
-				ids[number] = answer.at("id")
+				ids[number] = path.Base(answer.header.Get("Location"))
 				return answer, err
 			})
 			load(b, "lookups", size/2, clients, func(number int) (reply, error) {

@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"hash/fnv"
+	"maps"
 	"math"
 	"net/http"
 	"slices"
@@ -146,17 +147,15 @@ func (c *collection) check(attributes document, old record, patching bool) error
 // that one's deletion and report so; yield may be nil.
 func (c *collection) stage(ctx context.Context, step *store.Step, old record, next *resource, yield func(holder string) (bool, error)) error {
 	before, after := c.namesOf(old.Value), c.namesOf(*next)
-	for name, described := range after {
-		if before[name] != "" {
-			continue
-		}
-		var holder table.Record[string]
-		if err := table.Load(ctx, c.store, c.names.Into(&holder, name)); err != nil {
-			return err
-		}
+	taken := slices.DeleteFunc(slices.Sorted(maps.Keys(after)), func(name string) bool { return before[name] != "" })
+	holders, err := c.names.Get(ctx, c.store, taken...)
+	if err != nil {
+		return err
+	}
+	for _, holder := range slices.Backward(holders) { // userName before the login that follows from it
 		if holder.Exists() {
 			if yielded, err := tryYield(yield, holder.Value); err != nil || !yielded {
-				return cmp.Or(err, notUnique("%s belongs to the %s with the id %s", described, c.name, holder.Value))
+				return cmp.Or(err, notUnique("%s belongs to the %s with the id %s", after[holder.ID], c.name, holder.Value))
 			}
 		}
 		c.names.Expect(step, holder)
@@ -166,10 +165,8 @@ func (c *collection) stage(ctx context.Context, step *store.Step, old record, ne
 			c.names.Delete(step, name)
 		}
 	}
-	for name := range after {
-		if before[name] == "" {
-			c.names.Put(step, name, old.ID)
-		}
+	for _, name := range taken {
+		c.names.Put(step, name, old.ID)
 	}
 	c.stageSets(step, old, *next)
 

@@ -1,7 +1,6 @@
 package scim
 
 import (
-	"bytes"
 	"encoding/json"
 	"fmt"
 	"maps"
@@ -72,9 +71,9 @@ func decodeList(raw json.RawMessage) (items []json.RawMessage, isList bool) {
 // decodeSimple checks a simple value against its type, and returns it as text.
 func decodeSimple(of *attribute, path string, raw json.RawMessage) (string, error) {
 	var value any
-	decoder := json.NewDecoder(bytes.NewReader(raw))
-	decoder.UseNumber()
-	if err := decoder.Decode(&value); err != nil {
+	if raw[0] == '-' || '0' <= raw[0] && raw[0] <= '9' {
+		value = json.Number(raw) // a float64 would round a large integer
+	} else if err := json.Unmarshal(raw, &value); err != nil {
 		return "", badRequest(invalidSyntax, "%s is not valid JSON", path)
 	}
 	// Entra ID sends booleans and numbers as text.

@@ -1,6 +1,7 @@
 package scim
 
 import (
+	"bytes"
 	"encoding/json"
 	"net/http"
 	"strings"
@@ -39,7 +40,7 @@ type requestParser struct {
 }
 
 func parseResource(of *kind, body json.RawMessage) ([]operation, error) {
-	if _, _, isObject := decodeObject(body); !isObject {
+	if !bytes.HasPrefix(body, []byte("{")) {
 		return nil, badRequest(invalidSyntax, "the body must be a JSON object")
 	}
 	p := requestParser{kind: of}
@@ -108,7 +109,10 @@ func (p *requestParser) target(verb, text string, value json.RawMessage, explici
 		p.targetSchema(verb, urn, value)
 		return
 	}
-	parsed, err := parsePath(text)
+	parsed, err := path{attribute: text}, error(nil)
+	if declared, _ := p.kind.resolve(text); declared == nil { // most paths are plain, and need no parser
+		parsed, err = parsePath(text)
+	}
 	if err != nil {
 		// An unknown schema's URN can end in anything.
 		if explicit && (!strings.HasPrefix(strings.ToLower(text), "urn:") || strings.Contains(text, "[")) || p.patching && strings.Contains(text, "[") {

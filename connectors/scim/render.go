@@ -78,6 +78,9 @@ func enclose(opening byte, items []byte, closing byte) []byte {
 }
 
 func quote(text string) []byte {
+	if !strings.ContainsFunc(text, func(char rune) bool { return char < ' ' || char > '~' || char == '"' || char == '\\' }) {
+		return []byte(`"` + text + `"`)
+	}
 	quoted, _ := json.Marshal(text) // cannot fail for a string
 	return quoted
 }

@@ -72,7 +72,7 @@ func (e *exchange) write(among *collection, save func(context.Context, change) (
 func (e *exchange) replyResource(ctx context.Context, status int, among *collection, found record) error {
 	var body any
 	if status != http.StatusNoContent && status != http.StatusNotModified {
-		rendered, err := e.render(ctx, among, []record{found})
+		rendered, err := e.render(ctx, status, among, []record{found})
 		if err != nil {
 			return err
 		}
@@ -85,13 +85,14 @@ func (e *exchange) replyResource(ctx context.Context, status int, among *collect
 }
 
 // render loads members and groups only if the reply is to have them.
-func (e *exchange) render(ctx context.Context, among *collection, records []record) ([]json.RawMessage, error) {
+func (e *exchange) render(ctx context.Context, status int, among *collection, records []record) ([]json.RawMessage, error) {
 	chosen := newSelection(among.kind, e.query.Attributes, e.query.ExcludedAttributes)
 	var needs relations
 	if among == e.groups {
 		needs.members.all = chosen.wants(among.byName[keyMembers])
 	} else {
-		needs.groups = chosen.wants(among.byName[keyGroups])
+		// A user who has just been created is in no group.
+		needs.groups = chosen.wants(among.byName[keyGroups]) && (status != http.StatusCreated || e.Revive)
 	}
 	views, err := e.views(ctx, among, records, needs, e.baseURL)
 	rendered := make([]json.RawMessage, len(views))
@@ -144,7 +145,7 @@ func (e *exchange) list(collections ...*collection) func(context.Context) error 
 			if err != nil {
 				return err
 			}
-			rendered, err := e.render(ctx, among, records)
+			rendered, err := e.render(ctx, http.StatusOK, among, records)
 			if err != nil {
 				return err
 			}
