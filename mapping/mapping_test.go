@@ -173,7 +173,7 @@ var poolLogin = regexp.MustCompile(`^[a-zA-Z0-9._-]{1,64}@example\.com$`)
 
 func TestWhateverIsMappedFitsThePool(t *testing.T) {
 	mapper := compile(t, Options{Domain: "example.com"})
-	rapid.Check(t, func(t *rapid.T) {
+	testbed.Property(t, func(t *rapid.T) {
 		text := strings.Repeat(rapid.String().Draw(t, "text"), rapid.IntRange(1, 40).Draw(t, "times"))
 		user := mapper.Map(entryOf("uid", rapid.String().Draw(t, "uid"), "title", text, "telephoneNumber", text, "sn", text, "givenName", text))
 		for field, value := range user.Fields {

@@ -119,7 +119,7 @@ func TestDamageIsNamedByItsLineAndNeverQuoted(t *testing.T) {
 }
 
 func TestAnyValueSurvivesFolding(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
+	testbed.Property(t, func(t *rapid.T) {
 		value, width := rapid.SliceOf(rapid.Byte()).Draw(t, "value"), rapid.IntRange(1, 80).Draw(t, "width")
 		var folded []string
 		for part := range slices.Chunk([]byte("title:: "+base64.StdEncoding.EncodeToString(value)), width) {

@@ -133,7 +133,7 @@ func drawEmails(t *rapid.T) []element {
 }
 
 func TestFiltersAndRemovalsAgreeWithAModel(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
+	testbed.Property(t, func(t *rapid.T) {
 		text, holds := drawFilter(t, 4)
 		attributes, path := document{}, "emails["+text+"]"
 		attributes.set(keyEmails, drawEmails(t))
@@ -157,7 +157,7 @@ func TestFiltersAndRemovalsAgreeWithAModel(t *testing.T) {
 
 // A group's PATCH sees only the members that it names, and must end as if it had seen them all.
 func TestAPatchOfSomeMembersEqualsOneOfAll(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
+	testbed.Property(t, func(t *rapid.T) {
 		var operations []string
 		for range rapid.IntRange(1, 4).Draw(t, "count") {
 			filter, _ := drawFilter(t, 2)

@@ -8,6 +8,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/yandex-cloud/go-genproto/yandex/cloud/organizationmanager/v1/idp"
+
 	"github.com/idbridge/idbridge/internal/backoff"
 	"github.com/idbridge/idbridge/internal/config"
 	"github.com/idbridge/idbridge/internal/ledger"
@@ -51,10 +53,6 @@ func (b *Bridge) Sync(ctx context.Context, options RunOptions) (*Result, error) 
 	if err := b.OwnStore(ctx); err != nil {
 		return result, err
 	}
-	// A bad key should show before a long read, not after it.
-	if _, err := b.cloud.Pool(ctx); err != nil {
-		return result, err
-	}
 	err := b.Exclusively(ctx, func(ctx context.Context, locked store.Store) error { return b.compare(ctx, locked, options, result) })
 	if err == nil {
 		err = b.drain(ctx, options.Progress, result)
@@ -82,6 +80,14 @@ func (b *Bridge) Compare(ctx context.Context, locked store.Store, sources []*Sou
 }
 
 func (b *Bridge) compare(ctx context.Context, locked store.Store, options RunOptions, result *Result) error {
+	// A bad key or an outage should show before a long read, not after it.
+	pool, err := b.cloud.Pool(ctx)
+	if err == nil {
+		err = b.rememberPolicy(ctx, pool)
+	}
+	if err != nil {
+		return err
+	}
 	started, err := locked.Now(ctx)
 	if err != nil {
 		return err
@@ -99,7 +105,7 @@ func (b *Bridge) compare(ctx context.Context, locked store.Store, options RunOpt
 	}
 	var surveyErr error
 	if len(complete) > 0 {
-		surveyErr = b.survey(ctx, locked, complete, options, result)
+		surveyErr = b.survey(ctx, locked, pool, complete, options, result)
 	}
 	if ctx.Err() != nil {
 		return ctx.Err()
@@ -107,7 +113,7 @@ func (b *Bridge) compare(ctx context.Context, locked store.Store, options RunOpt
 	return errors.Join(surveyErr, b.recordRuns(ctx, locked, started, options.Sources, result, surveyErr))
 }
 
-func (b *Bridge) survey(ctx context.Context, locked store.Store, complete map[string]bool, options RunOptions, result *Result) error {
+func (b *Bridge) survey(ctx context.Context, locked store.Store, pool *idp.Userpool, complete map[string]bool, options RunOptions, result *Result) error {
 	// Somebody is an orphan only if every source has had its say.
 	allKnown, allFresh := true, true
 	for _, source := range b.Sources {
@@ -121,13 +127,6 @@ func (b *Bridge) survey(ctx context.Context, locked store.Store, complete map[st
 	if options.ClaimOrphans != "" && !allFresh {
 		options.ClaimOrphans = ""
 		result.Warnings = append(result.Warnings, "no orphan was claimed, since that needs a complete read of every source in the same run")
-	}
-	pool, err := b.cloud.Pool(ctx)
-	if err == nil {
-		err = b.rememberPolicy(ctx, pool)
-	}
-	if err != nil {
-		return err
 	}
 	report, err := survey.Run(ctx, survey.Options{
 		Rows: locked, Cloud: b.cloud, Pool: pool, Policies: b.policies, Complete: complete, ClaimOrphans: options.ClaimOrphans,

@@ -123,13 +123,17 @@ func (d *daemon) runDue(ctx context.Context, locked store.Store, states map[stri
 	if ctx.Err() != nil {
 		return ctx.Err()
 	}
+	if err != nil {
+		for _, source := range due {
+			states[source.Name].postpone(bridge.SourceResult{})
+		}
+		return err
+	}
 	for _, read := range result.Sources {
 		state := states[read.Name]
-		if read.Cause != nil || err != nil {
+		if read.Cause != nil {
 			state.postpone(read)
-			if read.Cause != nil {
-				state.set(read.Cause)
-			}
+			state.set(read.Cause)
 			continue
 		}
 		state.failures = 0
@@ -137,15 +141,15 @@ func (d *daemon) runDue(ctx context.Context, locked store.Store, states map[stri
 		state.log.Info("full run", "people", read.People, "added", read.Added, "changed", read.Changed, "removed", read.Removed,
 			"queued", read.Queued, "took", time.Since(began).Round(time.Millisecond))
 	}
-	if err != nil || result.Pool == nil {
-		return err
+	if result.Pool == nil {
+		return nil
 	}
 	return d.logFindings(ctx, result)
 }
 
 func (s *runState) postpone(read bridge.SourceResult) {
 	limit := maxCheapRunRetry
-	if read.People > 0 && read.Cause != nil {
+	if read.People > 0 {
 		limit = maxCostlyRunRetry
 	}
 	s.failures++

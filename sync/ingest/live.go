@@ -3,6 +3,7 @@ package ingest
 import (
 	"cmp"
 	"context"
+	"slices"
 	"strings"
 
 	"github.com/idbridge/idbridge/connectors"
@@ -15,15 +16,14 @@ import (
 // Refresh looks again at the people whom a watch has named, and records what
 // the directory says now. Ids that are not people are ignored.
 func (s Reader) Refresh(ctx context.Context, rows store.Rows, ids []string) error {
-	people, err := ledger.People.Get(ctx, rows, ids...)
-	if err != nil {
-		return err
-	}
-	refs := make([]connectors.Ref, len(ids))
-	for index, person := range people {
-		refs[index].ID = person.ID
-		if entry := person.Value.Entry(s.Name); entry != nil {
-			refs[index].DN = entry.DN
+	refs := make([]connectors.Ref, 0, len(ids))
+	for batch := range slices.Chunk(ids, table.BatchSize) {
+		people, err := ledger.People.Get(ctx, rows, batch...)
+		if err != nil {
+			return err
+		}
+		for _, person := range people {
+			refs = append(refs, connectors.Ref{ID: person.ID, DN: cmp.Or(person.Value.Entry(s.Name), &plan.Entry{}).DN})
 		}
 	}
 	live := recorder{Reader: s, rows: rows, live: true}

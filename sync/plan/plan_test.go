@@ -101,7 +101,7 @@ func drawInput(t *rapid.T) Input {
 
 // TestEveryPlanConvergesWithinTheRules follows plans one change at a time, as a worker does.
 func TestEveryPlanConvergesWithinTheRules(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
+	testbed.Property(t, func(t *rapid.T) {
 		input := drawInput(t)
 		entry, start, first := input.Person.Entries[0], input.Account, Make(input)
 		var made []Action
