@@ -117,6 +117,8 @@ type Push struct {
 	// Password is a new password in clear text, if there is one.
 	Password      secret.Text
 	ClearPassword bool
+	// Disables is set when the request itself says that the person is disabled.
+	Disables bool
 	// Force takes the entry even if it cannot be mapped, for the sake of a disable.
 	Force bool
 }

@@ -85,8 +85,24 @@ func TestPushedPasswords(t *testing.T) {
 
 	p.patch(ann, `{"op":"replace","value":{"password":"Second-password-2"}}`)
 	p.awaitSignIn("ann", "Second-password-2", emulator.SignedIn)
+	p.patch(ann, `{"op":"replace","value":{"password":null}}`)
+	p.awaitEmptyQueue()
+	testbed.Equal(t, "sign-in after a null", p.signIn("ann", "Second-password-2"), emulator.SignedIn)
+
+	// A disable with an invalid part still carries its password, or ends the old one.
+	for _, step := range []struct {
+		password string
+		want     emulator.SignInResult
+	}{{"Third-password-3", emulator.SignedIn}, {"short", emulator.WrongPassword}} {
+		p.patch(ann, `{"op":"replace","value":{"active":false,"emails":[{"value":"-"}],"password":"`+step.password+`"}}`)
+		p.patch(ann, `{"op":"replace","value":{"active":true}}`)
+		p.awaitEmptyQueue()
+		testbed.Equal(t, "sign-in after "+step.password, p.signIn("ann", "Third-password-3"), step.want)
+	}
+	p.patch(ann, `{"op":"add","path":"password","value":"Fourth-password-4"}`)
+	p.awaitSignIn("ann", "Fourth-password-4", emulator.SignedIn)
 	p.patch(ann, `{"op":"remove","path":"password"}`)
-	p.awaitSignIn("ann", "Second-password-2", emulator.WrongPassword)
+	p.awaitSignIn("ann", "Fourth-password-4", emulator.WrongPassword)
 
 	// The policy is remembered for when the cloud is down.
 	p.stop()
@@ -101,14 +117,20 @@ func TestADisableGoesAheadWithoutTheInvalidParts(t *testing.T) {
 		const disable, retitle = `{"op":"replace","path":"active","value":false}`, `{"op":"add","path":"title","value":"Former"}`
 		testbed.Equal(t, "the valid part", p.patch("/Users/"+ids[0], `{"op":"replace","path":"name","value":5}`, disable, retitle).at("title"), "Former")
 		p.patch("/Users/"+ids[1], disable, `{"op":"replace","path":"userName","value":"u03"}`)
-		kept := p.do(http.StatusOK, "PUT /Users/"+ids[2], `{"userName":"`+strings.Repeat("x", 65)+`","active":false}`)
-		testbed.Equal(t, "userName", kept.at("userName"), "u02")
+		kept := p.do(http.StatusOK, "PUT /Users/"+ids[2], `{"userName":"`+strings.Repeat("x", 65)+`","active":false,"title":"Former","nickName":5}`)
+		testbed.Equal(t, "what a PUT keeps", kept.at("userName")+" "+kept.at("title"), "u02 Former")
 		p.awaitStatus(idp.User_SUSPENDED, crowd(3)...)
 		testbed.Equal(t, "lines in the log", strings.Count(p.log.String(), "its invalid parts are ignored"), 3)
 
 		p.patch("/Users/"+ids[0], `{"op":"remove","path":"active"}`)
 		p.awaitEmptyQueue()
 		p.wantStatus(idp.User_SUSPENDED, "u00")
+
+		_, err := p.hub.Admin().Reactivate(t.Context(), &idp.ReactivateUserRequest{UserId: p.user("u01").GetId()})
+		testbed.Must(t, err)
+		p.patch("/Users/"+ids[1], disable)
+		p.patch("/Users/"+ids[3], disable, `{"op":"remove","path":"active"}`)
+		p.awaitStatus(idp.User_SUSPENDED, "u01", "u03")
 	})
 }
 
@@ -200,5 +222,33 @@ func TestCustomAttributesAndAChangedMapping(t *testing.T) {
 		testbed.Must(t, err)
 		testbed.Equal(t, "planned", planned.People[0].Changes[0].Fields[0].New, "Blue7Mb")
 		p.serveProvider(changed, "", "").awaitUser("ann", id+"|ACTIVE|ann||Blue7Mb")
+	})
+}
+
+func TestALeaverWhoIsRenamedBeforeTheCloudIsAsked(t *testing.T) {
+	pushScenario(t, "", func(t *testing.T, p provider) {
+		p.awaitFullRun()
+		p.hub.AddUser("bob@example.com", "X")
+		p.cutCloud()
+		bob, _ := p.create("Users", `{"userName":"bob","externalId":"X"}`)
+		p.patch(bob, `{"op":"Replace","path":"active","value":"False"}`, `{"op":"Replace","path":"userName","value":"0123abcdbob"}`)
+		p.hub.Fault(nil)
+		p.awaitUser("0123abcdbob", "X|SUSPENDED|0123abcdbob||")
+		testbed.Equal(t, "users", len(p.hub.Users()), 1)
+	})
+}
+
+func TestUniqueLoginsFollowAChangedMapping(t *testing.T) {
+	pushScenario(t, "", func(t *testing.T, p provider) {
+		p.create("Users", `{"userName":"ann","nickName":"bob"}`)
+		p.create("Users", `{"userName":"bob","nickName":"nick"}`)
+		p.awaitEmptyQueue()
+		p.stop()
+		p = p.serveProvider("mapping: {username: nickName}", "", "")
+		p.awaitStatus(idp.User_ACTIVE, "nick")
+		for _, login := range []string{"bob", "nick"} {
+			p.do(http.StatusConflict, "POST /Users", `{"userName":"cat","nickName":"`+login+`"}`)
+		}
+		p.create("Users", `{"userName":"cat","nickName":"ann"}`)
 	})
 }

@@ -37,7 +37,7 @@ func TestAuthenticationComesFirstAndSourcesAreApart(t *testing.T) {
 func TestDiscovery(t *testing.T) {
 	t.Parallel()
 	p := newSite(t, "sqlite").serveProvider("extensions: {'urn:example:h-r:2.0:User': {grade: integer}}", "", "")
-	config := p.get("/ServiceProviderConfig")
+	config := p.get("/ServiceProviderConfig?filter=ignored")
 	testbed.Equal(t, "support", []string{config.at("etag/supported"), config.at("sort/supported"), config.at("changePassword/supported")}, []string{"true", "false", "false"})
 	testbed.Equal(t, "content type", config.header.Get("Content-Type"), "application/scim+json")
 	testbed.Equal(t, "endpoints", p.get("/ResourceTypes").at("Resources/*/endpoint"), "/Users /Groups")
@@ -74,6 +74,7 @@ func TestSearching(t *testing.T) {
 
 		testbed.Equal(t, "attributes", strings.TrimSpace(p.get("/Users/"+ids[1]+"?attributes=NAME.givenName,$E:division,nothing").body),
 			fmt.Sprintf(`{"schemas":[%q,%q],"id":%q,"name":{"givenName":"A"},%[2]q:{"division":"D"}}`, userURN, enterpriseURN, ids[1]))
+		testbed.Equal(t, "a filter in attributes", p.get(group+"?attributes="+url.QueryEscape(`members[type eq "User"]`)).at("members/*/value"), strings.Join(ids[1:], " "))
 		rest := p.get("/Users/" + ids[1] + "?excludedAttributes=id,name.givenName,$E")
 		testbed.Equal(t, "excluded", []string{rest.at("id"), rest.at("name"), rest.at("$E")}, []string{ids[1], `{"familyName":"B"}`, ""})
 		testbed.Equal(t, "a PATCH that asks for a body", p.do(http.StatusOK, "PATCH "+group+"?attributes=displayName",
@@ -125,11 +126,12 @@ func TestErrorsNameTheirCause(t *testing.T) {
 		{400, "PATCH " + ann, atomic(`{"op":"move"}`), "invalidSyntax"},
 		{400, "PATCH " + ann, atomic(`{"op":"remove"}`), "noTarget"},
 		{400, "PATCH " + ann, atomic(`{"op":"replace","path":"emails[value co \"x\"].type","value":"work"}`), "noTarget"},
+		{400, "PATCH " + ann, atomic(`{"op":"replace","path":"emails[type eq \"unheard of\"].value","value":"a@b"}`), "noTarget"},
 		{400, "PATCH " + ann, atomic(`{"op":"replace","path":"emails[","value":"x"}`), "invalidPath"},
 		{400, "PATCH " + ann, atomic(`{"op":"replace","path":"id","value":"x"}`), "mutability id cannot be changed"},
 		{400, "PATCH " + ann, atomic(`{"op":"remove","path":"userName"}`), "mutability userName is required"},
 		{400, filter(""), "", "invalidFilter"},
-		{400, filter(`userName eq ann`), "", "invalidFilter the filter is not valid: expected text in double quotes"},
+		{400, filter(`userName eq 'ann'`), "", "invalidFilter the filter is not valid: expected text in double quotes"},
 		{400, filter(`shoeSize eq 9`), "", `has no attribute "shoeSize"`},
 		{400, filter(`password eq "x"`), "", "cannot be filtered on"},
 		{400, filter(strings.Repeat("(", 10_000)), "", "nested more than 32 deep"},

@@ -14,8 +14,8 @@ const coreURN = "urn:ietf:params:scim:schemas:core:2.0:"
 type description = map[string]any
 
 func (e *exchange) discover(endpoint, id string) error {
-	if e.query.Filter != nil {
-		return refusal(http.StatusForbidden, "the discovery endpoints take no filter")
+	if e.query.Filter != nil && endpoint != "serviceproviderconfig" {
+		return refusal(http.StatusForbidden, "schemas and resource types cannot be filtered")
 	}
 	var all []description
 	switch endpoint {

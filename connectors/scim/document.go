@@ -126,7 +126,11 @@ func decodeElement(of *attribute, raw json.RawMessage) (value element, nulls []s
 	}
 	value = element{}
 	for _, name := range names {
-		switch sub := of.sub(name); {
+		sub := of.sub(name)
+		if sub == nil && strings.EqualFold(name, keyDisplayName) {
+			sub = of.sub("display") // as Microsoft names a member
+		}
+		switch {
 		case sub == nil, sub.readOnly:
 		case isNull(members[name]):
 			nulls = append(nulls, sub.key)

@@ -3,21 +3,61 @@ package scim
 import (
 	"cmp"
 	"context"
+	"errors"
 	"slices"
 	"strings"
 
 	"github.com/idbridge/idbridge/connectors"
+	"github.com/idbridge/idbridge/internal/store"
+	"github.com/idbridge/idbridge/internal/store/table"
 )
 
 // EachUser visits every stored user, so that a changed mapping can be applied.
-func (s *Source) EachUser(ctx context.Context, visit func([]connectors.Entry) error) error {
-	return s.users.rows.Scan(ctx, s.Store, nil, func(users []record) error {
+// The visitor returns their logins, with which the unique names are kept in step.
+func (s *Source) EachUser(ctx context.Context, visit func([]connectors.Entry) (logins []string, err error)) error {
+	type move struct{ id, login string }
+	var moves []move
+	err := s.users.rows.Scan(ctx, s.Store, nil, func(users []record) error {
 		entries := make([]connectors.Entry, len(users))
 		for index, user := range users {
 			entries[index] = s.entry(user)
 		}
-		return visit(entries)
+		logins, err := visit(entries)
+		for index := 0; err == nil && index < len(users); index++ {
+			if user := users[index]; user.Value.Login != logins[index] {
+				moves, err = append(moves, move{user.ID, logins[index]}), s.setLogin(ctx, user, "")
+			}
+		}
+		return err
 	})
+	// Only now that every old login is free can people take each other's.
+	for _, moved := range moves {
+		var user record
+		if err == nil {
+			err = table.Load(ctx, s.Store, s.users.rows.Into(&user, moved.id))
+		}
+		if err == nil && user.Exists() && user.Value.Login == "" {
+			err = s.setLogin(ctx, user, moved.login)
+		}
+	}
+	return err
+}
+
+// setLogin gives way to a concurrent request, which sets the login itself, and
+// to another holder, which the workers report as a conflict.
+func (s *Source) setLogin(ctx context.Context, user record, login string) error {
+	next, step := user.Value, store.Step{}
+	if next.Login = login; login == user.Value.Login {
+		return nil
+	}
+	err := s.users.stage(ctx, &step, user, &next, nil)
+	if err == nil {
+		_, err = store.Apply(ctx, s.Store, step)
+	}
+	if isClientError(err) || errors.Is(err, store.ErrConflict) {
+		return nil
+	}
+	return err
 }
 
 // entry flattens a user for the mapping: "name.givenName", "emails" for the

@@ -22,6 +22,8 @@ type operation struct {
 	verb    string
 	of, sub *attribute
 	filter  *condition
+	// explicit is set when the operation had a path of its own.
+	explicit bool
 	// values is nil when there is no value, and empty for an empty list.
 	values []element
 	// nulls are the sub-attributes that the value clears.
@@ -85,6 +87,9 @@ func (p *requestParser) reject(err error) { p.operations = append(p.operations, 
 
 // spread makes an operation of each member of an object, whose name is its path.
 func (p *requestParser) spread(verb, prefix string, value json.RawMessage) {
+	if items, isList := decodeList(value); isList && len(items) == 1 {
+		value = items[0]
+	}
 	members, names, isObject := decodeObject(value)
 	if !isObject {
 		p.reject(badRequest(invalidValue, "the value for a whole resource or extension must be an object"))
@@ -120,7 +125,7 @@ func (p *requestParser) target(verb, text string, value json.RawMessage, explici
 		}
 		return
 	}
-	op := operation{verb: verb}
+	op := operation{verb: verb, explicit: explicit}
 	if op.of, op.sub = p.kind.resolve(parsed.attribute); op.of == nil {
 		return
 	}
@@ -177,6 +182,12 @@ func (p *requestParser) decodeValue(op *operation, raw json.RawMessage) error {
 	op.values = []element{}
 	for _, item := range items {
 		value, err := element{}, error(nil)
+		// Microsoft's own library wraps every value, as in [{"$ref":null,"value":"False"}].
+		if isList && p.patching && (op.sub != nil || len(op.of.subs) == 0) {
+			if wrapper, _, isObject := decodeObject(item); isObject && wrapper[subValue] != nil {
+				item = wrapper[subValue]
+			}
+		}
 		switch {
 		case isNull(item):
 			continue

@@ -4,6 +4,7 @@ import (
 	"maps"
 	"net/http"
 	"slices"
+	"strings"
 )
 
 const (
@@ -67,13 +68,11 @@ func (op operation) applyTo(values []element) ([]element, error) {
 	case whole && op.verb == verbRemove && op.values == nil:
 		return nil, nil
 	case whole && op.verb == verbRemove:
-		named := map[string]bool{}
-		for _, value := range op.values {
-			named[op.valueOf(value)] = true
-		}
-		return slices.DeleteFunc(values, func(value element) bool { return op.valueOf(value) != "" && named[op.valueOf(value)] }), nil
-	case whole && op.of.MultiValued() && op.verb == verbReplace:
+		return op.removeFrom(values), nil
+	case whole && op.of.key == keyMembers:
 		return slices.Clone(op.values), nil
+	case whole && op.of.MultiValued() && op.verb == verbReplace:
+		return op.addTo(nil), nil
 	case whole && op.of.MultiValued():
 		return op.addTo(values), nil
 	}
@@ -92,10 +91,45 @@ func (op operation) applyTo(values []element) ([]element, error) {
 	if op.filter != nil {
 		described = op.filter.equalities()
 	}
-	if described == nil || len(values) > 0 && !op.of.MultiValued() {
+	if described == nil || len(values) > 0 && !op.of.MultiValued() || op.verb == verbReplace && !op.isUsualSlot(described) {
 		return nil, badRequest(noTarget, "no value of %s matches the path's filter", op.of.key)
 	}
 	return append(values, op.change(described)), nil
+}
+
+// isUsualSlot reports whether a value is described only as primary, or by a
+// type that providers have a field for.
+func (op operation) isUsualSlot(described element) bool {
+	for key, text := range described {
+		if key == subPrimary {
+			continue
+		}
+		if key != subType {
+			return false
+		}
+		if known := op.of.sub(key).CanonicalValues(); len(known) > 0 && !slices.Contains(slices.Concat(known, []string{"work", "home", "other"}), foldText(text)) {
+			return false
+		}
+	}
+	return true
+}
+
+// removeFrom drops the values that the operation lists. One that has a "value"
+// is known by that and any type; others by all that is given of them.
+func (op operation) removeFrom(values []element) []element {
+	named := map[string][]element{}
+	for _, given := range op.values {
+		named[op.valueOf(given)] = append(named[op.valueOf(given)], given)
+	}
+	return slices.DeleteFunc(values, func(value element) bool {
+		identity := op.valueOf(value)
+		return slices.ContainsFunc(named[identity], func(given element) bool {
+			if identity != "" {
+				return op.of.key == keyMembers || given[subType] == "" || strings.EqualFold(given[subType], value[subType])
+			}
+			return len(given) > 0 && maps.Equal(merged(value, nil, given), value)
+		})
+	})
 }
 
 // valueOf returns what identifies a value of a list.
@@ -130,6 +164,8 @@ func (op operation) change(value element) element {
 		return merged(value, []string{op.sub.key}, nil)
 	case op.verb == verbReplace && op.sub == nil && op.of.MultiValued():
 		value = op.filter.equalities() // replaced whole, but still found by the same path
+	case op.of.sub("$ref") != nil && op.values[0][subValue] != "" && op.values[0][subValue] != value[subValue]:
+		value = nil // what else was known is about somebody else
 	}
 	return merged(value, op.nulls, op.values[0])
 }

@@ -16,6 +16,7 @@ func newSelection(of *kind, only, excluded []string) selection {
 	resolve := func(paths []string) map[string]bool {
 		keys := map[string]bool{}
 		for _, path := range paths {
+			path, _, _ = strings.Cut(path, "[") // a filter here is Microsoft's, and selects the whole attribute
 			urn, isSchema := of.schemaNamed(path)
 			for _, candidate := range of.attributes {
 				if isSchema && (candidate.extension == urn || candidate.extension == "" && urn == of.core.ID) {

@@ -58,6 +58,7 @@ func TestFilters(t *testing.T) {
 	for text, want := range map[string]bool{
 		`USERNAME Eq "ann \"\u0436\\"`: true, `externalId eq "x1"`: false, `userName sw "AN" and userName ew "\\" and userName co "ж"`: true,
 		`urn:ietf:params:scim:schemas:core:2.0:User:name.familyName ge "elm"`: true, `name.familyName lt "Elm"`: false,
+		`name.familyName eq Elm and hired gt 2015-10-10T14:38:21.8617979-07:00`: true,
 		`title pr`: false, `name pr`: true, `nickName eq null`: true, `name ne null`: true, `nickName ne "x"`: true,
 		`active eq true`: true, `active eq "False"`: false, `emails co "@HOME"`: true,
 		`emails.type eq "home" and emails.primary eq true`: true, `emails[type eq "home" and primary eq true]`: false,
@@ -72,7 +73,7 @@ func TestFilters(t *testing.T) {
 		testbed.Equal(t, text, filter.matches(sample(t)), want)
 	}
 	for _, text := range []string{
-		``, `title`, `title eq`, `title is "x"`, `title eq "x`, `title eq "\q"`, `title pr title pr`, `(title pr`, `not title pr`, `title pr and`,
+		``, `title`, `title eq`, `title is "x"`, `title eq "x`, `title eq 'x'`, `title eq "\q"`, `title pr title pr`, `(title pr`, `not title pr`, `title pr and`,
 		`active gt true`, `grade eq "many"`, `hired gt "soon"`, `name eq "x"`, `title gt null`, `emails[emails[type pr]]`, `emails[nothing pr]`,
 	} {
 		_, err := bindFilter(users, text)
@@ -83,21 +84,27 @@ func TestFilters(t *testing.T) {
 func TestPatch(t *testing.T) {
 	const work, home = `{"value":"a@work","type":"work","primary":true}`, `{"value":"a@home","type":"home"}`
 	for operations, want := range map[string]string{
-		`{"op":"add","path":"emails","value":[{"value":"A@HOME","type":"home","primary":true}]}`:                   `"emails":[{"value":"a@work","type":"work","primary":false},{"value":"A@HOME","type":"home","primary":true}]`,
-		`{"op":"add","path":"emails","value":{"value":"new"}}`:                                                     `"emails":[` + work + `,` + home + `,{"value":"new"}]`,
-		`{"op":"add","path":"emails","value":[]}`:                                                                  `"emails":[` + work + `,` + home + `]`,
-		`{"op":"replace","path":"emails","value":[` + home + `]}`:                                                  `"emails":[` + home + `]`,
-		`{"op":"replace","path":"emails[type eq \"work\"]","value":{"value":"b"}}`:                                 `"emails":[{"value":"b","type":"work"},` + home + `]`,
-		`{"op":"replace","path":"emails[value co \"@\"].type","value":"other"}`:                                    `"emails":[{"value":"a@work","type":"other","primary":true},{"value":"a@home","type":"other"}]`,
-		`{"op":"remove","path":"emails[type eq \"work\"]"}`:                                                        `"emails":[` + home + `]`,
-		`{"op":"remove","path":"emails","value":[{"value":"a@work"}]}`:                                             `"emails":[` + home + `]`,
-		`{"op":"remove","path":"emails[type eq \"work\"].primary"}`:                                                `"emails":[{"value":"a@work","type":"work"},` + home + `]`,
-		`{"op":"remove","path":"emails[type eq \"none\"]"}`:                                                        `"emails":[` + work + `,` + home + `]`,
-		`{"op":"replace","path":"name","value":{"middleName":"M","givenName":null}}`:                               `"name":{"familyName":"Elm","middleName":"M"}`,
-		`{"op":"remove","path":"name.givenName"},{"op":"replace","value":{"name.familyName":null}}`:                `\\","title"`,
-		`{"op":"replace","path":"urn:x:h-r","value":{"grade":1,"tags":null}}`:                                      `"urn:x:h-r":{"grade":1,"hired"`,
-		`{"op":"remove","path":"urn:x:h-r"},{"op":"add","path":"shoeSize","value":9}`:                              home + `]}`,
-		`{"op":"add","path":"manager","value":{"value":"m","$ref":"r"}},{"op":"add","path":"manager","value":"n"}`: `{"manager":{"value":"n"}}`,
+		`{"op":"add","path":"emails","value":[{"value":"A@HOME","type":"home","primary":true}]}`:                                                                  `"emails":[{"value":"a@work","type":"work","primary":false},{"value":"A@HOME","type":"home","primary":true}]`,
+		`{"op":"add","path":"emails","value":{"value":"new"}}`:                                                                                                    `"emails":[` + work + `,` + home + `,{"value":"new"}]`,
+		`{"op":"add","path":"emails","value":[]}`:                                                                                                                 `"emails":[` + work + `,` + home + `]`,
+		`{"op":"replace","path":"emails","value":[` + home + `]}`:                                                                                                 `"emails":[` + home + `]`,
+		`{"op":"replace","path":"emails[type eq \"work\"]","value":{"value":"b"}}`:                                                                                `"emails":[{"value":"b","type":"work"},` + home + `]`,
+		`{"op":"replace","path":"emails[value co \"@\"].type","value":"other"}`:                                                                                   `"emails":[{"value":"a@work","type":"other","primary":true},{"value":"a@home","type":"other"}]`,
+		`{"op":"remove","path":"emails[type eq \"work\"]"}`:                                                                                                       `"emails":[` + home + `]`,
+		`{"op":"remove","path":"emails","value":[{"value":"a@work"}]}`:                                                                                            `"emails":[` + home + `]`,
+		`{"op":"remove","path":"emails[type eq \"work\"].primary"}`:                                                                                               `"emails":[{"value":"a@work","type":"work"},` + home + `]`,
+		`{"op":"remove","path":"emails","value":[{"value":"a@work","type":"home"},{}]}`:                                                                           `"emails":[` + work + `,` + home + `]`,
+		`{"op":"replace","path":"emails","value":[` + home + `,` + home + `]}`:                                                                                    `"emails":[` + home + `]`,
+		`{"op":"add","path":"addresses","value":[{"locality":"A","type":"home"},{"locality":"B"}]},{"op":"remove","path":"addresses","value":[{"locality":"A"}]}`: `"addresses":[{"locality":"B"}]`,
+		`{"op":"Replace","path":"active","value":[{"$ref":null,"value":"False"}]}`:                                                                                `"active":false`,
+		`{"op":"replace","value":[{"active":false}]}`:                                                                                                             `"active":false`,
+		`{"op":"add","path":"manager","value":{"value":"m","$ref":"r"}},{"op":"replace","path":"manager.value","value":"n"}`:                                      `{"manager":{"value":"n"}}`,
+		`{"op":"remove","path":"emails[type eq \"none\"]"}`:                                                                                                       `"emails":[` + work + `,` + home + `]`,
+		`{"op":"replace","path":"name","value":{"middleName":"M","givenName":null}}`:                                                                              `"name":{"familyName":"Elm","middleName":"M"}`,
+		`{"op":"remove","path":"name.givenName"},{"op":"replace","value":{"name.familyName":null}}`:                                                               `\\","title"`,
+		`{"op":"replace","path":"urn:x:h-r","value":{"grade":1,"tags":null}}`:                                                                                     `"urn:x:h-r":{"grade":1,"hired"`,
+		`{"op":"remove","path":"urn:x:h-r"},{"op":"add","path":"shoeSize","value":9}`:                                                                             home + `]}`,
+		`{"op":"add","path":"manager","value":{"value":"m","$ref":"r"}},{"op":"add","path":"manager","value":"n"}`:                                                `{"manager":{"value":"n"}}`,
 	} {
 		patched, err := patch(users, sample(t), operations)
 		testbed.Must(t, err)

@@ -82,6 +82,7 @@ func (p *parser) takeKeyword(keyword string) bool {
 
 var (
 	attributePath = regexp.MustCompile(`^(?i:urn:[\w.:-]+:)?[A-Za-z$][\w$-]*(\.[A-Za-z$][\w$-]*)?$`)
+	bareText      = regexp.MustCompile(`^[\pL\pN][\pL\pN@.:+_-]*$`)
 	subAttribute  = regexp.MustCompile(`^\.[A-Za-z$][\w$-]*$`)
 )
 
@@ -177,7 +178,11 @@ func (p *parser) comparison(path string) (*expression, error) {
 		p.at = min(p.at+1, len(p.text))
 		compared.literal = []byte(p.text[start:p.at])
 	} else {
-		compared.literal = []byte(strings.ToLower(p.word()))
+		// Microsoft's test collection leaves the quotes off text and times.
+		word := p.word()
+		if compared.literal = []byte(strings.ToLower(word)); !json.Valid(compared.literal) && bareText.MatchString(word) {
+			compared.literal = quote(word)
+		}
 	}
 	if !json.Valid(compared.literal) || compared.literal[0] == '{' {
 		return nil, p.fail("text in double quotes, a number, true, false or null")

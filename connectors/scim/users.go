@@ -1,9 +1,9 @@
 package scim
 
 import (
+	"cmp"
 	"context"
 	"errors"
-	"maps"
 	"net/http"
 	"slices"
 	"strconv"
@@ -38,88 +38,94 @@ type draft struct {
 	push       connectors.Push
 }
 
-// draft applies a change. With skipBad, operations that fail are left out.
-func (s *Source) draft(old record, requested change, skipBad bool) (draft, error) {
-	next := draft{attributes: document{}}
+// draft applies a change. If an operation fails, the rest are still applied and
+// its attribute keeps its old value; the error is that of the first to fail.
+func (s *Source) draft(old record, requested change) (next draft, err error) {
+	next = draft{attributes: document{}, push: connectors.Push{Disables: requested.disables()}}
 	if requested.patching {
 		next.attributes = old.Value.Attributes.clone()
 	}
 	edit := patcher{attributes: next.attributes}
 	for _, op := range requested.operations {
-		var err error
+		var opErr error
 		if op.of == nil || op.of.key != keyPassword {
-			err = edit.apply(op)
+			opErr = edit.apply(op)
 		} else if s.Passwords { // or else it may be Okta's placeholder
-			err = next.takePassword(op, requested.patching)
+			opErr = next.takePassword(op)
 		}
-		if err != nil && !skipBad {
-			return next, err
+		if err = cmp.Or(err, opErr); opErr != nil && op.of != nil && !requested.patching {
+			next.attributes.set(op.of.key, cloneElements(old.Value.Attributes[op.of.key]))
 		}
 	}
-	if len(next.attributes[keyActive]) == 0 && !requested.patching {
-		next.attributes[keyActive] = simple(strconv.FormatBool(!old.Value.Disabled))
+	if next.push.Disables || len(next.attributes[keyActive]) == 0 && !requested.patching {
+		next.attributes[keyActive] = simple(strconv.FormatBool(!old.Value.Disabled && !next.push.Disables))
 	}
-	return next, s.users.check(next.attributes, old, requested.patching)
+	return next, cmp.Or(err, s.users.check(next.attributes, old, requested.patching))
 }
 
-func (d *draft) takePassword(op operation, patching bool) error {
+func (d *draft) takePassword(op operation) error {
 	switch {
 	case op.err != nil:
 		return op.err
 	case len(op.values) > 0 && op.values[0][""] != "":
 		d.push.Password, d.push.ClearPassword = secret.NewText(op.values[0][""]), false
-	case patching && op.verb != verbAdd && len(op.values) == 0:
+	// A null among other attributes is only how some clients write what they do not know.
+	case op.explicit && op.verb != verbAdd && len(op.values) == 0:
 		d.push.Password, d.push.ClearPassword = secret.Text{}, true
 	}
 	return nil
 }
 
-// saveUser stores a draft together with the work that it implies.
-func (s *Source) saveUser(ctx context.Context, old record, next draft, rehired []record) (record, error) {
-	if old.Exists() && next.attributes.equal(old.Value.Attributes) && next.push.Password.IsZero() && !next.push.ClearPassword {
-		return old, nil
-	}
-	saved := old
+// stageUser returns a draft as it would be stored, and the step that stores it
+// together with the work that it implies. It lists whom that step retires.
+func (s *Source) stageUser(ctx context.Context, old record, next draft, rehired []record) (saved record, step store.Step, retired []string, err error) {
+	saved = old
 	saved.Value.Attributes = next.attributes
 	if active := next.attributes.text(keyActive); active != "" {
 		saved.Value.Disabled = active == "false"
 	}
 	next.push.Entry, next.push.WantedID, next.push.SpareID = s.entry(saved), next.attributes.text(keyExternalID), saved.ID
 
-	var step store.Step
 	var login string
-	var err error
 	saved.Value.PersonID, login, err = s.Pool.Put(ctx, &step, next.push)
 	if refused, ok := errors.AsType[*connectors.RefusedError](err); ok {
-		return old, badRequest(invalidValue, "the user cannot be provisioned: %v", refused)
+		err = badRequest(invalidValue, "the user cannot be provisioned: %v", refused)
 	}
 	if err != nil {
-		return old, err
+		return old, step, nil, err
 	}
 	if !next.push.Force {
 		saved.Value.Login = login
 	}
-	retired := map[string]bool{}
 	err = s.users.stage(ctx, &step, old, &saved.Value, func(holder string) (bool, error) {
 		index := slices.IndexFunc(rehired, func(former record) bool { return former.ID == holder })
-		if index < 0 || retired[holder] {
+		if index < 0 || slices.Contains(retired, holder) {
 			return index >= 0, nil
 		}
-		retired[holder] = true
+		retired = append(retired, holder)
 		return true, errors.Join(s.users.stage(ctx, &step, rehired[index], &resource{}, nil), s.Pool.Retire(ctx, &step, rehired[index].Value.PersonID))
 	})
+	return saved, step, retired, err
+}
+
+func (s *Source) saveUser(ctx context.Context, old record, next draft, rehired []record) (record, error) {
+	// A repeated disable is still work, since the account may have been reactivated in the cloud.
+	if old.Exists() && next.attributes.equal(old.Value.Attributes) && next.push.Password.IsZero() && !next.push.ClearPassword && !next.push.Disables {
+		return old, nil
+	}
+	saved, step, retired, err := s.stageUser(ctx, old, next, rehired)
 	if err == nil {
 		saved.Version, err = store.Apply(ctx, s.Store, step)
 	}
 	if err == nil {
-		s.tidyGroups(ctx, slices.Collect(maps.Keys(retired))...)
+		s.tidyGroups(ctx, retired...)
 	}
 	return saved, err
 }
 
 func (s *Source) createUser(ctx context.Context, requested change) (saved record, err error) {
 	fresh := newRecord()
-	next, err := s.draft(fresh, requested, false)
+	next, err := s.draft(fresh, requested)
 	if err != nil {
 		return saved, err
 	}
@@ -162,31 +168,54 @@ func (s *Source) updateUser(ctx context.Context, id string, requested change) (s
 		if err != nil {
 			return err
 		}
-		if saved, err = s.tryUpdate(ctx, old, requested, false); !isClientError(err) || !requested.disables() {
-			return err
+		next, err := s.draft(old, requested)
+		if err == nil {
+			saved, err = s.saveUser(ctx, old, next, nil)
 		}
-		s.Log.Warn("a request disables a user, and its invalid parts are ignored", "id", id, "error", err)
-		// Offboarding must not fail. First whatever is valid is kept, and if
-		// that is still refused, the disable alone.
-		if requested.patching {
-			if saved, err = s.tryUpdate(ctx, old, requested, true); !isClientError(err) {
-				return err
-			}
+		if isClientError(err) && next.push.Disables {
+			s.Log.Warn("a request disables a user, and its invalid parts are ignored", "id", id, "error", err)
+			saved, err = s.saveDisable(ctx, old, next)
 		}
-		only := draft{attributes: old.Value.Attributes.clone(), push: connectors.Push{Force: true}}
-		only.attributes[keyActive] = simple("false")
-		saved, err = s.saveUser(ctx, old, only, nil)
 		return err
 	})
 	return saved, err
 }
 
-func (s *Source) tryUpdate(ctx context.Context, old record, requested change, skipBad bool) (record, error) {
-	next, err := s.draft(old, requested, skipBad)
-	if err != nil {
-		return old, err
+// saveDisable stores a disable, which must not fail, and with it each other part
+// of the request that can be taken.
+func (s *Source) saveDisable(ctx context.Context, old record, wanted draft) (record, error) {
+	kept := draft{attributes: old.Value.Attributes.clone(), push: connectors.Push{Disables: true, Force: true}}
+	kept.attributes[keyActive] = simple("false")
+	// try keeps a draft if the rules take it. Only a fault of the store is an error.
+	try := func(trial draft) error {
+		err := s.users.check(trial.attributes, old, true)
+		if err == nil {
+			_, _, _, err = s.stageUser(ctx, old, trial, nil)
+		}
+		if err == nil {
+			kept = trial
+		} else if isClientError(err) {
+			return nil
+		}
+		return err
 	}
-	return s.saveUser(ctx, old, next, nil)
+	for _, of := range s.users.attributes {
+		trial := draft{attributes: kept.attributes.clone(), push: connectors.Push{Disables: true}}
+		if trial.attributes.set(of.key, wanted.attributes[of.key]); !trial.attributes.equal(kept.attributes) {
+			if err := try(trial); err != nil {
+				return old, err
+			}
+		}
+	}
+	// If the new password cannot be taken, the old one must still stop working.
+	kept.push.ClearPassword = wanted.push.ClearPassword || !wanted.push.Password.IsZero()
+	if trial := kept; !wanted.push.Password.IsZero() {
+		trial.push.Password, trial.push.ClearPassword = wanted.push.Password, false
+		if err := try(trial); err != nil {
+			return old, err
+		}
+	}
+	return s.saveUser(ctx, old, kept, nil)
 }
 
 func isClientError(err error) bool {

@@ -56,7 +56,7 @@ func (s *surveyor) compareUnlisted(ctx context.Context, people []table.Record[pl
 		case account.Value.Intent != nil:
 		case account.Value.ID != "":
 			changes = append(changes, doubt(&steps[index], account))
-		case userID != "" && account.Value.Alias == "" && !account.Value.Unvetted:
+		case userID != "" && account.Value.Alias == "" && account.Value.Unvetted == "":
 			// The guard has to know the user in this run, so a worker cannot be left to ask.
 			user, err := s.Cloud.User(ctx, userID)
 			if err != nil {

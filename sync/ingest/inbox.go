@@ -25,7 +25,7 @@ type Inbox struct {
 	Source
 	Rows store.Rows
 	// EachUser visits what the source has pushed so far.
-	EachUser  func(context.Context, func([]connectors.Entry) error) error
+	EachUser  func(context.Context, func([]connectors.Entry) (logins []string, err error)) error
 	Passwords bool
 	// MinPasswordLength returns the pool's. A hash would get past that rule.
 	MinPasswordLength func(context.Context) int
@@ -63,9 +63,13 @@ func (i *Inbox) Put(ctx context.Context, step *store.Step, push connectors.Push)
 	}
 	ledger.PutPerson(step, old, person)
 	if before == nil {
-		ledger.Accounts.Put(step, old.ID, plan.Account{Unsure: true, Unvetted: entry.SpareID != ""})
+		account := plan.Account{Unsure: true}
+		if entry.SpareID != "" {
+			account.Unvetted = entry.Login()
+		}
+		ledger.Accounts.Put(step, old.ID, account)
 	}
-	step.Enqueue = append(step.Enqueue, store.Work{ID: old.ID, Urgent: before != nil && locksOut(*before, entry)})
+	step.Enqueue = append(step.Enqueue, store.Work{ID: old.ID, Urgent: before != nil && (push.Disables || locksOut(*before, entry))})
 	return old.ID, entry.Login(), nil
 }
 

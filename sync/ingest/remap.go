@@ -19,7 +19,7 @@ func (i *Inbox) ReadAll(ctx context.Context, rows store.Rows, progress func(peop
 		return Report{}, err
 	}
 	again, seen := recorder{Reader: Reader{Source: i.Source}, rows: rows}, ledger.NewDigests[struct{}]()
-	err = i.EachUser(ctx, func(entries []connectors.Entry) error {
+	err = i.EachUser(ctx, func(entries []connectors.Entry) ([]string, error) {
 		keys := make([]string, len(entries))
 		for index, entry := range entries {
 			keys[index] = entry.ID
@@ -27,22 +27,22 @@ func (i *Inbox) ReadAll(ctx context.Context, rows store.Rows, progress func(peop
 		}
 		people, err := ledger.People.Get(ctx, rows, keys...)
 		if err != nil {
-			return err
+			return nil, err
 		}
-		steps := make([]store.Step, len(keys))
+		steps, logins := make([]store.Step, len(keys)), make([]string, len(keys))
 		for index, old := range people {
+			before := old.Value.Entry(i.Name)
+			after := i.entryOf(entries[index], before)
 			// A row that has been written since, or that meets a conflict, has just been pushed.
-			if before := old.Value.Entry(i.Name); before != nil && old.Version <= since {
-				if after := i.entryOf(entries[index], before); !reflect.DeepEqual(*before, after) {
-					again.write(&steps[index], old, after)
-					again.counts.Changed++
-				}
+			if logins[index] = after.Login(); before != nil && old.Version <= since && !reflect.DeepEqual(*before, after) {
+				again.write(&steps[index], old, after)
+				again.counts.Changed++
 			}
 		}
 		again.counts.People += len(entries)
 		progress(again.counts.People)
 		_, err = table.Commit(ctx, rows, keys, steps)
-		return err
+		return logins, err
 	})
 	if err == nil && i.Policies[i.Name].DeleteAfter > 0 {
 		err = i.ageLeavers(ctx, &again, seen.Has, since)

@@ -50,8 +50,9 @@ type Account struct {
 	PoolUser
 	// Unsure means that the pool must be asked before anything is planned.
 	Unsure bool `json:"unsure,omitempty"`
-	// Unvetted means that a pool user under the person's id may be somebody else.
-	Unvetted bool `json:"unvetted,omitempty"`
+	// Unvetted is the person's first login, for as long as a pool user under
+	// their id may be somebody else.
+	Unvetted string `json:"unvetted,omitempty"`
 	// Alias is the account's external id, if that is not the person's own id.
 	Alias string `json:"alias,omitempty"`
 	// Locked means that the suspension is ours to lift: we made it, or an expiry did.
@@ -82,7 +83,8 @@ func (i Input) ExternalID() string { return cmp.Or(i.Account.Alias, i.Key) }
 // else. Only the same login shows that an id which can be reused has not been.
 func (i Input) Disowns(user PoolUser) bool {
 	entry := i.Person.Owner(i.Policies)
-	return i.Account.Unvetted && user.ID != "" && entry != nil && !sameLogin(user.Login(), entry.Login())
+	return i.Account.Unvetted != "" && user.ID != "" && entry != nil &&
+		!sameLogin(user.Login(), entry.Login()) && !sameLogin(user.Login(), i.Account.Unvetted)
 }
 
 // Expected returns the input as it will be once a call that may be under way
@@ -109,7 +111,7 @@ func (a Account) Observed(user PoolUser, now time.Time) Account {
 	case !a.Suspended && (user.Fields.Expired(now) || a.Fields.Expired(now)):
 		a.Locked = true
 	}
-	a.PoolUser, a.Unsure, a.Unvetted = user, false, false
+	a.PoolUser, a.Unsure, a.Unvetted = user, false, ""
 	return a
 }
 
