@@ -72,6 +72,7 @@ func TestPushedPasswords(t *testing.T) {
 	s := newSite(t, "sqlite")
 	s.hub.SetBehaviour(emulator.Behaviour{MinPasswordLength: 12})
 	p := s.serveProvider("passwords: true", "", "")
+	p.awaitFullRun()
 	testbed.Contains(t, p.do(http.StatusBadRequest, "POST /Users", `{"userName":"ann","password":"Одиннадцать"}`).at("detail"), "minimum of 12 characters")
 	ann, _ := p.create("Users", `{"userName":"ann","password":"First-password-1"}`)
 	p.awaitSignIn("ann", "First-password-1", emulator.SignedIn)

@@ -71,7 +71,7 @@ func followEveryChange(t *testing.T, s *site, d liveDirectory, prefix, method st
 	d.Move("ou=Team,"+d.outside, "ou=Team", d.staff)
 	s.awaitStatus(idp.User_ACTIVE, name(10), name(11))
 
-	time.Sleep(time.Second) // for the last job to end
+	s.awaitEmptyQueue()
 	before := s.hub.Calls()
 	time.Sleep(2 * time.Second)
 	testbed.Equal(t, "calls while idle", s.hub.Calls(), before)

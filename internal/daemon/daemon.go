@@ -118,9 +118,7 @@ func (d *daemon) blame(ctx context.Context, own *condition, err error) {
 	case class != 0:
 		d.cloud.set(err)
 	default:
-		if _, storeErr := d.Store.Now(ctx); storeErr != nil {
-			d.store.set(storeErr)
-		} else {
+		if _, storeErr := d.Store.Now(ctx); storeErr == nil { // or else checkStore logs it
 			own.set(err)
 		}
 	}

@@ -7,11 +7,13 @@ package testbed
 import (
 	"bytes"
 	"context"
+	"fmt"
 	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
@@ -56,12 +58,25 @@ func Listen(t testing.TB) net.Listener {
 	return listener
 }
 
-// FreeAddress returns a loopback address on which nothing listens.
+var portsTaken atomic.Int64
+
+// FreeAddress returns a loopback address on which nothing listens. Its port is
+// below those that the kernel hands out, so that nothing else takes it before
+// a server starts, or while one is stopped.
 func FreeAddress(t testing.TB) string {
 	t.Helper()
-	listener := Listen(t)
-	Must(t, listener.Close())
-	return listener.Addr().String()
+	const first, count = 10_000, 20_000
+	var err error
+	for range 100 {
+		var listener net.Listener
+		address := fmt.Sprintf("127.0.0.1:%d", first+(int64(os.Getpid())*499+portsTaken.Add(1))%count)
+		if listener, err = (&net.ListenConfig{}).Listen(t.Context(), "tcp", address); err == nil {
+			Must(t, listener.Close())
+			return address
+		}
+	}
+	t.Fatal(err)
+	return ""
 }
 
 // Buffer is a bytes.Buffer that a process can write while a test reads.
