@@ -47,6 +47,7 @@ func BenchmarkHundredThousandUsers(b *testing.B) {
 		b.Run(kind, func(b *testing.B) {
 			s := newSite(b, kind)
 			s.useSlapd(slapd)
+			s.measure(b, "first-plan", "plan")
 			s.measure(b, "import", "sync")
 			testbed.Equal(b, "writes", len(s.writes()), size)
 			s.measure(b, "unchanged", "sync")
