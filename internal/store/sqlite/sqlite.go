@@ -40,6 +40,7 @@ const waitForLock = "_pragma=busy_timeout(30000)"
 type Store struct {
 	// The reader is a second connection, so that reads need not wait for an fsync.
 	reader, writer *session
+	checkpointer   *checkpointer
 }
 
 // Open opens a database, creating it if need be.
@@ -60,7 +61,11 @@ func Open(ctx context.Context, path string) (*Store, error) {
 	if err != nil {
 		return nil, errors.Join(err, writer.close())
 	}
-	return &Store{reader: readOnly.reader, writer: writer}, nil
+	background, err := startCheckpointer(ctx, path)
+	if err != nil {
+		return nil, errors.Join(err, readOnly.Close(), writer.close())
+	}
+	return &Store{reader: readOnly.reader, writer: writer, checkpointer: background}, nil
 }
 
 // OpenReadOnly opens an existing database without changing it.
@@ -117,5 +122,5 @@ func (s *Store) Close() error {
 	if s.reader == s.writer {
 		return s.writer.close()
 	}
-	return errors.Join(s.reader.close(), s.writer.close())
+	return errors.Join(s.checkpointer.close(), s.reader.close(), s.writer.close())
 }
