@@ -1,6 +1,7 @@
 package test
 
 import (
+	"context"
 	"slices"
 	"strings"
 	"sync/atomic"
@@ -218,5 +219,24 @@ func TestARefusedHashEndsOnlyAnOutdatedPassword(t *testing.T) {
 		w.run(false)
 		testbed.Equal(t, "sign-ins", []emulator.SignInResult{w.signIn("ann", passwordOf("ann")), w.signIn("bob", passwordOf("bob"))},
 			[]emulator.SignInResult{emulator.WrongPassword, emulator.SignedIn})
+	})
+}
+
+func TestAnOperationThatRunsHoldsNoWorker(t *testing.T) {
+	scenario(t, crowd(50), func(t *testing.T, w *world) {
+		w.hubSettings += ", concurrency: 1"
+		w.hub.SetBehaviour(emulator.Behaviour{OperationDelay: time.Hour})
+		ctx, interrupt := context.WithTimeout(t.Context(), testbed.Patience/2)
+		defer interrupt()
+		var creates atomic.Int32
+		w.hub.Fault(func(call emulator.Call) error {
+			if call.Method == "UserService.Create" && creates.Add(1) == 50 {
+				interrupt()
+			}
+			return nil
+		})
+		_, err := fullRun(ctx, w.open(false), "")
+		testbed.Fails(t, err, "canceled")
+		testbed.Equal(t, "operations under way", w.count(idp.User_CREATING), 50)
 	})
 }

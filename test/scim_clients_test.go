@@ -158,7 +158,7 @@ func TestAuthentik(t *testing.T) {
 }
 
 func TestKeycloak(t *testing.T) {
-	pushScenario(t, "", func(t *testing.T, p provider) {
+	pushScenario(t, "", func(_ *testing.T, p provider) {
 		ids := p.createUsers(3)
 		p.awaitUser("u00", ids[0]+"|ACTIVE|u00||")
 		group, groupID := p.create("Groups", `{"displayName":"Staff","members":`+memberList(ids[:2]...)+`}`)

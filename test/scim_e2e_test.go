@@ -30,7 +30,7 @@ func (s *site) startProvider() (provider, *process) {
 
 func TestAnAcknowledgementSurvivesAKill(t *testing.T) {
 	t.Parallel()
-	onEveryStore(t, func(t *testing.T, s *site) {
+	onEveryStore(t, func(_ *testing.T, s *site) {
 		p, daemon := s.startProvider()
 		s.awaitFullRun()
 		s.cutCloud()

@@ -240,7 +240,7 @@ func TestALeaverWhoIsRenamedBeforeTheCloudIsAsked(t *testing.T) {
 }
 
 func TestUniqueLoginsFollowAChangedMapping(t *testing.T) {
-	pushScenario(t, "", func(t *testing.T, p provider) {
+	pushScenario(t, "", func(_ *testing.T, p provider) {
 		p.create("Users", `{"userName":"ann","nickName":"bob"}`)
 		p.create("Users", `{"userName":"bob","nickName":"nick"}`)
 		p.awaitEmptyQueue()

@@ -29,7 +29,7 @@ func (k Key) Seal(owner string, value Text) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	return sealer.Seal(nil, nil, []byte(value.Reveal()), []byte(owner)), nil
+	return sealer.Seal(nil, nil, []byte(value.Reveal()), []byte(owner)), nil //nolint:gosec // this mode takes no nonce, and makes a random one
 }
 
 // Open undoes Seal.

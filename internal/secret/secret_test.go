@@ -51,3 +51,19 @@ func TestKey(t *testing.T) {
 	_, err = secret.ReadKey(testbed.WriteFile(t, t.TempDir(), "short", "c2hvcnQ="))
 	testbed.Fails(t, err, "does not hold 32 bytes")
 }
+
+func TestASealedValueOpensOnlyForItsKeyAndOwner(t *testing.T) {
+	key := secret.NewKey()
+	box, err := key.Seal("ann", secret.NewText("hash"))
+	testbed.Must(t, err)
+	again, err := key.Seal("ann", secret.NewText("hash"))
+	testbed.Must(t, err)
+	testbed.Equal(t, "two seals are alike", string(box) == string(again), false)
+	opened, err := key.Open("ann", box)
+	testbed.Must(t, err)
+	testbed.Equal(t, "opened", opened.Reveal(), "hash")
+	_, err = key.Open("bob", box)
+	testbed.Fails(t, err, "damaged")
+	_, err = secret.NewKey().Open("ann", box)
+	testbed.Fails(t, err, "another key")
+}
