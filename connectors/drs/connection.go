@@ -72,9 +72,17 @@ func connect(ctx context.Context, host, bindName string, password secret.Text, t
 	}
 	if err != nil {
 		opened.close()
-		return nil, err
+		return nil, explainTimeout(ctx, err)
 	}
 	return opened, nil
+}
+
+// explainTimeout replaces the library's account of a socket that we closed.
+func explainTimeout(ctx context.Context, err error) error {
+	if errors.Is(ctx.Err(), context.DeadlineExceeded) {
+		return errors.New("the controller did not answer in time; a firewall may be dropping the connection")
+	}
+	return err
 }
 
 // clientGUID is what MS-DRSR has a caller that is not a controller present.
@@ -160,7 +168,7 @@ func (c *connection) ntHash(ctx context.Context, guid uuid.UUID, rid uint32) (se
 	case response != nil && (response.Return == badDN || response.Return == notFound):
 		return secret.Text{}, errNotReplicated
 	case err != nil:
-		return secret.Text{}, err
+		return secret.Text{}, explainTimeout(ctx, err)
 	}
 	reply, _ := response.Out.GetValue().(*drsuapi.MessageGetNCChangesReplyV6)
 	encrypted, err := encryptedHash(reply, guid)
