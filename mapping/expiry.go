@@ -4,13 +4,12 @@ import (
 	"fmt"
 	"strconv"
 	"time"
+
+	"github.com/idbridge/idbridge/internal/filetime"
 )
 
 const (
-	secondsPerDay  = 24 * 60 * 60
-	ticksPerSecond = 10_000_000
-	// windowsEpoch is 1601-01-01 in Unix seconds.
-	windowsEpoch = -11_644_473_600
+	secondsPerDay = 24 * 60 * 60
 	// lastSecond is the end of 2105, the latest time that the pool takes.
 	lastSecond = 4_291_747_199
 
@@ -55,10 +54,10 @@ func expirySeconds(text string) (seconds int64, expires bool, err error) {
 		return (number+1)*secondsPerDay - 1, true, nil
 	case number <= largestSeconds:
 		return number, true, nil
-	case number/ticksPerSecond+windowsEpoch < -windowsEpochSlack:
+	case filetime.Unix(number) < -windowsEpochSlack:
 		return 0, false, fmt.Errorf("%s is too large for Unix seconds and too small for a Windows time", text)
 	default:
-		return number/ticksPerSecond + windowsEpoch, true, nil
+		return filetime.Unix(number), true, nil
 	}
 }
 

@@ -11,6 +11,7 @@ import (
 	"github.com/google/uuid"
 
 	"github.com/idbridge/idbridge/connectors"
+	"github.com/idbridge/idbridge/internal/filetime"
 	"github.com/idbridge/idbridge/internal/secret"
 )
 
@@ -29,11 +30,11 @@ func (s *session) domainPassword(entry record) connectors.Password {
 	if count := entry.value("admincount"); count != "" && count != "0" && !s.options.PrivilegedPasswords {
 		return connectors.Password{Unusable: "the account is privileged (adminCount=1), and privileged_passwords is off"}
 	}
-	const ticksPerSecond, windowsEpoch, lastYear = 10_000_000, -11_644_473_600, 2105
+	const lastYear = 2105
 	var password connectors.Password
 	lastSet := entry.value("pwdlastset")
 	ticks, _ := strconv.ParseInt(lastSet, 10, 64)
-	if setAt := time.Unix(ticks/ticksPerSecond+windowsEpoch, 0).UTC(); setAt.Unix() > 0 && setAt.Year() <= lastYear {
+	if setAt := time.Unix(filetime.Unix(ticks), 0).UTC(); setAt.Unix() > 0 && setAt.Year() <= lastYear {
 		password.SetAt = setAt
 	}
 	flags, _ := accountControl(entry)

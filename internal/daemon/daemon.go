@@ -114,6 +114,8 @@ func (d *daemon) checkStore(ctx context.Context, owned chan<- struct{}) error {
 func (d *daemon) blame(ctx context.Context, own *condition, err error) {
 	switch class := hub.ClassOf(err); {
 	case ctx.Err() != nil:
+	case err == nil:
+		own.set(nil)
 	case class == hub.Outage, class == hub.Transient: // the client logs these as they begin and end
 	case class != 0:
 		d.cloud.set(err)

@@ -66,7 +66,12 @@ func (d *daemon) runSchedule(ctx context.Context) {
 	<-headStart.Done()
 
 	for ctx.Err() == nil {
-		due, err := d.dueSources(ctx, states)
+		due, awaitingCensus, err := d.dueSources(ctx, states)
+		for _, source := range awaitingCensus {
+			if err := d.takeDueCensus(ctx, source); err != nil {
+				states[source.Name].postpone(bridge.SourceResult{Cause: err}) // the watch logs a directory that is down
+			}
+		}
 		if len(due) > 0 {
 			err = d.Exclusively(ctx, func(ctx context.Context, locked store.Store) error { return d.runDue(ctx, locked, states) })
 		}
@@ -82,39 +87,38 @@ func (d *daemon) runSchedule(ctx context.Context) {
 	}
 }
 
-// dueSources also takes any census that was waiting for a run.
-func (d *daemon) dueSources(ctx context.Context, states map[string]*runState) (due []*bridge.Source, err error) {
+// dueSources returns the sources that need a full run, and those whose census
+// was put off until one that has now completed.
+func (d *daemon) dueSources(ctx context.Context, states map[string]*runState) (due, awaitingCensus []*bridge.Source, err error) {
 	now, err := d.Store.Now(ctx)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	for _, source := range d.Sources {
 		var history table.Record[ledger.History]
 		var cursor table.Record[ledger.Cursor]
 		if err := table.Load(ctx, d.Store, ledger.Histories.Into(&history, source.Name), ledger.Cursors.Into(&cursor, source.Name)); err != nil {
-			return nil, err
+			return nil, nil, err
 		}
-		switch state := states[source.Name]; {
-		case time.Now().Before(state.retryAt):
+		switch {
+		case time.Now().Before(states[source.Name].retryAt):
 		case isDue(source, history.Value.LastComplete, cursor.Value, now):
 			due = append(due, source)
-		default:
-			if err := d.takeDueCensus(ctx, source, history.Value.LastComplete, cursor.Value); err != nil {
-				state.postpone(bridge.SourceResult{Cause: err}) // the watch logs a directory that is down
-			}
+		case cursor.Value.CensusDue && source.Directory != nil:
+			awaitingCensus = append(awaitingCensus, source)
 		}
 	}
-	return due, nil
+	return due, awaitingCensus, nil
 }
 
 // isDue goes by the last run that completed, so one that was missed or that failed is made up for.
 func isDue(source *bridge.Source, last ledger.Run, cursor ledger.Cursor, now time.Time) bool {
 	return last.Settings != source.Digest || last.Started.Before(cursor.ResetAt) ||
-		!source.Cron.Next(last.Started.Local()).After(now) //nolint:gosmopolitan // a schedule with no zone is in the machine's
+		!source.Cron.Next(last.Started.Local()).After(now) // a schedule with no zone is in the machine's
 }
 
 func (d *daemon) runDue(ctx context.Context, locked store.Store, states map[string]*runState) error {
-	due, err := d.dueSources(ctx, states) // again, as another process may have held the lock
+	due, _, err := d.dueSources(ctx, states) // again, as another process may have held the lock
 	if len(due) == 0 {
 		return err
 	}

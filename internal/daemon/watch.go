@@ -84,11 +84,8 @@ func (d *daemon) takeCensus(ctx context.Context, locked store.Store, source *bri
 	return d.refresh(ctx, locked, source, ids)
 }
 
-// takeDueCensus takes a census that was put off, once it can be.
-func (d *daemon) takeDueCensus(ctx context.Context, source *bridge.Source, last ledger.Run, cursor ledger.Cursor) error {
-	if !cursor.CensusDue || source.Directory == nil || last.Settings != source.Digest {
-		return nil
-	}
+// takeDueCensus takes a census that was put off.
+func (d *daemon) takeDueCensus(ctx context.Context, source *bridge.Source) error {
 	if err := d.takeCensus(ctx, d.Store, source); err != nil {
 		return err
 	}

@@ -2,7 +2,6 @@ package survey
 
 import (
 	"context"
-	"slices"
 	"time"
 
 	"github.com/yandex-cloud/go-genproto/yandex/cloud/organizationmanager/v1/idp"
@@ -59,21 +58,26 @@ func (s *surveyor) comparePage(ctx context.Context, users []*idp.User) error {
 // followAliases replaces each external id that is an alias with its person's key and case.
 func (s *surveyor) followAliases(ctx context.Context, keys []string, cases []ledger.Case) error {
 	var unknown []string
+	var positions []int
 	for index, found := range cases {
 		if !found.Person.Exists() && keys[index] != "" {
-			unknown = append(unknown, keys[index])
+			unknown, positions = append(unknown, keys[index]), append(positions, index)
 		}
 	}
 	aliases, err := ledger.Aliases.Get(ctx, s.Rows, unknown...)
-	for _, alias := range aliases {
-		if err != nil || !alias.Exists() {
-			continue
+	if err != nil {
+		return err
+	}
+	var owners []string
+	var aliased []int
+	for index, alias := range aliases {
+		if alias.Exists() {
+			owners, aliased = append(owners, alias.Value), append(aliased, positions[index])
 		}
-		var found []ledger.Case
-		if found, err = ledger.Cases(ctx, s.Rows, alias.Value); err == nil {
-			index := slices.Index(keys, alias.ID)
-			keys[index], cases[index] = alias.Value, found[0]
-		}
+	}
+	found, err := ledger.Cases(ctx, s.Rows, owners...)
+	for index, position := range aliased {
+		keys[position], cases[position] = owners[index], found[index]
 	}
 	return err
 }

@@ -61,7 +61,7 @@ func (s Reader) ReadAll(ctx context.Context, rows store.Rows, progress func(peop
 	if err == nil && (read.report.Incomplete == nil || read.counts.People > 0) {
 		err = read.settleAbsent(ctx)
 	}
-	if incomplete, ok := errors.AsType[*IncompleteError](err); ok {
+	if incomplete, ok := errors.AsType[*incompleteError](err); ok {
 		read.report.Incomplete, err = cmp.Or(read.report.Incomplete, incomplete.Err), nil
 	}
 	if read.report.Incomplete == nil && read.counts.People > 0 {

@@ -202,13 +202,13 @@ func locksOut(before, after plan.Entry) bool {
 	return after.Disabled && !before.Disabled || passwordChanged || expired
 }
 
-// IncompleteError is a fault of the directory, as opposed to one of the store.
-type IncompleteError struct {
+// incompleteError is a fault of the directory, as opposed to one of the store.
+type incompleteError struct {
 	Err error
 }
 
-func (e *IncompleteError) Error() string { return e.Err.Error() }
-func (e *IncompleteError) Unwrap() error { return e.Err }
+func (e *incompleteError) Error() string { return e.Err.Error() }
+func (e *incompleteError) Unwrap() error { return e.Err }
 
 // recheck looks people up and records the answers. With mayRemove, those who
 // are proven absent are marked as removed.
@@ -242,7 +242,7 @@ func (r *recorder) recheckBatch(ctx context.Context, refs []connectors.Ref, mayR
 			return err
 		}
 		if lookupErr != nil {
-			return &IncompleteError{Err: lookupErr}
+			return &incompleteError{Err: lookupErr}
 		}
 	}
 	return nil

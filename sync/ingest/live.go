@@ -42,7 +42,7 @@ func (s Reader) Census(ctx context.Context, rows store.Rows) ([]string, error) {
 			present[ref.ID] = cmp.Or(present[ref.ID], ref.DN)
 		}
 	}); err != nil {
-		return nil, &IncompleteError{Err: err}
+		return nil, err
 	}
 
 	var ids []string
