@@ -47,6 +47,10 @@ sources:
       bases: ["OU=Staff,DC=corp,DC=example"]
       filter: (mail=*)
       member_of: ["CN=Cloud,OU=Groups,DC=corp,DC=example"]
+    groups:                              # synced only when this key is there; see docs/groups.md
+      bases: ["OU=Groups,DC=corp,DC=example"]
+      filter: (cn=cloud-*)
+      mapping: {name: sAMAccountName}
     domain: example.com                  # becomes the domain of every login
     passwords: true                      # false by default
     privileged_passwords: false          # true also syncs accounts with adminCount=1
@@ -87,3 +91,8 @@ sources:
       urn:example:scim:hr:2.0:User: {team: string, grade: integer}
     mapping:
       department: team
+    groups: {enabled: true}              # the default for this type
+
+join:                                    # one person in several sources; see docs/hybrid.md
+  by: username                           # or email, or employee_id
+  prefer: {department: [okta]}           # otherwise the order of sources

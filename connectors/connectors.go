@@ -45,6 +45,20 @@ func (e Entry) Value(name string) string {
 	return ""
 }
 
+// Group is one group, as a source describes it. One that is OutOfScope matters
+// only because it is nested in others.
+type Group struct {
+	Entry
+	Members Members
+	// Skipped counts the members that are neither people nor groups, or that do not exist.
+	Skipped int
+}
+
+// Members are direct members of a group, by immutable id.
+type Members struct {
+	People, Groups []string
+}
+
 // HashType names a kind of password hash as the pool's API does.
 type HashType string
 
@@ -75,6 +89,10 @@ type Password struct {
 // look at again, never what changed.
 type Changes struct {
 	IDs []string
+	// Others are the ids of changed entries that are not people, such as groups.
+	Others []string
+	// AnyGroup is set when a group may have changed without being among the Others.
+	AnyGroup bool
 	// Census is set when people may have come, gone or moved without being among the IDs.
 	Census bool
 	// Reset is set when there was no usable cursor, so that anything may have
@@ -121,4 +139,14 @@ type Push struct {
 	Disables bool
 	// Force takes the entry even if it cannot be mapped, for the sake of a disable.
 	Force bool
+}
+
+// GroupPush is a change to a group, from a source that sends changes to us.
+type GroupPush struct {
+	// Entry has an empty ID for a new group, and no Attributes if only members change.
+	Entry Entry
+	// WantedID and SpareID are as in Push.
+	WantedID, SpareID string
+	Joined, Left      Members
+	Deleted           bool
 }

@@ -29,6 +29,9 @@ const (
 // once, so it is not among AllFields.
 const ExternalID Field = "external_id"
 
+// Password names the password where fields are named. It is not among AllFields either.
+const Password Field = "password"
+
 // AllFields lists the fields that can change, in the order they are shown.
 func AllFields() []Field {
 	return []Field{
@@ -77,6 +80,8 @@ type User struct {
 	Unmanaged []Field `json:"unmanaged,omitempty"`
 	// LoginAltered is set when the login had to be made legal.
 	LoginAltered bool `json:"login_altered,omitempty"`
+	// Nameless is set when the full name had to be made from the login.
+	Nameless bool `json:"nameless,omitempty"`
 	// Notes tell how values were adjusted to fit.
 	Notes    []string  `json:"notes,omitempty"`
 	Problems []Problem `json:"problems,omitempty"`

@@ -24,7 +24,7 @@ func legalLogin(raw, domain string) (login string, altered bool, err error) {
 			domain = raw[at+1:]
 		}
 	}
-	legal := legalLocalPart(local)
+	legal := spell(local, '_')
 	login = legal + "@" + domain
 	switch {
 	case raw == "":
@@ -41,9 +41,11 @@ func legalLogin(raw, domain string) (login string, altered bool, err error) {
 	return login, legal != local, nil
 }
 
-func legalLocalPart(local string) string {
+// spell returns text in the characters that logins and names of groups share,
+// with a filler for each one that is no letter or digit.
+func spell(text string, filler byte) string {
 	var legal strings.Builder
-	for _, char := range transliterate(local) {
+	for _, char := range transliterate(text) {
 		switch {
 		case char <= unicode.MaxASCII && (unicode.IsLetter(char) || unicode.IsDigit(char) || strings.ContainsRune("._-", char)):
 			legal.WriteRune(char)
@@ -52,7 +54,7 @@ func legalLocalPart(local string) string {
 			// No Latin spelling is known. The code point keeps different names apart.
 			fmt.Fprintf(&legal, "u%x", char)
 		default:
-			legal.WriteByte('_')
+			legal.WriteByte(filler)
 		}
 	}
 	return legal.String()

@@ -130,7 +130,7 @@ func (m *Mapper) Map(entry connectors.Entry) User {
 				err = m.assign(&user, field, value)
 			}
 			if managed = err == nil; !managed {
-				user.Problems = append(user.Problems, Problem{Field: field, Cause: err.Error(), Cure: cure(field, compiled)})
+				user.Problems = append(user.Problems, Problem{Field: field, Cause: err.Error(), Cure: cure("mapping", field, compiled)})
 			}
 		}
 		if !managed {
@@ -140,7 +140,7 @@ func (m *Mapper) Map(entry connectors.Entry) User {
 	if user.Fields[FullName] == "" {
 		// The pool requires a name, so even an unmanaged one is needed to create a user.
 		name := strings.TrimSpace(user.Fields[GivenName] + " " + user.Fields[FamilyName])
-		if name == "" {
+		if user.Nameless = name == ""; user.Nameless {
 			login, _, _ := strings.Cut(user.Fields[Username], "@")
 			name = cmp.Or(singleLine(strings.ToValidUTF8(entry.Value("username"), "")), login) // SCIM's own, as it was sent
 		}
@@ -154,9 +154,9 @@ func (m *Mapper) Map(entry connectors.Entry) User {
 	return user
 }
 
-func cure(field Field, compiled rule) string {
+func cure(section string, field Field, compiled rule) string {
 	if len(compiled.attributes) == 0 {
-		return fmt.Sprintf("correct mapping.%s", field)
+		return fmt.Sprintf("correct %s.%s", section, field)
 	}
-	return fmt.Sprintf("correct %s in the source, or change mapping.%s", strings.Join(compiled.attributes, " or "), field)
+	return fmt.Sprintf("correct %s in the source, or change %s.%s", strings.Join(compiled.attributes, " or "), section, field)
 }

@@ -17,13 +17,15 @@ const (
 	maxPhone = 50
 )
 
+var errNotText = errors.New("the value is not UTF-8 text")
+
 // FitsExternalID reports whether the pool can take an id.
 func FitsExternalID(id string) bool { return len(id) <= maxText }
 
 // assign fits a raw value to its field, or says why it cannot.
 func (m *Mapper) assign(user *User, field Field, raw string) error {
 	if !utf8.ValidString(raw) {
-		return errors.New("the value is not UTF-8 text")
+		return errNotText
 	}
 	value := singleLine(raw)
 	switch field {
@@ -63,16 +65,23 @@ func (m *Mapper) assign(user *User, field Field, raw string) error {
 	return nil
 }
 
-// setText stores descriptive text, cut at a character boundary if need be.
+// setText stores descriptive text, cut if need be.
 func (u *User) setText(field Field, value string, limit int) {
 	if len(value) > limit {
 		u.Notes = append(u.Notes, fmt.Sprintf("%s was cut from %d bytes to the pool's limit of %d", field, len(value), limit))
-		for !utf8.RuneStart(value[limit]) {
-			limit--
-		}
-		value = strings.TrimSpace(value[:limit])
 	}
-	u.Fields.Set(field, value)
+	u.Fields.Set(field, cut(value, limit))
+}
+
+// cut shortens text to a number of bytes, at a character boundary.
+func cut(text string, limit int) string {
+	if len(text) <= limit {
+		return text
+	}
+	for !utf8.RuneStart(text[limit]) {
+		limit--
+	}
+	return strings.TrimSpace(text[:limit])
 }
 
 func tooLong(value string, limit int) error {

@@ -4,10 +4,12 @@ package test
 
 import (
 	"fmt"
+	"maps"
 	"os"
 	"regexp"
 	"slices"
 	"strconv"
+	"strings"
 	"testing"
 	"time"
 
@@ -99,4 +101,31 @@ func (s *site) measureDisables(b *testing.B, d liveDirectory) {
 	slices.Sort(delays)
 	b.ReportMetric(delays[len(delays)/2], "median-s")
 	b.ReportMetric(slices.Max(delays), "slowest-s")
+}
+
+func BenchmarkOneMemberOfFiftyThousand(b *testing.B) {
+	const size = 50_000
+	names, all := crowd(size+1), "cn=all,"+testbed.PeopleOU
+	var group strings.Builder
+	fmt.Fprintf(&group, "dn: %s\nobjectClass: groupOfNames\ncn: all\n", all)
+	for _, name := range names[:size] {
+		fmt.Fprintf(&group, "member: %s\n", personDN(name))
+	}
+	slapd := testbed.StartSlapd(b, testbed.SlapdOptions{Entries: peopleLDIF(names) + group.String(), Settings: testbed.SyncProvider + "sortvals member\n"})
+	s := newSite(b, "sqlite")
+	s.useSlapd(slapd, yearly, "groups: {}")
+	s.measure(b, "import", "sync")
+	s.writes()
+	daemon := s.start("serve")
+	daemon.awaitLog(fullRunLine)
+	s.awaitEmptyQueue()
+	before, began := s.hub.Calls(), time.Now()
+	slapd.AddValues(all, "member", personDN(names[size]))
+	testbed.Eventually(b, "the member is added", func() bool { return !maps.Equal(s.hub.Calls(), before) })
+	b.ReportMetric(time.Since(began).Seconds(), "one-member-s")
+	s.awaitEmptyQueue()
+	before["GroupService.UpdateMembers"]++
+	testbed.Equal(b, "calls", s.hub.Calls(), before)
+	s.wantWrites("ADD 1")
+	daemon.stop()
 }

@@ -63,7 +63,7 @@ func TestAnApprovalCoversExactlyItsHold(t *testing.T) {
 		w.remove(crowd(10)...)
 		w.person("u39")["title"] = "Promoted"
 		first := w.sync().Holds[0]
-		testbed.Equal(t, "people held", len(first.People), 10)
+		testbed.Equal(t, "people held", len(first.Subjects), 10)
 		w.wantWrites("Update(job_title)")
 
 		w.add("u00")
@@ -75,7 +75,7 @@ func TestAnApprovalCoversExactlyItsHold(t *testing.T) {
 		second := w.sync().Holds
 		w.wantWrites(repeat(9, "Suspend")...)
 		w.wantStatus(idp.User_ACTIVE, "u00", "u10")
-		testbed.Equal(t, "people still held", len(second[0].People), 7)
+		testbed.Equal(t, "people still held", len(second[0].Subjects), 7)
 
 		for _, name := range crowd(17)[10:] {
 			w.add(name)
@@ -88,7 +88,7 @@ func TestTheGuardHoldsAnEmptyResult(t *testing.T) {
 	scenario(t, trio, func(t *testing.T, w *world) {
 		w.seed()
 		w.remove(trio...)
-		testbed.Equal(t, "people held", len(w.sync().Holds[0].People), 3)
+		testbed.Equal(t, "people held", len(w.sync().Holds[0].Subjects), 3)
 		w.wantWrites()
 
 		// Whoever is disabled while their removal is held is locked out all the same.
@@ -107,7 +107,7 @@ func TestTheGuardHoldsChangesOfLogin(t *testing.T) {
 		w.person("u00")["title"] = "Promoted"
 		hold := w.sync().Holds[0]
 		testbed.Equal(t, "kind", hold.Risk, plan.RiskLogin)
-		testbed.Equal(t, "first change", hold.People[0].Login+" -> "+hold.People[0].Change, "u00@example.com -> x.u00@example.com")
+		testbed.Equal(t, "first change", hold.Subjects[0].Login+" -> "+hold.Subjects[0].Change, "u00@example.com -> x.u00@example.com")
 		w.wantWrites(append(repeat(8, "SetPasswordHash"), "Update(job_title)")...)
 
 		w.approve(hold.ID)
@@ -137,7 +137,7 @@ func TestAStricterOnRemovePassesTheGuardAgain(t *testing.T) {
 		w.remove(crowd(10)...)
 		w.settle()
 		w.configure("on_remove: delete")
-		testbed.Equal(t, "people held", len(w.sync().Holds[0].People), 10)
+		testbed.Equal(t, "people held", len(w.sync().Holds[0].Subjects), 10)
 		w.wantWrites()
 	})
 }
@@ -161,14 +161,14 @@ func TestADeletionThatNobodyForesawPassesTheGuard(t *testing.T) {
 				w.seed()
 				w.remove(crowd(10)...)
 				hold := w.sync().Holds[0]
-				testbed.Equal(t, "the hold mentions deletion", strings.Contains(hold.People[0].Change, "delete"), !held)
+				testbed.Equal(t, "the hold mentions deletion", strings.Contains(hold.Subjects[0].Change, "delete"), !held)
 				w.approve(hold.ID)
 				time.Sleep(5 * time.Millisecond)
 				if held {
 					w.settle(repeat(10, "Suspend")...)
 					w.configure("delete_after: 1ms")
 					hold = w.sync().Holds[0]
-					testbed.Equal(t, "change", hold.People[0].Change, "delete")
+					testbed.Equal(t, "change", hold.Subjects[0].Change, "delete")
 					w.approve(hold.ID)
 				}
 				w.settle(repeat(10, "Delete")...)

@@ -208,7 +208,7 @@ func TestRule7NothingBlocksADisable(t *testing.T) {
 		}
 		result := w.sync()
 		w.wantWrites(repeat(20, "Suspend")...)
-		testbed.Equal(t, "deletions held", len(result.Holds[0].People), 19)
+		testbed.Equal(t, "deletions held", len(result.Holds[0].Subjects), 19)
 	})
 }
 
@@ -290,7 +290,7 @@ func TestRule9OneBadEntryStopsNobodyElse(t *testing.T) {
 		result := w.sync()
 		w.wantWrites("Create", "Create")
 		failure := result.Failures[0]
-		testbed.Equal(t, "who", failure.People[0], ledger.Who{Source: "corp", ExternalID: "id-bob", Login: "bob@example.com", DN: "cn=id-bob," + testbed.PeopleOU})
+		testbed.Equal(t, "who", failure.Subjects[0], ledger.Who{Source: "corp", ExternalID: "id-bob", Login: "bob@example.com", DN: "cn=id-bob," + testbed.PeopleOU})
 		testbed.Equal(t, "what", failure.Problem, mapping.Problem{
 			Field: mapping.Email, Cause: `"-" is too short to be an email address`, Cure: "correct mail in the source, or change mapping.email",
 		})

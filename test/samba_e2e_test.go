@@ -76,6 +76,9 @@ func TestActiveDirectory(t *testing.T) {
 		{"member_of", domain.testMemberOf},
 		{"serve with no right", domain.testObjectSecurity},
 		{"serve", domain.testServe},
+		{"groups under serve", domain.testGroupsLive},
+		{"primary groups", domain.testPrimaryGroups},
+		{"with a provider", domain.testHybrid},
 	} {
 		t.Run(test.name, func(t *testing.T) { test.body(domain{d.For(t)}, t) })
 	}

@@ -10,6 +10,8 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/yandex-cloud/go-genproto/yandex/cloud/organizationmanager/v1"
+
 	"github.com/yandex-cloud/go-genproto/yandex/cloud/organizationmanager/v1/idp"
 
 	"github.com/idbridge/idbridge/internal/bridge"
@@ -78,11 +80,15 @@ func (s *site) openBridge(rehearse bool) *bridge.Bridge {
 	return opened
 }
 
-// writes returns the changes sent since it was last called, as "Update(job_title)".
+// writes returns the changes sent since it was last called, as "Update(job_title)",
+// "Group.Delete", or "ADD 3" for members.
 func (s *site) writes() []string {
 	var described []string
 	for _, call := range s.hub.TakeWrites() {
-		text := strings.TrimPrefix(call.Method, "UserService.")
+		text := strings.NewReplacer("UserService.", "", "GroupService.", "Group.").Replace(call.Method)
+		if members, ok := call.Request.(*organizationmanager.UpdateGroupMembersRequest); ok {
+			text = fmt.Sprintf("%s %d", members.GetMemberDeltas()[0].GetAction(), len(members.GetMemberDeltas()))
+		}
 		if update, ok := call.Request.(*idp.UpdateUserRequest); ok {
 			text += "(" + strings.Join(update.GetUpdateMask().GetPaths(), ",") + ")"
 		}

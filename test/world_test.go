@@ -24,8 +24,11 @@ type world struct {
 	*site
 	// people are keyed by id.
 	people map[string]entry
+	groups map[string]*group
 	// trailer is appended to the export.
 	trailer string
+	// beforeOpen, if set, writes the files of other sources.
+	beforeOpen func()
 }
 
 // scenario runs a test on every store, in a world with the given people. A
@@ -36,7 +39,7 @@ func scenario(t *testing.T, names []string, body func(t *testing.T, w *world)) {
 	for kind := range backends {
 		t.Run(kind, func(t *testing.T) {
 			t.Parallel()
-			w := &world{site: newSite(t, kind), people: map[string]entry{}}
+			w := &world{site: newSite(t, kind), people: map[string]entry{}, groups: map[string]*group{}}
 			w.configure("")
 			for _, name := range names {
 				w.add(name)
@@ -86,12 +89,14 @@ func (w *world) writeExport() {
 		}
 		export += "\n"
 	}
-	testbed.WriteFile(w.t, w.folder, "people.ldif", export+w.trailer)
+	testbed.WriteFile(w.t, w.folder, "people.ldif", export+w.groupsLDIF()+w.trailer)
 }
 
 func (w *world) open(rehearse bool) *bridge.Bridge {
 	w.t.Helper()
-	w.writeExport()
+	if w.writeExport(); w.beforeOpen != nil {
+		w.beforeOpen()
+	}
 	return w.openBridge(rehearse)
 }
 
@@ -137,7 +142,7 @@ func (w *world) seed() {
 func causes(result *bridge.Result) []string {
 	var texts []string
 	for _, group := range result.Failures {
-		texts = append(texts, fmt.Sprintf("%s, %d: %s", group.Kind, len(group.People), group.Cause))
+		texts = append(texts, fmt.Sprintf("%s, %d: %s", group.Kind, len(group.Subjects), group.Cause))
 	}
 	return texts
 }

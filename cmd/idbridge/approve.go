@@ -60,7 +60,7 @@ func (a *app) approve(ctx context.Context, opened *bridge.Bridge, ids []string) 
 	}
 	out := newPrinter(a.stdout)
 	for _, hold := range chosen {
-		out.linef(normal, "Approved %s: %s of source %s.", hold.ID, people(len(hold.People)), hold.Source)
+		out.linef(normal, "Approved %s: %s.", hold.ID, describeHold(hold))
 	}
 	if len(chosen) == 0 {
 		out.linef(normal, "Nothing is held.")

@@ -61,8 +61,9 @@ func (a *app) demo(ctx context.Context, once bool) error {
 	}
 	if a.json {
 		err = a.printJSON(struct {
-			Users []demoUser `json:"users"`
-		}{tour.users()})
+			Users  []demoUser       `json:"users"`
+			Groups []emulator.Group `json:"groups"`
+		}{tour.users(), running.hub.Groups()})
 	}
 	if !once && err == nil {
 		err = tour.serve(ctx)
@@ -108,7 +109,7 @@ func (t *tour) show(ctx context.Context) (err error) {
 		if err := errors.Join(out.flush(), demo.WriteDirectory(t.folder, act.company)); err != nil {
 			return err
 		}
-		if err := t.fullRun(ctx, runRequest{rehearse: act.rehearse, sources: []string{"demo"}}); err != nil {
+		if err := t.fullRun(ctx, runRequest{rehearse: act.rehearse, sources: []string{"demo", "hr"}}); err != nil {
 			return err
 		}
 		if t.code != exitDone {
@@ -122,6 +123,13 @@ func (t *tour) show(ctx context.Context) (err error) {
 	out.linef(faint, row, "LOGIN", "NAME", "JOB TITLE", "STATUS", "SIGN-IN")
 	for _, user := range t.users() {
 		out.linef(normal, row, user.Login, user.Name, user.JobTitle, user.Status, user.SignIn)
+	}
+	out.blank()
+	out.linef(normal, "anna.primerova is joined from two sources: her password is the directory's, and her job title is HR's.")
+	out.blank()
+	out.linef(faint, "%-16s %-16s %s", "GROUP", "DESCRIPTION", "MEMBERS")
+	for _, group := range t.emulator.hub.Groups() {
+		out.linef(normal, "%-16s %-16s %s", group.Name, group.Description, strings.ReplaceAll(strings.Join(group.Members, ", "), "@"+demo.Domain, ""))
 	}
 	return out.flush()
 }

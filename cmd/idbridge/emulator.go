@@ -36,7 +36,7 @@ func (a *app) emulatorCommand() *cobra.Command {
 	flags := command.Flags()
 	flags.SortFlags = false
 	flags.StringVar(&request.listen, "listen", "127.0.0.1:7443", "the gRPC `ADDRESS`")
-	flags.StringVar(&request.inspect, "inspect", "", "serve GET /users, GET /calls and POST /sign-in, with no authentication, on this `ADDRESS`")
+	flags.StringVar(&request.inspect, "inspect", "", "serve GET /users, GET /groups, GET /calls and POST /sign-in, with no authentication, on this `ADDRESS`")
 	flags.StringVar(&request.PoolID, "userpool-id", "ek0example", "the pool's id")
 	flags.StringSliceVar(&request.Domains, "domain", []string{"example.com"}, "the pool's domains")
 	flags.StringVar(&request.Token, "token", "emulator", "a static token to accept; empty for none")
@@ -72,6 +72,13 @@ func addBehaviourFlags(flags *pflag.FlagSet, b *emulator.Behaviour) {
 	flags.BoolVar(&b.DuplicateExternalIDs, "duplicate-external-ids", false, "let two users share an external id")
 	flags.BoolVar(&b.LowerCaseHex, "lower-case-hex", false, "at sign-in, expect NT hashes in lower case")
 	flags.BoolVar(&b.UntaggedHashes, "untagged-hashes", false, "at sign-in, expect other hashes without their {SCHEME}")
+	flags.IntVar(&b.GroupQuota, "group-quota", 0, "the most groups that the organization may have")
+	flags.IntVar(&b.MemberQuota, "member-quota", 0, "the most members that a group may have")
+	flags.BoolVar(&b.HideSuspendedMembers, "hide-suspended-members", false, "leave suspended users out of ListMembers")
+	flags.BoolVar(&b.StrictMembers, "strict-members", false, "refuse to add a present member, or to remove an absent one")
+	flags.BoolVar(&b.PartialBatches, "partial-batches", false, "keep the deltas that came before a refused one")
+	flags.BoolVar(&b.ListHidesExternal, "list-hides-external", false, "leave external groups out of the organization's List")
+	flags.BoolVar(&b.DenyGroups, "deny-groups", false, "answer PERMISSION_DENIED to every call about groups")
 	flags.IntVar(&b.MinPasswordLength, "min-password-length", 8, "the pool's policy for passwords that are not hashes")
 	flags.IntVar(&b.PasswordLifetimeDays, "password-lifetime", 0, "at sign-in, refuse passwords older than so many `DAYS`")
 }

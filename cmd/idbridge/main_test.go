@@ -28,12 +28,18 @@ func execute(t *testing.T, code int, args ...string) (string, string) {
 
 func TestDemo(t *testing.T) {
 	stdout, _ := execute(t, exitDone, "demo", "--once")
-	testbed.Contains(t, stdout, "Done: 6 created.", "Plan: 1 to create, 2 to update, 1 to suspend.", `"Тестова" -> "Шаблонова"`)
+	testbed.Contains(t, stdout, "Done: 6 created, 2 groups created, 7 members added.",
+		"Plan: 1 to create, 2 to update, 1 to suspend, 2 to add to group, 2 to remove from group.", `"Тестова" -> "Шаблонова"`)
 
 	stdout, _ = execute(t, exitDone, "demo", "--once", "--json")
-	var document struct{ Users []demoUser }
+	var document struct {
+		Users  []demoUser
+		Groups []emulator.Group
+	}
 	testbed.Must(t, json.Unmarshal([]byte(stdout), &document))
 	testbed.Equal(t, "a user", document.Users[2], demoUser{"ivan@example.com", "Иван Образцов", "Lead engineer", "active", emulator.SignedIn})
+	testbed.Equal(t, "the joined user", document.Users[0], demoUser{"anna.primerova@example.com", "Анна Примерова", "Managing director", "active", emulator.SignedIn})
+	testbed.Equal(t, "sales", document.Groups[1].Members, []string{"nick.newcomer@example.com"})
 }
 
 func TestTheDemosCurlLineWorks(t *testing.T) {

@@ -30,12 +30,19 @@ var wording = map[plan.Action]struct {
 	plan.Suspend:        {"-", "suspend", "suspended", red},
 	plan.Reactivate:     {"+", "reactivate", "reactivated", green},
 	plan.Delete:         {"-", "delete", "deleted", red},
+
+	plan.CreateGroup:   {"+", "create group", "groups created", green},
+	plan.AdoptGroup:    {"~", "adopt group", "groups adopted", yellow},
+	plan.UpdateGroup:   {"~", "update group", "groups updated", yellow},
+	plan.DeleteGroup:   {"-", "delete group", "groups deleted", red},
+	plan.AddMembers:    {"+", "add to group", "members added", green},
+	plan.RemoveMembers: {"-", "remove from group", "members removed", red},
 }
 
 // report prints a plan, or the summary of a sync.
 func (p printer) report(result *bridge.Result, rehearsed, whole bool) {
-	for _, person := range result.People {
-		p.person(person)
+	for _, subject := range slices.Concat(result.People, result.Groups) {
+		p.changes(subject)
 	}
 	for _, source := range result.Sources {
 		p.source(source)
@@ -72,23 +79,25 @@ func (p printer) report(result *bridge.Result, rehearsed, whole bool) {
 	}
 }
 
-func (p printer) person(person *bridge.PersonChanges) {
-	for _, change := range person.Changes {
-		words, title := wording[change.Action], person.Login
-		if change.Reason != "" && change.Action != plan.Create {
+func (p printer) changes(subject *bridge.Changes) {
+	for _, change := range subject.Changes {
+		words, title := wording[change.Action], subject.Name()
+		created := change.Action == plan.Create || change.Action == plan.CreateGroup
+		if change.Reason != "" && !created {
 			title += ": " + change.Reason
 		}
 		p.linef(words.look, "%s %s %s", words.sign, words.todo, title)
-		if change.Action == plan.Create {
-			p.linef(normal, "      %-12s = %q", "external_id", person.ExternalID)
+		if created {
+			p.linef(normal, "      %-12s = %q", "external_id", subject.ExternalID)
 		}
 		for _, field := range change.Fields {
-			if change.Action == plan.Create {
+			if created {
 				p.linef(normal, "      %-12s = %q", field.Field, field.New)
 			} else {
 				p.linef(normal, "      %-12s = %q -> %q", field.Field, field.Old, field.New)
 			}
 		}
+		listSome(p, change.Members, func(login string) string { return "  " + login })
 		if change.Password != "" {
 			p.linef(normal, "      %-12s = (%s)", "password", strings.TrimSuffix(change.Password+": "+change.Reason, ": "))
 		}
@@ -96,17 +105,24 @@ func (p printer) person(person *bridge.PersonChanges) {
 			p.linef(normal, "      %-12s = suspended", "status")
 		}
 	}
-	for _, note := range person.Notes {
+	for _, note := range subject.Notes {
 		p.linef(faint, "      # %s", note)
 	}
 	p.blank()
 }
 
 func (p printer) source(source bridge.SourceResult) {
+	read := people(source.People)
+	if source.Groups > 0 {
+		read += " and " + countOf(source.Groups, "group", "groups")
+	}
 	if source.Complete {
-		p.linef(normal, "Source %s: %s read", source.Name, people(source.People))
+		p.linef(normal, "Source %s: %s read", source.Name, read)
 	} else {
-		p.linef(red, "Source %s: incomplete, %s read", source.Name, people(source.People))
+		p.linef(red, "Source %s: incomplete, %s read", source.Name, read)
+	}
+	if source.SkippedMembers > 0 {
+		p.linef(normal, "  Members skipped, being neither people nor groups of this directory: %d", source.SkippedMembers)
 	}
 	p.reasons("  Passwords that cannot be carried", source.UnusablePasswords)
 }
@@ -126,7 +142,7 @@ func (p printer) totals(result *bridge.Result, rehearsed, whole bool) {
 		case count > 0 && rehearsed:
 			parts = append(parts, fmt.Sprintf("%d to %s", count, wording[action].todo))
 		case count == 1:
-			parts = append(parts, "1 "+strings.Replace(wording[action].done, "passwords", "password", 1))
+			parts = append(parts, "1 "+strings.Replace(wording[action].done, "s ", " ", 1))
 		case count > 0:
 			parts = append(parts, fmt.Sprintf("%d %s", count, wording[action].done))
 		}
@@ -157,8 +173,8 @@ func (p printer) reasons(title string, counts map[string]int) {
 
 func (p printer) failure(group *bridge.FailureGroup) {
 	p.blank()
-	p.linef(red, "Failed (%s), %s:", group.Kind, people(len(group.People)))
-	listSome(p, group.People, describeWho)
+	p.linef(red, "Failed (%s), %s:", group.Kind, subjects(group.Subjects))
+	listSome(p, group.Subjects, describeWho)
 	if group.Field != "" {
 		p.linef(normal, "  Field: %s", group.Field)
 	}
@@ -168,12 +184,34 @@ func (p printer) failure(group *bridge.FailureGroup) {
 
 func (p printer) hold(hold holds.Hold) {
 	p.blank()
-	p.linef(yellow, "Hold %s: the guard holds a %s change for %s of source %s:", hold.ID, hold.Risk, people(len(hold.People)), hold.Source)
-	listSome(p, hold.People, func(held holds.Held) string { return held.Login + " -> " + held.Change })
+	p.linef(yellow, "Hold %s: the guard holds %s:", hold.ID, describeHold(hold))
+	listSome(p, hold.Subjects, func(held holds.Held) string { return held.Name() + " -> " + held.Change })
+}
+
+func describeHold(hold holds.Hold) string {
+	count := len(hold.Subjects)
+	switch hold.Risk {
+	case plan.RiskGroup:
+		return fmt.Sprintf("the removal of %s of source %s", countOf(count, "group", "groups"), hold.Source)
+	case plan.RiskMembers:
+		return fmt.Sprintf("the loss of %s of source %s", countOf(count, "membership", "memberships"), hold.Source)
+	}
+	return fmt.Sprintf("a %s change for %s of source %s", hold.Risk, people(count), hold.Source)
+}
+
+func subjects(all []ledger.Who) string {
+	groups := len(slices.DeleteFunc(slices.Clone(all), func(who ledger.Who) bool { return who.Group == "" }))
+	switch groups {
+	case 0:
+		return people(len(all))
+	case len(all):
+		return countOf(groups, "group", "groups")
+	}
+	return people(len(all)-groups) + " and " + countOf(groups, "group", "groups")
 }
 
 func describeWho(who ledger.Who) string {
-	return strings.TrimSpace(fmt.Sprintf("%s (%s in source %s)", who.Login, who.DN, who.Source))
+	return strings.TrimSpace(fmt.Sprintf("%s (%s in source %s)", who.Name(), who.DN, who.Source))
 }
 
 func listSome[T any](p printer, items []T, describe func(T) string) {

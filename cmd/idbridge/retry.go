@@ -38,7 +38,7 @@ func (a *app) retry(ctx context.Context, opened *bridge.Bridge) error {
 	if count == 0 {
 		out.linef(normal, "Nothing has failed.")
 	} else {
-		out.linef(normal, "Queued %s again. %s", people(count), queuedNote)
+		out.linef(normal, "Queued %s again. %s", countOf(count, "failure", "failures"), queuedNote)
 	}
 	return out.flush()
 }

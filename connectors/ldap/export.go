@@ -20,7 +20,7 @@ type export struct {
 
 func openExport(ctx context.Context, options Options) (*session, error) {
 	file := export{path: options.File, pageSize: options.PageSize}
-	opened := &session{directory: file, options: options, bases: options.Bases, partitions: []string{""}}
+	opened := &session{directory: file, options: options, baseDN: options.BaseDN, bases: options.Bases, partitions: []string{""}}
 	if len(opened.bases) == 0 {
 		opened.bases = []string{options.BaseDN}
 	}
@@ -81,7 +81,7 @@ func (e export) each(ctx context.Context, visit func(record) error) error {
 func (e export) checkWhole(ctx context.Context) error {
 	return e.each(ctx, func(entry record) error {
 		if entry.partial {
-			return fmt.Errorf("%s lacks people whom it had, and does not end with a newline, so it may be cut short; add one if it is whole", e.path)
+			return fmt.Errorf("%s lacks entries that it had, and does not end with a newline, so it may be cut short; add one if it is whole", e.path)
 		}
 		return nil
 	})
@@ -104,7 +104,7 @@ func (e export) checkBase(ctx context.Context, dn string) error {
 	case dn == "":
 		return fmt.Errorf("%s holds no entries", e.path)
 	}
-	return fmt.Errorf("%s holds nothing under %s; check base_dn and users.bases", e.path, dn)
+	return fmt.Errorf("%s holds nothing under %s; check base_dn and bases", e.path, dn)
 }
 
 func (e export) search(ctx context.Context, query query, visit func([]record) error) ([]string, error) {

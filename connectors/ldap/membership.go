@@ -1,11 +1,13 @@
 package ldap
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"regexp"
 	"slices"
 	"strconv"
+	"strings"
 )
 
 // membership is the groups of member_of with all that are nested in them. A nil
@@ -21,7 +23,7 @@ type membership struct {
 }
 
 func (m *membership) includes(entry record) bool {
-	return m == nil || m.primary[entry.value("primarygroupid")] || m.primary["gid:"+entry.value("gidnumber")] ||
+	return m == nil || m.primary[primaryOfPerson(entry)] ||
 		len(m.members) > 0 && m.members[parseDN(entry.dn).key()] ||
 		slices.ContainsFunc(entry.attributes["uid"], func(login string) bool { return m.logins[login] }) ||
 		m.isParentOf(entry)
@@ -34,22 +36,45 @@ func (m *membership) isParentOf(entry record) bool {
 // optionalUID is the suffix that a uniqueMember may carry.
 var optionalUID = regexp.MustCompile(`#'[01]*'B$`)
 
+func memberDNs(group record) []string {
+	dns := slices.Clone(group.attributes["member"])
+	for _, member := range group.attributes["uniquemember"] {
+		dns = append(dns, optionalUID.ReplaceAllString(member, ""))
+	}
+	return dns
+}
+
+// primaryOfGroup returns what primaryOfPerson is for those whose primary group this is, or nothing.
+func primaryOfGroup(group record) string {
+	if rid, ok := relativeID(group); ok {
+		return strconv.FormatUint(uint64(rid), 10)
+	}
+	if gid := strings.TrimSpace(group.value("gidnumber")); gid != "" {
+		return gidPrefix + gid
+	}
+	return ""
+}
+
+const gidPrefix = "gid:"
+
+func primaryOfPerson(person record) string {
+	return cmp.Or(strings.TrimSpace(person.value("primarygroupid")), gidPrefix+strings.TrimSpace(person.value("gidnumber")))
+}
+
 func (m *membership) add(id string, group record) {
 	m.groups[parseDN(group.dn).key()], m.groupIDs[id] = true, true
-	if rid, ok := relativeID(group); ok {
-		m.primary[strconv.FormatUint(uint64(rid), 10)] = true
-	} else if gid := group.value("gidnumber"); gid != "" {
-		m.primary["gid:"+gid] = true
+	if number := primaryOfGroup(group); number != "" {
+		m.primary[number] = true
 	}
-	for _, member := range slices.Concat(group.attributes["member"], group.attributes["uniquemember"]) {
-		m.members[parseDN(optionalUID.ReplaceAllString(member, "")).key()] = true
+	for _, member := range memberDNs(group) {
+		m.members[parseDN(member).key()] = true
 	}
 	for _, login := range group.attributes["memberuid"] {
 		m.logins[login] = true
 	}
 }
 
-var groupFilter = anyValue("objectClass", "group", "groupOfNames", "groupOfUniqueNames", "groupOfMembers", "posixGroup")
+var groupClasses = []string{"group", "groupOfNames", "groupOfUniqueNames", "groupOfMembers", "posixGroup"}
 
 func (s *session) resolveMembership(ctx context.Context) (*membership, error) {
 	if len(s.options.MemberOf) == 0 {
@@ -107,7 +132,7 @@ func (s *session) resolveByMemberOf(ctx context.Context, members *membership) er
 func (s *session) resolveFromAllGroups(ctx context.Context, members *membership) error {
 	var rest []record
 	attributes := []string{s.idAttribute(), "objectSid", "gidNumber", "member", "uniqueMember", "memberUid", "memberOf"}
-	if _, err := s.searchPartitions(ctx, groupFilter, attributes, func(page []record) error {
+	if _, err := s.searchPartitions(ctx, anyValue("objectClass", groupClasses...), attributes, func(page []record) error {
 		rest = append(rest, page...)
 		return nil
 	}); err != nil {

@@ -245,3 +245,33 @@ func TestADomainPasswordIsDescribedWithoutItsHash(t *testing.T) {
 	testbed.Equal(t, "must change", []bool{first.MustChange, describe("useraccountcontrol", "66048").MustChange}, []bool{true, false})
 	testbed.Contains(t, describe("samaccountname", "krbtgt_123").Unusable, "system account")
 }
+
+func TestAGroupsMembersComeInRanges(t *testing.T) {
+	for _, lastRange := range []string{"member;range=1-*", "somethingElse"} {
+		group := func(name string, member int) *goldap.Entry {
+			guid := swapGUID(guidOf(900))
+			return goldap.NewEntry("CN=All,DC=corp", map[string][]string{"objectGUID": {string(guid[:])}, "member": {}, name: {domainUser(member).DN}})
+		}
+		source := startController(t, func(request testbed.Search) testbed.Reply {
+			switch {
+			case request.Attributes[0] == "member;range=1-*":
+				return found(group(lastRange, 2))
+			case strings.Contains(request.Filter, "groupOfNames"):
+				return found(group("member;range=0-0", 1))
+			}
+			return found(domainUser(1), domainUser(2))
+		}).source(t, Options{Groups: &GroupOptions{}})
+		var members []string
+		err := source.ReadGroups(t.Context(), func(group connectors.Group) error {
+			members = append(members, group.Members.People...)
+			return nil
+		})
+		if lastRange == "somethingElse" {
+			testbed.Fails(t, err, "could not all be read")
+			testbed.Equal(t, "members", members, nil)
+			continue
+		}
+		testbed.Must(t, err)
+		testbed.Equal(t, "members", members, []string{guidOf(1).String(), guidOf(2).String()})
+	}
+}

@@ -116,7 +116,7 @@ func (s *server) checkBase(ctx context.Context, dn string) error {
 	case err != nil:
 		return explainSearch(dn, err)
 	case !found:
-		return fmt.Errorf("%s does not exist, or the bind account may not read it; check base_dn and users.bases", dn)
+		return fmt.Errorf("%s does not exist, or the bind account may not read it; check base_dn and bases", dn)
 	}
 	return nil
 }

@@ -54,7 +54,9 @@ type session struct {
 	options Options
 	dialect Dialect
 	root    record
-	bases   []string
+	// baseDN is empty if neither the configuration nor the server names one.
+	baseDN string
+	bases  []string
 	// partitions are where to look for someone who is no longer under the bases.
 	partitions []string
 
@@ -113,7 +115,8 @@ func (s *session) describe(ctx context.Context) (err error) {
 		}
 		s.bases = []string{baseDN}
 	}
-	for _, base := range s.bases {
+	s.baseDN = baseDN
+	for _, base := range slices.Concat(s.bases, cmp.Or(s.options.Groups, &GroupOptions{}).Bases) {
 		partition, err := s.partitionOf(ctx, base, slices.Concat(contexts, []string{baseDN}))
 		if err != nil {
 			return err

@@ -1,4 +1,4 @@
-// Package ldap reads people from a directory: an LDAP server, Active Directory,
+// Package ldap reads people and groups from a directory: an LDAP server, Active Directory,
 // or an LDIF export of either. It reads in full, looks people up by id, and
 // follows changes. A read returns nil only on positive evidence that it was
 // complete.
@@ -45,6 +45,9 @@ type Options struct {
 	// Attributes are those that entries should carry.
 	Attributes []string
 
+	// Groups is nil unless groups are read.
+	Groups *GroupOptions
+
 	Passwords bool
 	// PrivilegedPasswords allows hashes of Active Directory's protected accounts.
 	PrivilegedPasswords bool
@@ -54,6 +57,15 @@ type Options struct {
 	// WatchInterval is the pause between polls for changes.
 	WatchInterval time.Duration
 	Log           *slog.Logger
+}
+
+// GroupOptions say which groups are in scope. Their fields are like those for people.
+type GroupOptions struct {
+	Bases         []string
+	Filter        string
+	ObjectClasses []string
+	IDAttribute   string
+	Attributes    []string
 }
 
 // Source is one directory. It is safe for concurrent use.

@@ -112,6 +112,9 @@ func (w *watcher) report(ctx context.Context, changed map[string]bool, census bo
 	if first && w.reset {
 		changed, census = nil, false // a full run follows
 	}
+	// Groups that are keyed unlike people show only as changes without a person's id.
+	anyGroup := w.options.Groups != nil && len(changed) > 0 && w.forGroups().idAttribute() != w.idAttribute()
+	named := maps.Clone(changed)
 	if len(changed) > 0 || first {
 		reshaped, err := w.dropOthers(ctx, changed)
 		if err != nil {
@@ -125,7 +128,13 @@ func (w *watcher) report(ctx context.Context, changed map[string]bool, census bo
 		return err
 	}
 	began := time.Now()
-	err = w.handle(connectors.Changes{IDs: slices.Collect(maps.Keys(changed)), Census: census, Reset: w.reset, Cursor: cursor})
+	maps.DeleteFunc(named, func(id string, _ bool) bool { return changed[id] })
+	anyGroup = anyGroup && len(named) > 0
+	delete(named, "")
+	err = w.handle(connectors.Changes{
+		IDs: slices.Collect(maps.Keys(changed)), Others: slices.Collect(maps.Keys(named)), AnyGroup: anyGroup,
+		Census: census, Reset: w.reset, Cursor: cursor,
+	})
 	if first && err == nil {
 		w.options.Log.Info("following changes", "by", w.method, "resumed", !w.reset)
 	}

@@ -9,7 +9,6 @@ import (
 	"fmt"
 	"hash/fnv"
 	"maps"
-	"math"
 	"net/http"
 	"slices"
 	"strings"
@@ -32,9 +31,10 @@ type resource struct {
 	Created    time.Time `json:"created"`
 	Modified   time.Time `json:"modified"`
 
-	// The rest is for users. PersonID and Login are what the Pool gave.
-	PersonID string `json:"person_id,omitempty"`
-	Login    string `json:"login,omitempty"`
+	// Key is the id that the Pool gave.
+	Key string `json:"key"`
+	// The rest is for users. Login is from the Pool too.
+	Login string `json:"login,omitempty"`
 	// Disabled outlives the attribute active, so that removing that enables nobody.
 	Disabled bool `json:"disabled,omitempty"`
 }
@@ -44,7 +44,7 @@ type record = table.Record[resource]
 // collection is one source's resources of one kind, with their indexes.
 type collection struct {
 	*kind
-	store  Store
+	store  store.Data
 	prefix string
 	rows   table.Of[resource]
 	// names holds the id of whoever has each unique name.
@@ -52,7 +52,7 @@ type collection struct {
 }
 
 func newCollection(options Options, of *kind) *collection {
-	prefix := "scim/" + options.Name + "/" + of.endpoint
+	prefix := TablePrefix + options.Name + "/" + of.endpoint
 	return &collection{kind: of, store: options.Store, prefix: prefix, rows: table.Of[resource](prefix), names: table.Of[string](prefix + "/names")}
 }
 
@@ -200,11 +200,8 @@ func (c *collection) stageSets(step *store.Step, old record, next resource) {
 
 // members returns every member of a set.
 func (c *collection) members(ctx context.Context, set string) ([]string, error) {
-	pages, err := c.store.Members(ctx, []store.Range{{Set: set, Limit: math.MaxInt32}})
-	if err != nil {
-		return nil, err
-	}
-	return pages[0].Members, nil
+	members, err := store.Whole(ctx, c.store, set)
+	return members[0], err
 }
 
 // turns makes one process's changes to a resource wait for each other. Only

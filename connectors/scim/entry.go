@@ -20,7 +20,7 @@ func (s *Source) EachUser(ctx context.Context, visit func([]connectors.Entry) (l
 	err := s.users.rows.Scan(ctx, s.Store, nil, func(users []record) error {
 		entries := make([]connectors.Entry, len(users))
 		for index, user := range users {
-			entries[index] = s.entry(user)
+			entries[index] = s.users.entry(user)
 		}
 		logins, err := visit(entries)
 		for index := 0; err == nil && index < len(users); index++ {
@@ -60,20 +60,31 @@ func (s *Source) setLogin(ctx context.Context, user record, login string) error 
 	return err
 }
 
-// entry flattens a user for the mapping: "name.givenName", "emails" for the
+// EachGroup visits every stored group without its members, so that a changed mapping can be applied.
+func (s *Source) EachGroup(ctx context.Context, visit func([]connectors.Entry) error) error {
+	return s.groups.rows.Scan(ctx, s.Store, nil, func(groups []record) error {
+		entries := make([]connectors.Entry, len(groups))
+		for index, group := range groups {
+			entries[index] = s.groups.entry(group)
+		}
+		return visit(entries)
+	})
+}
+
+// entry flattens a resource for the mapping: "name.givenName", "emails" for the
 // values with the best first, and "emails.work" for those of one type.
-func (s *Source) entry(user record) connectors.Entry {
+func (c *collection) entry(found record) connectors.Entry {
 	entry := connectors.Entry{
-		Ref:        connectors.Ref{ID: user.Value.PersonID, DN: s.users.endpoint + "/" + user.ID},
-		Attributes: map[string][]string{keyID: {user.ID}}, Disabled: user.Value.Disabled,
+		Ref:        connectors.Ref{ID: found.Value.Key, DN: c.endpoint + "/" + found.ID},
+		Attributes: map[string][]string{keyID: {found.ID}}, Disabled: found.Value.Disabled,
 	}
-	for _, of := range s.users.attributes {
-		values := user.Value.Attributes[of.key]
+	for _, of := range c.attributes {
+		values := found.Value.Attributes[of.key]
 		if len(values) == 0 {
 			continue
 		}
 		names := []string{strings.ToLower(of.key)}
-		if short := strings.ToLower(of.Name()); of.extension != "" && s.users.byName[short] == of {
+		if short := strings.ToLower(of.Name()); of.extension != "" && c.byName[short] == of {
 			names = append(names, short)
 		}
 		for _, value := range slices.SortedStableFunc(slices.Values(values), func(a, b element) int { return cmp.Compare(rank(a), rank(b)) }) {

@@ -1,6 +1,6 @@
 // Package scim is a SCIM 2.0 endpoint (RFC 7643 and 7644) for users and groups.
-// It keeps each source's resources in the store, and hands every change of a
-// user to a Pool within the same atomic step.
+// It keeps each source's resources in the store, and hands every change
+// to a Pool within the same atomic step.
 //
 // The schemas, the checks of values and the form of errors are those of
 // elimity-com/scim. Routing, filters and PATCH are here, since that library's
@@ -17,7 +17,7 @@ import (
 	"github.com/idbridge/idbridge/internal/store"
 )
 
-// Pool adds to a step whatever a change of a user means for the user pool.
+// Pool adds to a step whatever a change of a user or group means for the user pool.
 type Pool interface {
 	// Put returns the person's id and their login. A *connectors.RefusedError
 	// says why they can never be provisioned.
@@ -26,12 +26,8 @@ type Pool interface {
 	Remove(ctx context.Context, step *store.Step, id string) error
 	// Retire leaves the account suspended, whatever that policy is.
 	Retire(ctx context.Context, step *store.Step, id string) error
-}
-
-// Store is the part of a store that resources need.
-type Store interface {
-	store.Rows
-	store.Sets
+	// PutGroups returns the id of the first group. It is called at most once for a step.
+	PutGroups(ctx context.Context, step *store.Step, pushes ...connectors.GroupPush) (id string, err error)
 }
 
 // Extensions declares custom attributes of users: by schema URN, each
@@ -47,7 +43,7 @@ type Options struct {
 	Passwords bool
 	// Revive takes a new user with an inactive user's externalId for that user.
 	Revive bool
-	Store  Store
+	Store  store.Data
 	Pool   Pool
 	Log    *slog.Logger
 }
@@ -65,5 +61,10 @@ func NewSource(options Options) *Source {
 	return &Source{Options: options, users: newCollection(options, users), groups: newCollection(options, groups)}
 }
 
-// UserTable names the table that EachUser reads.
-func UserTable(source string) string { return "scim/" + source + "/Users" }
+// TablePrefix starts the name of every table and set that sources keep.
+const TablePrefix = "scim/"
+
+// ResourceTables names the tables that EachUser and EachGroup read.
+func ResourceTables(source string) []string {
+	return []string{TablePrefix + source + "/Users", TablePrefix + source + "/Groups"}
+}

@@ -84,10 +84,10 @@ func (s *Source) stageUser(ctx context.Context, old record, next draft, rehired 
 	if active := next.attributes.text(keyActive); active != "" {
 		saved.Value.Disabled = active == "false"
 	}
-	next.push.Entry, next.push.WantedID, next.push.SpareID = s.entry(saved), next.attributes.text(keyExternalID), saved.ID
+	next.push.Entry, next.push.WantedID, next.push.SpareID = s.users.entry(saved), next.attributes.text(keyExternalID), saved.ID
 
 	var login string
-	saved.Value.PersonID, login, err = s.Pool.Put(ctx, &step, next.push)
+	saved.Value.Key, login, err = s.Pool.Put(ctx, &step, next.push)
 	if refused, ok := errors.AsType[*connectors.RefusedError](err); ok {
 		err = badRequest(invalidValue, "the user cannot be provisioned: %v", refused)
 	}
@@ -103,7 +103,7 @@ func (s *Source) stageUser(ctx context.Context, old record, next draft, rehired 
 			return index >= 0, nil
 		}
 		retired = append(retired, holder)
-		return true, errors.Join(s.users.stage(ctx, &step, rehired[index], &resource{}, nil), s.Pool.Retire(ctx, &step, rehired[index].Value.PersonID))
+		return true, errors.Join(s.users.stage(ctx, &step, rehired[index], &resource{}, nil), s.Pool.Retire(ctx, &step, rehired[index].Value.Key))
 	})
 	return saved, step, retired, err
 }
@@ -235,12 +235,14 @@ func (s *Source) remove(ctx context.Context, from *collection, id string, precon
 			return err
 		}
 		var step store.Step
+		var pushes []connectors.GroupPush
 		if from == s.users {
-			err = s.Pool.Remove(ctx, &step, old.Value.PersonID)
+			err = s.Pool.Remove(ctx, &step, old.Value.Key)
 		} else {
-			err = s.stageEmptying(ctx, &step, id)
+			pushes = []connectors.GroupPush{{Entry: s.groups.entry(old), Deleted: true}}
+			pushes[0].Left, err = s.stageEmptying(ctx, &step, id)
 		}
-		if err = errors.Join(err, from.stage(ctx, &step, old, &resource{}, nil), s.stageLeaving(ctx, &step, id)); err != nil {
+		if err = errors.Join(err, from.stage(ctx, &step, old, &resource{}, nil), s.stageLeaving(ctx, &step, id, pushes...)); err != nil {
 			return err
 		}
 		_, err = store.Apply(ctx, s.Store, step)

@@ -15,6 +15,7 @@ import (
 	"github.com/idbridge/idbridge/internal/config"
 	"github.com/idbridge/idbridge/internal/holds"
 	"github.com/idbridge/idbridge/internal/hub"
+	"github.com/idbridge/idbridge/internal/joins"
 	"github.com/idbridge/idbridge/internal/ledger"
 	"github.com/idbridge/idbridge/internal/secret"
 	"github.com/idbridge/idbridge/internal/store"
@@ -81,8 +82,8 @@ func (b *Bridge) assemble(ctx context.Context) (err error) {
 	if err := b.loadKey(ctx); err != nil {
 		return err
 	}
-	for _, settings := range b.Config.Sources {
-		b.policies[settings.Name] = policyOf(settings)
+	for rank, settings := range b.Config.Sources {
+		b.policies[settings.Name] = policyOf(settings, rank, b.Config.Join)
 		source, err := b.newSource(settings)
 		if err != nil {
 			return config.Errorf("source %s: %v", settings.Name, err)
@@ -136,11 +137,11 @@ func (b *Bridge) copyStore(ctx context.Context) (store.Store, error) {
 	}
 	var pushed []string
 	for _, source := range b.Config.Sources {
-		pushed = append(pushed, scim.UserTable(source.Name))
+		pushed = append(pushed, scim.ResourceTables(source.Name)...)
 	}
 	original, err := b.openStore(ctx)
 	if err == nil {
-		err = errors.Join(ledger.Copy(ctx, original, scratch, pushed...), original.Close())
+		err = errors.Join(ledger.Copy(ctx, original, scratch, scim.TablePrefix, pushed...), original.Close())
 	}
 	if err != nil {
 		return nil, errors.Join(err, scratch.Close())
@@ -199,6 +200,9 @@ func (b *Bridge) OwnStore(ctx context.Context) error {
 // Holds returns the keeper of the guard's holds.
 func (b *Bridge) Holds() holds.Keeper { return holds.Keeper{Rows: b.Store, Policies: b.policies} }
 
+// Binder returns what undoes the bonds between sources.
+func (b *Bridge) Binder() joins.Binder { return joins.Binder{Rows: b.Store, Policies: b.policies} }
+
 // Scheduler returns a scheduler for the bridge's queue.
 func (b *Bridge) Scheduler(stopGrace time.Duration, onChange func(scheduler.Event), onFailure func(ledger.Failure)) *scheduler.Scheduler {
 	settings := b.Config.Hub
@@ -215,5 +219,10 @@ func (b *Bridge) Scheduler(stopGrace time.Duration, onChange func(scheduler.Even
 	return scheduler.New(scheduler.Options{
 		Store: b.Store, Cloud: b.cloud, PoolID: settings.UserpoolID, Policies: b.policies, Passwords: passwords,
 		Hashes: b.hashFormat(), Workers: workers, Rehearse: b.Rehearse, StopGrace: stopGrace, OnChange: onChange, OnFailure: onFailure,
+		OnHold: func(id string) {
+			if !b.Rehearse {
+				b.Log.Warn(holds.Announcement, "hold", id)
+			}
+		},
 	})
 }

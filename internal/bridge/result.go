@@ -22,8 +22,10 @@ type Result struct {
 	Sources []SourceResult `json:"sources"`
 	// Pool is nil if the pool was not listed.
 	Pool *survey.Report `json:"pool"`
-	// People is filled only by a rehearsal.
-	People []*PersonChanges    `json:"people,omitzero"`
+	// People and Groups are filled only by a rehearsal.
+	People []*Changes `json:"people,omitzero"`
+	Groups []*Changes `json:"groups,omitzero"`
+	// Totals counts members, where an action is for members.
 	Totals map[plan.Action]int `json:"totals"`
 	// GeneratedPasswords counts by reason the users created with a password that nobody knows.
 	GeneratedPasswords map[string]int  `json:"generated_passwords"`
@@ -32,7 +34,7 @@ type Result struct {
 	Warnings           []string        `json:"warnings"`
 
 	mu       sync.Mutex
-	byKey    map[string]*PersonChanges
+	byKey    map[string]*Changes
 	byReason map[ledger.Reason]*FailureGroup
 }
 
@@ -48,10 +50,12 @@ type SourceResult struct {
 
 	// Cause is the error behind Error.
 	Cause error `json:"-"`
+	// onlyGroups is set when the people were read in full all the same.
+	onlyGroups bool
 }
 
-// PersonChanges are the changes for one person, in order.
-type PersonChanges struct {
+// Changes are those for one person or group, in order.
+type Changes struct {
 	ledger.Who
 	Changes []Change `json:"changes"`
 	Notes   []string `json:"notes,omitempty"`
@@ -61,6 +65,8 @@ type PersonChanges struct {
 type Change struct {
 	Action plan.Action   `json:"action"`
 	Fields []FieldChange `json:"fields,omitempty"`
+	// Members are the logins of those who are added to a group, or removed.
+	Members []string `json:"members,omitempty"`
 	// Suspended is set for a user who is created suspended.
 	Suspended bool `json:"suspended,omitempty"`
 	// Password is "synced" or "generated" for a user who is created.
@@ -78,20 +84,20 @@ type FieldChange struct {
 // FailureGroup is everybody who fails for one reason.
 type FailureGroup struct {
 	ledger.Reason
-	People []ledger.Who `json:"people"`
+	Subjects []ledger.Who `json:"subjects"`
 }
 
 func newResult(withPeople bool) *Result {
 	result := &Result{
 		Sources: []SourceResult{}, GeneratedPasswords: map[string]int{}, Totals: map[plan.Action]int{},
 		Failures: []*FailureGroup{}, Holds: []holds.Hold{}, Warnings: []string{},
-		byKey: map[string]*PersonChanges{}, byReason: map[ledger.Reason]*FailureGroup{},
+		byKey: map[string]*Changes{}, byReason: map[ledger.Reason]*FailureGroup{},
 	}
 	for _, action := range plan.Actions() {
 		result.Totals[action] = 0
 	}
 	if withPeople {
-		result.People = []*PersonChanges{}
+		result.People, result.Groups = []*Changes{}, []*Changes{}
 	}
 	return result
 }
@@ -100,7 +106,9 @@ func newResult(withPeople bool) *Result {
 func (r *Result) ReadError() error {
 	var errs []error
 	for _, source := range r.Sources {
-		if source.Cause != nil {
+		if source.onlyGroups {
+			errs = append(errs, fmt.Errorf("the read of the groups of source %s is incomplete, so no group or member was removed: %w", source.Name, source.Cause))
+		} else if source.Cause != nil {
 			errs = append(errs, fmt.Errorf("the read of source %s is incomplete, so nobody was removed: %w", source.Name, source.Cause))
 		}
 	}
@@ -111,11 +119,9 @@ func (r *Result) ReadError() error {
 func (r *Result) NeedsAttention() bool { return len(r.Failures)+len(r.Holds) > 0 }
 
 func (r *Result) addRead(name string, report ingest.Report) {
-	read := SourceResult{
-		Name: name, Complete: report.Incomplete == nil, Cause: report.Incomplete, Counts: report.Counts, UnusablePasswords: report.Unusable,
-	}
-	if !read.Complete {
-		read.Error = report.Incomplete.Error()
+	read := SourceResult{Name: name, Cause: cmp.Or(report.Incomplete, report.GroupsIncomplete), Counts: report.Counts, UnusablePasswords: report.Unusable}
+	if read.Complete = read.Cause == nil; !read.Complete {
+		read.Error, read.onlyGroups = read.Cause.Error(), report.Incomplete == nil
 	}
 	r.Sources = append(r.Sources, read)
 	for _, warning := range report.Warnings {
@@ -141,6 +147,10 @@ func (r *Result) addSurvey(report survey.Report) {
 			"passwords older than the pool's password lifetime, which may expire at once: %d; set hub.hashes.date: false to leave their date out",
 			report.OldPasswords))
 	}
+	r.Warnings = append(r.Warnings, report.Quotas...)
+	if count := len(report.OrphanGroups); count > 0 {
+		r.Warnings = append(r.Warnings, fmt.Sprintf("groups of this pool whose external id no source knows, and which are left alone: %d, such as %s", count, report.OrphanGroups[0]))
+	}
 	if len(report.Orphans) > 0 {
 		r.Warnings = append(r.Warnings, fmt.Sprintf(
 			"orphans, who are active and have an external id that no source knows: %d; \"sync --claim-orphans SOURCE\" treats them as that source's removals",
@@ -154,26 +164,37 @@ func (r *Result) addFailure(failure ledger.Failure) {
 			r.byReason[reason] = &FailureGroup{Reason: reason}
 			r.Failures = append(r.Failures, r.byReason[reason])
 		}
-		r.byReason[reason].People = append(r.byReason[reason].People, failure.Who)
+		r.byReason[reason].Subjects = append(r.byReason[reason].Subjects, failure.Who)
 	}
 }
 
 func (r *Result) addChange(event scheduler.Event) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.Totals[event.Change.Action]++
+	r.Totals[event.Change.Action] += max(len(event.Change.Members), 1)
 	if event.Change.Action == plan.Create && event.Change.Password == "" {
 		r.GeneratedPasswords[event.Change.Reason]++
 	}
 	if r.People == nil {
 		return
 	}
-	person := r.byKey[event.Who.ExternalID]
-	if person == nil {
-		person = &PersonChanges{Who: event.Who, Notes: event.Notes}
-		r.byKey[event.Who.ExternalID], r.People = person, append(r.People, person)
+	key, list := event.Who.ExternalID, &r.People
+	if event.Who.Group != "" {
+		key, list = ledger.GroupWork(key, false).ID, &r.Groups
 	}
-	person.Changes = append(person.Changes, describe(event))
+	subject := r.byKey[key]
+	if subject == nil {
+		subject = &Changes{Notes: event.Notes}
+		r.byKey[key], *list = subject, append(*list, subject)
+	}
+	subject.Who = event.Who
+	change := describe(event)
+	// How members fall into batches depends on timing.
+	if index := slices.IndexFunc(subject.Changes, func(old Change) bool { return old.Action == change.Action }); index >= 0 && len(change.Members) > 0 {
+		subject.Changes[index].Members = append(subject.Changes[index].Members, change.Members...)
+	} else {
+		subject.Changes = append(subject.Changes, change)
+	}
 }
 
 // describe returns a change with its old values beside the new.
@@ -185,12 +206,15 @@ func describe(event scheduler.Event) Change {
 			change.Password = "generated"
 		}
 	}
-	if change.Action == plan.Adopt {
-		change.Reason = "takes over pool user " + event.Change.UserID
+	if change.Action == plan.Adopt || change.Action == plan.AdoptGroup {
+		change.Reason = "takes over " + event.Change.UserID + event.Change.GroupID
 		return change
 	}
+	for _, member := range event.Change.Members {
+		change.Members = append(change.Members, member.Login)
+	}
 	change.Fields = make([]FieldChange, 0, len(event.Change.Fields))
-	for _, field := range mapping.AllFields() {
+	for _, field := range append(mapping.AllFields(), mapping.GroupName, mapping.GroupDescription) {
 		if value, ok := event.Change.Fields[field]; ok {
 			change.Fields = append(change.Fields, FieldChange{Field: field, Old: event.Before[field], New: value})
 		}
@@ -200,11 +224,18 @@ func describe(event scheduler.Event) Change {
 
 // finish puts every list in an order that does not depend on timing.
 func (r *Result) finish() {
-	slices.SortFunc(r.People, func(a, b *PersonChanges) int { return a.Compare(b.Who) })
+	for _, list := range [][]*Changes{r.People, r.Groups} {
+		slices.SortFunc(list, func(a, b *Changes) int { return a.Compare(b.Who) })
+	}
+	for _, group := range r.Groups {
+		for _, change := range group.Changes {
+			slices.Sort(change.Members)
+		}
+	}
 	for _, group := range r.Failures {
-		slices.SortFunc(group.People, ledger.Who.Compare)
+		slices.SortFunc(group.Subjects, ledger.Who.Compare)
 	}
 	slices.SortFunc(r.Failures, func(a, b *FailureGroup) int {
-		return cmp.Or(a.People[0].Compare(b.People[0]), cmp.Compare(a.Cause, b.Cause))
+		return cmp.Or(a.Subjects[0].Compare(b.Subjects[0]), cmp.Compare(a.Cause, b.Cause))
 	})
 }

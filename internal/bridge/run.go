@@ -8,14 +8,13 @@ import (
 	"slices"
 	"time"
 
-	"github.com/yandex-cloud/go-genproto/yandex/cloud/organizationmanager/v1/idp"
-
 	"github.com/idbridge/idbridge/internal/backoff"
 	"github.com/idbridge/idbridge/internal/config"
 	"github.com/idbridge/idbridge/internal/ledger"
 	"github.com/idbridge/idbridge/internal/store"
 	"github.com/idbridge/idbridge/internal/store/table"
 	"github.com/idbridge/idbridge/internal/survey"
+	"github.com/idbridge/idbridge/mapping"
 	"github.com/idbridge/idbridge/sync/scheduler"
 )
 
@@ -92,7 +91,7 @@ func (b *Bridge) compare(ctx context.Context, locked store.Store, options RunOpt
 	if err != nil {
 		return err
 	}
-	complete := map[string]bool{}
+	complete, groupsComplete := map[string]bool{}, map[string]bool{}
 	for _, source := range options.Sources {
 		report, err := source.reader.ReadAll(ctx, locked, func(people int) { options.Progress("reading "+source.Name, people, 0) })
 		if err != nil {
@@ -100,12 +99,18 @@ func (b *Bridge) compare(ctx context.Context, locked store.Store, options RunOpt
 		}
 		result.addRead(source.Name, report)
 		if report.Incomplete == nil || report.People > 0 {
-			complete[source.Name] = report.Incomplete == nil
+			if complete[source.Name] = report.Incomplete == nil; source.Groups.Enabled {
+				groupsComplete[source.Name] = report.GroupsIncomplete == nil
+			}
 		}
 	}
 	var surveyErr error
 	if len(complete) > 0 {
-		surveyErr = b.survey(ctx, locked, pool, complete, options, result)
+		surveyErr = b.survey(ctx, survey.Options{
+			Rows: locked, Cloud: b.cloud, Pool: pool, Policies: b.policies, Join: b.Config.Join.By != "",
+			Complete: complete, GroupsComplete: groupsComplete, ClaimOrphans: options.ClaimOrphans,
+			Progress: func(users int) { options.Progress("listing the pool", users, 0) },
+		}, result)
 	}
 	if ctx.Err() != nil {
 		return ctx.Err()
@@ -113,36 +118,47 @@ func (b *Bridge) compare(ctx context.Context, locked store.Store, options RunOpt
 	return errors.Join(surveyErr, b.recordRuns(ctx, locked, started, options.Sources, result, surveyErr))
 }
 
-func (b *Bridge) survey(ctx context.Context, locked store.Store, pool *idp.Userpool, complete map[string]bool, options RunOptions, result *Result) error {
+func (b *Bridge) survey(ctx context.Context, options survey.Options, result *Result) error {
 	// Somebody is an orphan only if every source has had its say.
 	allKnown, allFresh := true, true
 	for _, source := range b.Sources {
 		var history table.Record[ledger.History]
-		if err := table.Load(ctx, locked, ledger.Histories.Into(&history, source.Name)); err != nil {
+		if err := table.Load(ctx, options.Rows, ledger.Histories.Into(&history, source.Name)); err != nil {
 			return err
 		}
-		allFresh = allFresh && complete[source.Name]
-		allKnown = allKnown && (complete[source.Name] || !history.Value.LastComplete.Started.IsZero())
+		allFresh = allFresh && options.Complete[source.Name]
+		allKnown = allKnown && (options.Complete[source.Name] || !history.Value.LastComplete.Started.IsZero())
 	}
 	if options.ClaimOrphans != "" && !allFresh {
 		options.ClaimOrphans = ""
 		result.Warnings = append(result.Warnings, "no orphan was claimed, since that needs a complete read of every source in the same run")
 	}
-	report, err := survey.Run(ctx, survey.Options{
-		Rows: locked, Cloud: b.cloud, Pool: pool, Policies: b.policies, Complete: complete, ClaimOrphans: options.ClaimOrphans,
-		Progress: func(users int) { options.Progress("listing the pool", users, 0) },
-	})
+	report, err := survey.Run(ctx, options)
 	if err != nil {
 		return err
 	}
 	if !allKnown {
-		report.Unmanaged, report.Orphans = report.Unmanaged+len(report.Orphans), []survey.Orphan{}
+		report.Unmanaged, report.Orphans, report.OrphanGroups = report.Unmanaged+len(report.Orphans), []survey.Orphan{}, nil
 	}
 	if !b.Config.Hub.Hashes.Date {
 		report.OldPasswords = 0
 	}
 	result.addSurvey(report)
+	result.Warnings = append(result.Warnings, b.outrankedPasswords()...)
 	return nil
+}
+
+// outrankedPasswords warns of a source whose passwords joined people would not get.
+func (b *Bridge) outrankedPasswords() (warnings []string) {
+	first := b.Sources[0]
+	for _, source := range b.Sources {
+		if _, preferred := b.policies[source.Name].Prefer[mapping.Password]; b.Config.Join.By != "" && source.Passwords && !first.Passwords && !preferred {
+			warnings = append(warnings, fmt.Sprintf(
+				"people who are also in source %s get no password from source %s, as that comes later; name it in join.prefer.password if they should",
+				first.Name, source.Name))
+		}
+	}
+	return warnings
 }
 
 func (b *Bridge) recordRuns(ctx context.Context, locked store.Store, started time.Time, sources []*Source, result *Result, surveyErr error) error {

@@ -5,6 +5,7 @@ import (
 	"crypto/sha256"
 	"encoding/json"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/idbridge/idbridge/connectors/drs"
@@ -13,6 +14,7 @@ import (
 	"github.com/idbridge/idbridge/internal/certs"
 	"github.com/idbridge/idbridge/internal/config"
 	"github.com/idbridge/idbridge/internal/store"
+	"github.com/idbridge/idbridge/mapping"
 	"github.com/idbridge/idbridge/sync/ingest"
 	"github.com/idbridge/idbridge/sync/plan"
 	"github.com/idbridge/idbridge/sync/scheduler"
@@ -20,7 +22,7 @@ import (
 
 // reader is what a full run and the workers need of any source.
 type reader interface {
-	ReadAll(ctx context.Context, rows store.Rows, progress func(people int)) (ingest.Report, error)
+	ReadAll(ctx context.Context, rows store.Data, progress func(people int)) (ingest.Report, error)
 	scheduler.PasswordSource
 }
 
@@ -38,11 +40,17 @@ type Source struct {
 	replicator *drs.Client
 }
 
-func policyOf(settings config.Source) plan.Policy {
+func policyOf(settings config.Source, rank int, join config.Join) plan.Policy {
+	prefer := map[mapping.Field]int{}
+	for field, sources := range join.Prefer {
+		if place := slices.Index(sources, settings.Name); place >= 0 {
+			prefer[field] = place
+		}
+	}
 	return plan.Policy{
 		Adopt: settings.Adopt, OnRemove: plan.OnRemove(settings.OnRemove), DeleteAfter: time.Duration(settings.DeleteAfter),
 		Guard:  plan.Guard{MaxRemovals: settings.Guard.MaxRemovals, MaxPercent: settings.Guard.MaxPercent},
-		Pushes: settings.Type == config.TypeSCIM,
+		Pushes: settings.Type == config.TypeSCIM, Groups: settings.Groups.Enabled, Rank: rank, Prefer: prefer,
 	}
 }
 
@@ -50,12 +58,16 @@ func (b *Bridge) newSource(settings config.Source) (*Source, error) {
 	described, err := json.Marshal([]any{
 		settings.Type, settings.File, settings.Dialect, settings.Bind.User, settings.BaseDN, settings.Users, settings.Domain,
 		settings.Passwords, settings.PrivilegedPasswords, settings.Mapping, settings.Extensions, b.policies[settings.Name], b.Config.Hub.Hashes,
+		settings.Groups, b.Config.Join.By,
 	})
 	if err != nil {
 		return nil, err
 	}
 	source := &Source{Source: settings, Digest: fmt.Sprintf("%.8x", sha256.Sum256(described))}
-	common := ingest.Source{Name: settings.Name, Mapper: settings.Mapper, Key: b.key, Hashes: b.hashFormat(), Policies: b.policies}
+	common := ingest.Source{Name: settings.Name, Mapper: settings.Mapper, Key: b.key, Hashes: b.hashFormat(), Policies: b.policies, JoinBy: b.Config.Join.By}
+	if settings.Groups.Enabled || settings.Type == config.TypeSCIM {
+		common.GroupMapper = settings.Groups.Mapper
+	}
 	if settings.Type == config.TypeSCIM {
 		b.connectProvider(source, common)
 		return source, nil
@@ -70,7 +82,7 @@ func (b *Bridge) connectProvider(source *Source, common ingest.Source) {
 		Name: source.Name, Tokens: source.Token, Extensions: source.Extensions, Passwords: source.Passwords, Revive: source.Revive,
 		Store: b.Store, Pool: inbox, Log: log,
 	})
-	source.reader, inbox.EachUser = inbox, source.SCIM.EachUser
+	source.reader, inbox.EachUser, inbox.EachGroup = inbox, source.SCIM.EachUser, source.SCIM.EachGroup
 }
 
 func (b *Bridge) connectDirectory(source *Source, common ingest.Source) (err error) {
@@ -84,6 +96,11 @@ func (b *Bridge) connectDirectory(source *Source, common ingest.Source) (err err
 		Passwords: source.Passwords, PrivilegedPasswords: source.PrivilegedPasswords,
 		WatchInterval: time.Duration(source.WatchInterval), Log: b.Log.With("source", source.Name),
 	}
+	if groups := source.Groups; groups.Enabled {
+		options.Groups = &ldap.GroupOptions{
+			Bases: groups.Bases, Filter: groups.Filter, ObjectClasses: groups.ObjectClass, IDAttribute: groups.IDAttribute, Attributes: groups.Mapper.Attributes(),
+		}
+	}
 	if source.File == "" {
 		if options.TLS, err = certs.ClientConfig(string(source.CAFile)); err != nil {
 			return err
@@ -94,7 +111,7 @@ func (b *Bridge) connectDirectory(source *Source, common ingest.Source) (err err
 		options.Dialect, options.Replicator = ldap.ActiveDirectory, source.replicator
 	}
 	source.Connector = ldap.New(options)
-	source.Directory = &ingest.Reader{Source: common, Directory: source.Connector}
+	source.Directory = &ingest.Reader{Source: common, Directory: source.Connector, Groups: source.Connector}
 	source.reader = source.Directory
 	return nil
 }

@@ -24,6 +24,14 @@ type Config struct {
 	SCIM    SCIM     `yaml:"scim"`
 	Admin   Admin    `yaml:"admin"`
 	Sources []Source `yaml:"sources"`
+	Join    Join     `yaml:"join"`
+}
+
+// Join says how one person is recognised in several sources.
+type Join struct {
+	// By is empty when sources are not joined.
+	By     mapping.Field              `yaml:"by"`
+	Prefer map[mapping.Field][]string `yaml:"prefer"`
 }
 
 // Hub says which user pool to keep, and how to reach it.
@@ -96,6 +104,7 @@ type Source struct {
 	Bind      Bind     `yaml:"bind"`
 	BaseDN    string   `yaml:"base_dn"`
 	Users     Users    `yaml:"users"`
+	Groups    Groups   `yaml:"groups"`
 	Domain    string   `yaml:"domain"`
 
 	Token      []secret.Text                `yaml:"token"`
@@ -136,6 +145,20 @@ type Users struct {
 	Filter      string   `yaml:"filter"`
 	ObjectClass []string `yaml:"object_class"`
 	MemberOf    []string `yaml:"member_of"`
+}
+
+// Groups says which groups are synced, and how.
+type Groups struct {
+	// Enabled is the default for a provider, and for a directory that has the key groups.
+	Enabled     bool                      `yaml:"enabled"`
+	Bases       []string                  `yaml:"bases"`
+	Filter      string                    `yaml:"filter"`
+	ObjectClass []string                  `yaml:"object_class"`
+	Mapping     map[mapping.Field]*string `yaml:"mapping"`
+
+	// IDAttribute is what mapping.external_id names.
+	IDAttribute string
+	Mapper      *mapping.GroupMapper `json:"-"`
 }
 
 // Guard limits how many risky changes go ahead without approval.

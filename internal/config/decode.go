@@ -147,7 +147,7 @@ func (d *decoder) list(key string, node ast.Node, into reflect.Value) {
 	if sequence, ok := node.(*ast.SequenceNode); ok {
 		items = sequence.Values
 		// YAML would split [ou=People,dc=corp] in two, and the second is a wider scope.
-		if sequence.IsFlowStyle && len(items) > 1 && strings.Contains(key, ".users.") && slices.ContainsFunc(items, isBareDNPart) {
+		if sequence.IsFlowStyle && len(items) > 1 && (strings.Contains(key, ".users.") || strings.Contains(key, ".groups.")) && slices.ContainsFunc(items, isBareDNPart) {
 			d.reject(key, "inside [ ], a DN needs quotes")
 		}
 	}

@@ -13,6 +13,7 @@ import (
 	"github.com/goccy/go-yaml/ast"
 
 	"github.com/idbridge/idbridge/internal/secret"
+	"github.com/idbridge/idbridge/mapping"
 )
 
 // scalar reads a single value. The key's type decides how: YAML's own guess
@@ -36,6 +37,8 @@ func (d *decoder) scalar(node ast.Node, into reflect.Value) error {
 	switch target := into.Addr().Interface().(type) {
 	case *string:
 		*target = text
+	case *mapping.Field:
+		*target = mapping.Field(text)
 	case *secret.Text:
 		*target = secret.NewText(text)
 	case *Path:

@@ -17,6 +17,7 @@ const minTokenLength = 16
 var (
 	directoryKeys = []string{
 		"url", "dialect", "ca_file", "plaintext", "timeout", "page_size", "bind", "base_dn", "users", "privileged_passwords", "watch", "watch_interval",
+		"groups.bases", "groups.filter", "groups.object_class", "groups.mapping.external_id",
 	}
 	providerKeys = []string{"token", "extensions", "revive"}
 
@@ -88,7 +89,7 @@ func (d *document) validateProvider(key string, source *Source) {
 // rejectKeys refuses those of the keys that the file gives for a source.
 func (d *document) rejectKeys(key string, source *Source, names []string) {
 	for _, name := range names {
-		if _, given := d.lines[key+"."+name]; given {
+		if d.has(key + "." + name) {
 			d.reject(key+"."+name, "does not apply to type: %s", source.Type)
 		}
 	}

@@ -50,7 +50,10 @@ func (d *document) validateSource(key string, source *Source) {
 		d.reject(key+".guard.max_percent", "must be from 0 to 100")
 	}
 	d.compileSchedule(key+".schedule", source)
-	d.compileMapping(key+".mapping", source)
+	d.compileMapping(key, source)
+	if !d.has(key + ".groups.enabled") {
+		source.Groups.Enabled = source.Type == TypeSCIM || d.has(key+".groups")
+	}
 }
 
 func (d *document) validateDirectory(key string, source *Source) {
@@ -129,14 +132,22 @@ func (d *document) validateScope(key string, source *Source) {
 	for index, dn := range users.MemberOf {
 		checkDN(fmt.Sprintf("%s.users.member_of[%d]", key, index), dn)
 	}
-	if users.Filter = strings.TrimSpace(users.Filter); users.Filter == "" {
+	for index, dn := range source.Groups.Bases {
+		checkDN(fmt.Sprintf("%s.groups.bases[%d]", key, index), dn)
+	}
+	d.validateFilter(key+".users.filter", &users.Filter)
+	d.validateFilter(key+".groups.filter", &source.Groups.Filter)
+}
+
+func (d *document) validateFilter(key string, filter *string) {
+	if *filter = strings.TrimSpace(*filter); *filter == "" {
 		return
 	}
-	if !strings.HasPrefix(users.Filter, "(") {
-		users.Filter = "(" + users.Filter + ")"
+	if !strings.HasPrefix(*filter, "(") {
+		*filter = "(" + *filter + ")"
 	}
-	if _, err := ldap.CompileFilter(users.Filter); err != nil {
-		d.reject(key+".users.filter", "%q is not an LDAP filter such as (mail=*)", users.Filter)
+	if _, err := ldap.CompileFilter(*filter); err != nil {
+		d.reject(key, "%q is not an LDAP filter such as (mail=*)", *filter)
 	}
 }
 
@@ -154,25 +165,33 @@ func (d *document) compileSchedule(key string, source *Source) {
 }
 
 func (d *document) compileMapping(key string, source *Source) {
-	rules := maps.Clone(source.Mapping)
-	if id, ok := rules[mapping.ExternalID]; ok {
-		delete(rules, mapping.ExternalID)
-		if id == nil || !mapping.IsAttributeName(*id) || connectors.IsSecret(*id) || strings.EqualFold(*id, "dn") {
-			d.reject(key+".external_id", "must be the name of an attribute that never changes")
-		} else {
-			source.IDAttribute = *id
-		}
-	}
-	options := mapping.Options{Schema: mapping.InetOrgPerson, Domain: source.Domain, Rules: rules}
+	schema := mapping.InetOrgPerson
 	switch source.Type {
 	case TypeAD:
-		options.Schema = mapping.ActiveDirectory
+		schema = mapping.ActiveDirectory
 	case TypeSCIM:
-		options.Schema = mapping.SCIM
+		schema = mapping.SCIM
 	}
-	var err error
-	source.Mapper, err = mapping.Compile(options)
-	if bad, ok := errors.AsType[*mapping.RuleError](err); ok {
-		d.reject(key+"."+string(bad.Field), "%v", bad.Err)
+	compile := func(key string, given map[mapping.Field]*string, idAttribute *string, compile func(map[mapping.Field]*string) error) {
+		rules := maps.Clone(given)
+		if id, ok := rules[mapping.ExternalID]; ok {
+			delete(rules, mapping.ExternalID)
+			if id == nil || !mapping.IsAttributeName(*id) || connectors.IsSecret(*id) || strings.EqualFold(*id, "dn") {
+				d.reject(key+".external_id", "must be the name of an attribute that never changes")
+			} else {
+				*idAttribute = *id
+			}
+		}
+		if bad, ok := errors.AsType[*mapping.RuleError](compile(rules)); ok {
+			d.reject(key+"."+string(bad.Field), "%v", bad.Err)
+		}
 	}
+	compile(key+".mapping", source.Mapping, &source.IDAttribute, func(rules map[mapping.Field]*string) (err error) {
+		source.Mapper, err = mapping.Compile(mapping.Options{Schema: schema, Domain: source.Domain, Rules: rules})
+		return err
+	})
+	compile(key+".groups.mapping", source.Groups.Mapping, &source.Groups.IDAttribute, func(rules map[mapping.Field]*string) (err error) {
+		source.Groups.Mapper, err = mapping.CompileGroups(schema, rules)
+		return err
+	})
 }

@@ -2,6 +2,7 @@ package config
 
 import (
 	"fmt"
+	"maps"
 	"net"
 	"net/netip"
 	"net/url"
@@ -10,6 +11,8 @@ import (
 	"strings"
 
 	"github.com/redis/go-redis/v9"
+
+	"github.com/idbridge/idbridge/mapping"
 )
 
 const maxConcurrency = 1024
@@ -31,6 +34,35 @@ func (d *document) validate(config *Config) {
 		d.validateSource(key, source)
 	}
 	d.validateSCIM(config)
+	d.validateJoin(config)
+}
+
+func (d *document) validateJoin(config *Config) {
+	if !d.has("join") {
+		return
+	}
+	if !d.has("join.by") {
+		config.Join.By = mapping.Username
+	}
+	d.oneOf("join.by", string(config.Join.By), string(mapping.Username), string(mapping.Email), string(mapping.EmployeeID))
+	fields := append(mapping.AllFields(), mapping.Password)
+	for _, field := range slices.Sorted(maps.Keys(config.Join.Prefer)) {
+		key := "join.prefer." + string(field)
+		if !slices.Contains(fields, field) {
+			d.reject(key, "there is no such field; the fields are %v", fields)
+		}
+		for _, name := range config.Join.Prefer[field] {
+			if !slices.ContainsFunc(config.Sources, func(source Source) bool { return source.Name == name }) {
+				d.reject(key, "there is no source named %q", name)
+			}
+		}
+	}
+}
+
+// has reports whether the file gives a key, even with no value.
+func (d *document) has(key string) bool {
+	_, given := d.lines[key]
+	return given
 }
 
 func (d *document) validateHub(hub *Hub) {

@@ -134,7 +134,7 @@ func (d *daemon) runWorkers(ctx context.Context) {
 		failures.Store(0)
 		d.cloud.set(nil)
 		state.set(nil)
-		d.Log.Info("changed", "action", event.Change.Action, "login", event.Who.Login, "source", event.Who.Source, "operation", event.OperationID)
+		d.Log.Info("changed", "action", event.Change.Action, subjectOf(event.Who), "source", event.Who.Source, "operation", event.OperationID)
 	}, func(failure ledger.Failure) {
 		logged.add(failure)
 		d.relistIfStale(ctx, failure)

@@ -44,8 +44,15 @@ func (f *failureLog) add(failure ledger.Failure) {
 	for _, reason := range failure.Reasons {
 		if !f.logged[reason] {
 			f.logged[reason] = true
-			f.log.Warn("a person cannot be synced; others with the same cause are not logged",
-				"login", failure.Login, "dn", failure.DN, "source", failure.Source, "field", reason.Field, "cause", reason.Cause, "cure", reason.Cure)
+			f.log.Warn("a person or group cannot be synced; others with the same cause are not logged",
+				subjectOf(failure.Who), "dn", failure.DN, "source", failure.Source, "field", reason.Field, "cause", reason.Cause, "cure", reason.Cure)
 		}
 	}
+}
+
+func subjectOf(who ledger.Who) slog.Attr {
+	if who.Group != "" {
+		return slog.String("group", who.Group)
+	}
+	return slog.String("login", who.Login)
 }

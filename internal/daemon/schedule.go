@@ -43,10 +43,15 @@ func (d *daemon) relistIfStale(ctx context.Context, failure ledger.Failure) {
 	if !slices.ContainsFunc(failure.Reasons, func(reason ledger.Reason) bool { return reason.Kind == ledger.FailureConflict && reason.Field == "" }) {
 		return
 	}
-	// If this fails, the scheduled run does the same later.
-	if now, err := d.Store.Now(ctx); err == nil {
-		_ = ledger.Cursors.Update(ctx, d.Store, failure.Source, func(cursor *ledger.Cursor) { cursor.ResetAt = now.UTC() })
+	_ = requestRun(ctx, d.Store, failure.Source) // if this fails, the scheduled run does the same later
+}
+
+func requestRun(ctx context.Context, backend store.Store, source string) error {
+	now, err := backend.Now(ctx)
+	if err != nil {
+		return err
 	}
+	return ledger.Cursors.Update(ctx, backend, source, func(cursor *ledger.Cursor) { cursor.ResetAt = now.UTC() })
 }
 
 // runSchedule makes the full runs. Sources that are due together share one
@@ -143,7 +148,7 @@ func (d *daemon) runDue(ctx context.Context, locked store.Store, states map[stri
 		state.failures = 0
 		state.set(nil)
 		state.log.Info("full run", "people", read.People, "added", read.Added, "changed", read.Changed, "removed", read.Removed,
-			"queued", read.Queued, "took", time.Since(began).Round(time.Millisecond))
+			"groups", read.Groups, "queued", read.Queued, "took", time.Since(began).Round(time.Millisecond))
 	}
 	if result.Pool == nil {
 		return nil
@@ -170,7 +175,7 @@ func (d *daemon) logFindings(ctx context.Context, result *bridge.Result) error {
 		}
 	}
 	for _, group := range result.Failures {
-		d.Log.Warn("entries that cannot be synced", "count", len(group.People), "first", group.People[0].DN, "cause", group.Cause, "cure", group.Cure)
+		d.Log.Warn("entries that cannot be synced", "count", len(group.Subjects), "first", group.Subjects[0].DN, "cause", group.Cause, "cure", group.Cure)
 	}
 	all, err := d.Holds().List(ctx)
 	d.logHolds(slices.DeleteFunc(all, func(hold holds.Hold) bool {
@@ -181,6 +186,6 @@ func (d *daemon) logFindings(ctx context.Context, result *bridge.Result) error {
 
 func (d *daemon) logHolds(held []holds.Hold) {
 	for _, hold := range held {
-		d.Log.Warn(holds.Announcement, "hold", hold.ID, "source", hold.Source, "kind", hold.Risk, "people", len(hold.People))
+		d.Log.Warn(holds.Announcement, "hold", hold.ID, "source", hold.Source, "kind", hold.Risk, "count", len(hold.Subjects))
 	}
 }

@@ -2,15 +2,18 @@ package daemon
 
 import (
 	"context"
+	"errors"
 	"sync"
 
 	"github.com/idbridge/idbridge/connectors"
 	"github.com/idbridge/idbridge/connectors/ldap"
 	"github.com/idbridge/idbridge/internal/backoff"
 	"github.com/idbridge/idbridge/internal/bridge"
+	"github.com/idbridge/idbridge/internal/holds"
 	"github.com/idbridge/idbridge/internal/ledger"
 	"github.com/idbridge/idbridge/internal/store"
 	"github.com/idbridge/idbridge/internal/store/table"
+	"github.com/idbridge/idbridge/sync/ingest"
 )
 
 // watch follows one source for as long as the daemon runs.
@@ -48,7 +51,7 @@ func (d *daemon) watch(ctx context.Context, source *bridge.Source) {
 // work and never skips any.
 func (d *daemon) follow(ctx context.Context, locked store.Store, source *bridge.Source, changes connectors.Changes) error {
 	// Those named come first: a census takes longer, and one of them may have been disabled.
-	if err := d.refresh(ctx, locked, source, changes.IDs); err != nil {
+	if err := d.refresh(ctx, locked, source, changes); err != nil {
 		return err
 	}
 	if changes.Census {
@@ -81,7 +84,11 @@ func (d *daemon) takeCensus(ctx context.Context, locked store.Store, source *bri
 	if err != nil {
 		return err
 	}
-	return d.refresh(ctx, locked, source, ids)
+	changes := connectors.Changes{IDs: ids}
+	if source.Groups.Enabled {
+		changes.Others, err = source.Directory.GroupCensus(ctx, locked)
+	}
+	return errors.Join(d.refresh(ctx, locked, source, changes), d.leaveGroupsToRun(ctx, locked, source, err))
 }
 
 // takeDueCensus takes a census that was put off.
@@ -92,16 +99,32 @@ func (d *daemon) takeDueCensus(ctx context.Context, source *bridge.Source) error
 	return ledger.Cursors.Update(ctx, d.Store, source.Name, func(cursor *ledger.Cursor) { cursor.CensusDue = false })
 }
 
-func (d *daemon) refresh(ctx context.Context, locked store.Store, source *bridge.Source, ids []string) error {
-	if len(ids) == 0 {
-		return nil
-	}
-	if err := source.Directory.Refresh(ctx, locked, ids); err != nil {
-		return err
-	}
+func (d *daemon) refresh(ctx context.Context, locked store.Store, source *bridge.Source, changes connectors.Changes) error {
 	keeper := d.Holds()
 	keeper.Rows = locked
-	held, err := keeper.DecideLive(ctx, ids)
+	if err := source.Directory.Refresh(ctx, locked, changes.IDs); err != nil {
+		return err
+	}
+	held, err := keeper.DecideLive(ctx, changes.IDs)
+	if d.logHolds(held); err != nil || !source.Groups.Enabled {
+		return err
+	}
+	removals, err := source.Directory.RefreshGroups(ctx, locked, changes)
+	if err != nil {
+		return d.leaveGroupsToRun(ctx, locked, source, err)
+	}
+	waves := holds.Waves{}
+	waves.Add(removals...)
+	held, err = keeper.DecideWaves(ctx, waves)
 	d.logHolds(held)
 	return err
+}
+
+// leaveGroupsToRun asks for a full run when groups cannot be read. That is retried
+// and reports the cause, while the watch goes on following people.
+func (d *daemon) leaveGroupsToRun(ctx context.Context, locked store.Store, source *bridge.Source, cause error) error {
+	if !ingest.IsIncomplete(cause) || ctx.Err() != nil {
+		return cause
+	}
+	return requestRun(ctx, locked, source.Name)
 }

@@ -3,6 +3,7 @@
 package demo
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -18,6 +19,7 @@ const (
 	Domain        = "example.com"
 	KeyFile       = "sa-key.json"
 	DirectoryFile = "company.ldif"
+	hrFile        = "hr.ldif"
 	// Password is everybody's directory password.
 	Password = "Demo-Пароль-1" //nolint:gosec // made up
 )
@@ -70,8 +72,28 @@ title: %[5]s
 
 `, person.uid, person.number, person.given, person.family, person.job, hash)
 	}
-	return os.WriteFile(filepath.Join(folder, DirectoryFile), []byte(export.String()), 0o600)
+	for number, group := range []struct{ name, job string }{{"All staff", ""}, {"Отдел продаж", "Sales"}} {
+		fmt.Fprintf(&export, "dn: cn=%s,ou=Groups,dc=corp,dc=example\nobjectClass: groupOfNames\nentryUUID: 00000000-0000-4000-9000-%012d\ncn: %[1]s\n", group.name, number)
+		for _, person := range company {
+			if strings.HasPrefix(person.job, group.job) {
+				fmt.Fprintf(&export, "member: uid=%s,ou=People,dc=corp,dc=example\n", person.uid)
+			}
+		}
+		export.WriteString("\n")
+	}
+	return errors.Join(
+		os.WriteFile(filepath.Join(folder, DirectoryFile), []byte(export.String()), 0o600),
+		os.WriteFile(filepath.Join(folder, hrFile), []byte(hrExport), 0o600))
 }
+
+// hrExport knows one person of the directory, under an id of its own.
+const hrExport = `dn: uid=anna.primerova,dc=hr,dc=example
+objectClass: inetOrgPerson
+entryUUID: 00000000-0000-4000-a000-000000000001
+uid: anna.primerova
+title: Managing director
+
+`
 
 // WriteConfig writes a configuration for an emulator's address and a SCIM
 // endpoint, and returns its path.
@@ -90,10 +112,18 @@ sources:
     url: file:%s
     domain: %s
     passwords: true
+    groups: {}
+  - name: hr
+    type: ldap
+    url: file:%[8]s
+    domain: %[6]s
   - name: provider
     type: scim
-    token: %s
+    token: %[7]s
     domain: %[6]s
     passwords: true
-`, PoolID, KeyFile, endpoint, scimAddress, DirectoryFile, Domain, scimToken), 0o600)
+join:
+  by: username
+  prefer: {job_title: [hr]}
+`, PoolID, KeyFile, endpoint, scimAddress, DirectoryFile, Domain, scimToken, hrFile), 0o600)
 }

@@ -74,7 +74,7 @@ func (e *Emulator) gate(ctx context.Context, call Call) error {
 		return status.Error(codes.Unauthenticated, "the token is missing, unknown or expired")
 	case e.limiter != nil && !e.limiter.Allow():
 		return status.Error(codes.ResourceExhausted, "too many requests")
-	case e.options.DenyWrites && IsChange(call.Method):
+	case e.options.DenyWrites && IsChange(call.Method), e.options.DenyGroups && strings.HasPrefix(call.Method, "GroupService."):
 		return status.Error(codes.PermissionDenied, "permission denied")
 	case call.IdempotencyKey != "" && uuid.Validate(call.IdempotencyKey) != nil:
 		return status.Error(codes.InvalidArgument, "idempotency-key is not a UUID")

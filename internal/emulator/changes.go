@@ -35,12 +35,13 @@ func copyFields(user *idp.User, request proto.Message, names []string) {
 }
 
 func (s userService) Create(ctx context.Context, request *idp.CreateUserRequest) (*operation.Operation, error) {
-	id, created := newID("ek0"), &account{}
+	id, created := newID(userPrefix), &account{}
 	return s.start(ctx, change{
 		metadata: &idp.CreateUserMetadata{UserId: id},
 		begin: func() error {
 			if err := cmp.Or(s.checkPool(request.GetUserpoolId()), s.checkLogin(request.GetUsername(), nil),
-				s.checkExternalID(request.GetExternalId()), s.options.checkPassword(request.GetPasswordSpec()), s.checkQuota()); err != nil {
+				s.checkExternalID(request.GetExternalId()), s.options.checkPassword(request.GetPasswordSpec()),
+				s.options.checkQuota(len(s.byID)+1, s.options.Quota, "subjects")); err != nil {
 				return err
 			}
 			user := &idp.User{
@@ -64,12 +65,13 @@ func (s userService) Create(ctx context.Context, request *idp.CreateUserRequest)
 	})
 }
 
-func (s userService) checkQuota() error {
-	if s.options.Quota == 0 || len(s.byID) < s.options.Quota {
+// checkQuota refuses a count that is past a limit, unless that is 0.
+func (b Behaviour) checkQuota(count, limit int, what string) error {
+	if limit == 0 || count <= limit {
 		return nil
 	}
-	refusal := status.Newf(codes.ResourceExhausted, "the quota of %d subjects is used up", s.options.Quota)
-	if !s.options.QuotaWithoutDetail {
+	refusal := status.Newf(codes.ResourceExhausted, "the quota of %d %s is used up", limit, what)
+	if !b.QuotaWithoutDetail {
 		if detailed, err := refusal.WithDetails(&errdetails.QuotaFailure{}); err == nil {
 			refusal = detailed
 		}
@@ -158,6 +160,9 @@ func (s userService) Reactivate(ctx context.Context, request *idp.ReactivateUser
 
 func (s userService) Delete(ctx context.Context, request *idp.DeleteUserRequest) (*operation.Operation, error) {
 	return s.modify(ctx, request.GetUserId(), &idp.DeleteUserMetadata{UserId: request.GetUserId()}, nil, func(target *account) proto.Message {
+		for _, among := range s.groupsByID {
+			delete(among.members, target.user.GetId())
+		}
 		s.replace(target, nil)
 		return &emptypb.Empty{}
 	})

@@ -9,12 +9,14 @@ import (
 	"crypto/rand"
 	"crypto/rsa"
 	"maps"
+	"slices"
 	"strings"
 	"sync"
 	"time"
 
 	"github.com/yandex-cloud/go-genproto/yandex/cloud/iam/v1"
 	"github.com/yandex-cloud/go-genproto/yandex/cloud/operation"
+	"github.com/yandex-cloud/go-genproto/yandex/cloud/organizationmanager/v1"
 	"github.com/yandex-cloud/go-genproto/yandex/cloud/organizationmanager/v1/idp"
 	"golang.org/x/time/rate"
 	"google.golang.org/grpc"
@@ -72,6 +74,18 @@ type Behaviour struct {
 
 	// LowerCaseHex and UntaggedHashes change the spelling of hashes that works at sign-in.
 	LowerCaseHex, UntaggedHashes bool
+	// GroupQuota is the most groups that the organization may have, and MemberQuota the most members of one.
+	GroupQuota, MemberQuota int
+	// HideSuspendedMembers leaves suspended users out of ListMembers.
+	HideSuspendedMembers bool
+	// StrictMembers refuses to add a present member, or to remove an absent one.
+	StrictMembers bool
+	// PartialBatches keeps the deltas that came before a refused one.
+	PartialBatches bool
+	// ListHidesExternal leaves external groups out of the organization's List.
+	ListHidesExternal bool
+	// DenyGroups answers PERMISSION_DENIED to every call about groups.
+	DenyGroups bool
 	// MinPasswordLength is the pool's policy for passwords that are not hashes; 8 if zero.
 	MinPasswordLength int
 	// PasswordLifetimeDays refuses sign-in with an older password; no limit if zero.
@@ -113,6 +127,8 @@ type Emulator struct {
 	byLogin    map[string]*account
 	byExternal map[string]*account
 
+	groups     []*group
+	groupsByID map[string]*group
 	operations map[string]*trackedOperation
 	byKey      map[string]*trackedOperation
 }
@@ -127,6 +143,7 @@ func New(options Options) *Emulator {
 	emulator := &Emulator{
 		options: options, calls: map[string]int{}, keys: map[string]serviceKey{}, tokens: map[string]time.Time{},
 		byID: map[string]*account{}, byLogin: map[string]*account{}, byExternal: map[string]*account{},
+		groupsByID: map[string]*group{},
 		operations: map[string]*trackedOperation{}, byKey: map[string]*trackedOperation{},
 	}
 	emulator.SetBehaviour(options.Behaviour)
@@ -138,6 +155,7 @@ func (e *Emulator) Server(options ...grpc.ServerOption) *grpc.Server {
 	server := grpc.NewServer(append(options, grpc.UnaryInterceptor(e.admit), grpc.NumStreamWorkers(8))...)
 	idp.RegisterUserServiceServer(server, userService{Emulator: e})
 	idp.RegisterUserpoolServiceServer(server, poolService{Emulator: e})
+	organizationmanager.RegisterGroupServiceServer(server, groupService{Emulator: e})
 	operation.RegisterOperationServiceServer(server, operationService{Emulator: e})
 	iam.RegisterIamTokenServiceServer(server, tokenService{Emulator: e})
 	return server
@@ -169,10 +187,11 @@ func (e *Emulator) Calls() map[string]int {
 	return maps.Clone(e.calls)
 }
 
-// IsChange reports whether a method changes the pool.
+// IsChange reports whether a method changes the pool or its groups.
 func IsChange(method string) bool {
-	name, ok := strings.CutPrefix(method, "UserService.")
-	return ok && name != "Get" && name != "List" && name != "ResolveExternalIds" && name != "GeneratePassword"
+	service, name, _ := strings.Cut(method, ".")
+	reads := func(prefix string) bool { return strings.HasPrefix(name, prefix) }
+	return (service == "UserService" || service == "GroupService") && !slices.ContainsFunc([]string{"Get", "List", "Resolve", "Generate"}, reads)
 }
 
 func newID(prefix string) string { return prefix + strings.ToLower(rand.Text()[:17]) }

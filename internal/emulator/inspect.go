@@ -8,7 +8,7 @@ import (
 	"google.golang.org/protobuf/encoding/protojson"
 )
 
-// Inspector serves what the real service does not show: every user, the count
+// Inspector serves what the real service does not show: every user and member, the count
 // of calls, and whether a password would sign in.
 func (e *Emulator) Inspector() http.Handler {
 	reply := func(writer http.ResponseWriter, body []byte, err error) {
@@ -22,6 +22,10 @@ func (e *Emulator) Inspector() http.Handler {
 	mux := http.NewServeMux()
 	mux.HandleFunc("GET /users", func(writer http.ResponseWriter, _ *http.Request) {
 		body, err := protojson.MarshalOptions{UseProtoNames: true}.Marshal(&idp.ListUsersResponse{Users: e.Users()})
+		reply(writer, body, err)
+	})
+	mux.HandleFunc("GET /groups", func(writer http.ResponseWriter, _ *http.Request) {
+		body, err := json.Marshal(map[string][]Group{"groups": e.Groups()})
 		reply(writer, body, err)
 	})
 	mux.HandleFunc("GET /calls", func(writer http.ResponseWriter, _ *http.Request) {

@@ -21,7 +21,7 @@ func (s poolService) Get(_ context.Context, request *idp.GetUserpoolRequest) (*i
 		return nil, err
 	}
 	return &idp.Userpool{
-		Id: s.options.PoolID, OrganizationId: "bpfemulated", Name: "emulated", Status: idp.Userpool_ACTIVE, Domains: s.options.Domains,
+		Id: s.options.PoolID, OrganizationId: OrganizationID, Name: "emulated", Status: idp.Userpool_ACTIVE, Domains: s.options.Domains,
 		PasswordQualityPolicy: &idp.PasswordQualityPolicy{ComplexityPolicy: &idp.PasswordQualityPolicy_Fixed_{
 			Fixed: &idp.PasswordQualityPolicy_Fixed{MinLength: int64(s.options.minLength()), LowersRequired: true, UppersRequired: true},
 		}},
@@ -43,35 +43,53 @@ func (s userService) Get(_ context.Context, request *idp.GetUserRequest) (*idp.U
 }
 
 func (s userService) List(_ context.Context, request *idp.ListUsersRequest) (*idp.ListUsersResponse, error) {
-	if err := s.checkPool(request.GetUserpoolId()); err != nil {
+	if err := cmp.Or(s.checkPool(request.GetUserpoolId()), checkFilter(request.GetFilter())); err != nil {
 		return nil, err
 	}
-	next, err := strconv.Atoi(cmp.Or(request.GetPageToken(), "0"))
-	if err != nil || next < 0 || request.GetFilter() != "" {
-		return nil, status.Error(codes.InvalidArgument, "the page token is not valid, or there is a filter, whose syntax is not documented")
+	now := time.Now()
+	users, token, err := paginate(s.options.Behaviour, request, s.order, func(target *account) *idp.User {
+		if user := s.current(target); !now.Before(target.listedUntil) {
+			return user
+		}
+		return target.listed
+	})
+	return &idp.ListUsersResponse{Users: users, NextPageToken: token}, err
+}
+
+func checkFilter(filter string) error {
+	if filter != "" {
+		return status.Error(codes.InvalidArgument, "there is a filter, whose syntax is not documented")
 	}
-	size, now := int(cmp.Or(request.GetPageSize(), 100)), time.Now()
-	if s.options.ShortPages {
+	return nil
+}
+
+type pageRequest interface {
+	GetPageToken() string
+	GetPageSize() int64
+}
+
+// paginate returns a page of what show makes of a list, which leaves out nil.
+func paginate[Stored, Shown any](behaviour Behaviour, request pageRequest, all []Stored, show func(Stored) *Shown) (page []*Shown, token string, err error) {
+	next, err := strconv.Atoi(cmp.Or(request.GetPageToken(), "0"))
+	if err != nil || next < 0 {
+		return nil, "", status.Error(codes.InvalidArgument, "the page token is not valid")
+	}
+	size := int(cmp.Or(request.GetPageSize(), 100))
+	if behaviour.ShortPages {
 		if request.GetPageToken() == "" {
-			return &idp.ListUsersResponse{NextPageToken: "0"}, nil
+			return nil, "0", nil
 		}
 		size = min(size, 7)
 	}
-	page := &idp.ListUsersResponse{}
-	for ; next < len(s.order) && len(page.GetUsers()) < size; next++ {
-		target := s.order[next]
-		user := s.current(target)
-		if now.Before(target.listedUntil) {
-			user = target.listed
-		}
-		if user != nil {
-			page.Users = append(page.Users, user)
+	for ; next < len(all) && len(page) < size; next++ {
+		if shown := show(all[next]); shown != nil {
+			page = append(page, shown)
 		}
 	}
-	if next < len(s.order) {
-		page.NextPageToken = strconv.Itoa(next)
+	if next < len(all) {
+		token = strconv.Itoa(next)
 	}
-	return page, nil
+	return page, token, nil
 }
 
 func (s userService) ResolveExternalIds(_ context.Context, request *idp.ResolveExternalIdsRequest) (*idp.ResolveExternalIdsResponse, error) { //nolint:revive // the API's name

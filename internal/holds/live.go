@@ -2,11 +2,11 @@ package holds
 
 import (
 	"context"
-	"errors"
 	"slices"
 	"time"
 
 	"github.com/idbridge/idbridge/internal/ledger"
+	"github.com/idbridge/idbridge/internal/store"
 	"github.com/idbridge/idbridge/internal/store/table"
 	"github.com/idbridge/idbridge/sync/plan"
 )
@@ -40,18 +40,25 @@ func withTally(tallies []ledger.Tally, count int) []ledger.Tally {
 func (k Keeper) DecideLive(ctx context.Context, keys []string) ([]Hold, error) {
 	waves := Waves{}
 	for batch := range slices.Chunk(keys, table.BatchSize) {
-		cases, err := ledger.Cases(ctx, k.Rows, batch...)
+		cases, err := ledger.Hosts(ctx, k.Rows, batch...)
 		if err != nil {
 			return nil, err
 		}
 		for _, found := range cases {
-			input := found.Input(k.Policies, time.Now())
-			undecided := slices.DeleteFunc(plan.Make(input.Expected()).Withheld, func(request plan.Request) bool {
-				return input.Person.Gate(request.Risk).Request == request
-			})
-			waves.Add(ledger.Identify(input).Source, input.Key, undecided)
+			waves.Add(k.undecided(found)...)
 		}
 	}
+	return k.DecideWaves(ctx, waves)
+}
+
+func (k Keeper) undecided(found ledger.Case) []plan.Withheld {
+	return slices.DeleteFunc(plan.Make(found.Input(k.Policies, time.Now()).Expected()).Withheld, func(request plan.Withheld) bool {
+		return found.Row(request.Key).Value.Gate(request.Source, request.Risk).Request == request.Request
+	})
+}
+
+// DecideWaves is DecideLive for changes that have been sorted already.
+func (k Keeper) DecideWaves(ctx context.Context, waves Waves) ([]Hold, error) {
 	if len(waves) == 0 {
 		return nil, nil
 	}
@@ -78,7 +85,7 @@ func (k Keeper) decideLive(ctx context.Context, wave Wave, holds []Hold) error {
 	count := len(wave.Requests) + recentCount(tallies.Value)
 	for _, hold := range holds {
 		if hold.Source == wave.Source && hold.Risk == wave.Risk {
-			count += len(hold.People)
+			count += len(hold.Subjects)
 		}
 	}
 	hold, err := k.tripsNow(ctx, wave, count)
@@ -94,25 +101,37 @@ func (k Keeper) decideLive(ctx context.Context, wave Wave, holds []Hold) error {
 	return k.decide(ctx, wave, hold, true)
 }
 
-// tripsNow counts the source's people only until there are enough to pass.
-func (k Keeper) tripsNow(ctx context.Context, wave Wave, count int) (bool, error) {
+// tripsNow counts what the source has only until there is enough to pass.
+func (k Keeper) tripsNow(ctx context.Context, wave Wave, count int) (trips bool, err error) {
 	if count > k.Policies[wave.Source].Guard.MaxRemovals {
 		return true, nil
 	}
-	errEnough, present := errors.New("enough"), 0
-	err := ledger.People.Scan(ctx, k.Rows, nil, func(people []table.Record[plan.Person]) error {
-		for _, person := range people {
-			if entry := person.Value.Entry(wave.Source); entry != nil && entry.Removal == nil {
-				present++
+	if wave.Risk == plan.RiskGroup {
+		present, err := countUntil(ctx, k.Rows, ledger.Groups, func(group plan.Group) bool { return group.Source == wave.Source && group.Removal == nil },
+			func(present int) bool { return !k.trips(wave, count, present) })
+		return k.trips(wave, count, present), err
+	}
+	present, err := countUntil(ctx, k.Rows, ledger.People, func(person plan.Person) bool {
+		entry := person.Entry(wave.Source)
+		return entry != nil && entry.Removal == nil
+	}, func(present int) bool { return !k.trips(wave, count, present) })
+	return k.trips(wave, count, present), err
+}
+
+func countUntil[T any](ctx context.Context, rows store.Rows, of table.Of[T], counts func(T) bool, enough func(int) bool) (count int, err error) {
+	if enough(0) {
+		return 0, nil
+	}
+	err = of.Scan(ctx, rows, nil, func(records []table.Record[T]) error {
+		for _, record := range records {
+			if counts(record.Value) {
+				count++
 			}
 		}
-		if !k.trips(wave, count, present) {
-			return errEnough
+		if enough(count) {
+			return table.ErrStop
 		}
 		return nil
 	})
-	if errors.Is(err, errEnough) {
-		return false, nil
-	}
-	return true, err
+	return count, err
 }

@@ -1,7 +1,9 @@
 package holds
 
 import (
+	"cmp"
 	"context"
+	"errors"
 
 	"github.com/idbridge/idbridge/internal/ledger"
 	"github.com/idbridge/idbridge/internal/store"
@@ -11,17 +13,47 @@ import (
 
 // Admit returns the gate for one pushed change, and adds its counting to the
 // step that stores it. Past the hour's limit, each change gets a hold of its own.
-func (k Keeper) Admit(ctx context.Context, step *store.Step, source, key string, request plan.Request) (plan.Gate, error) {
-	wave := Wave{Source: source, Risk: request.Risk, Requests: map[string]plan.Request{key: request}}
+func (k Keeper) Admit(ctx context.Context, step *store.Step, key string, request plan.Request) (plan.Gate, error) {
+	wave := Wave{Source: request.Source, Risk: request.Risk, Requests: map[string]plan.Request{key: request}}
+	count, err := k.tally(ctx, step, wave.name(), 1)
+	if count > k.Policies[request.Source].Guard.MaxRemovals {
+		return plan.Gate{Request: request, Hold: wave.holdID(), Live: true}, err
+	}
+	return plan.Gate{Request: request}, err
+}
+
+// tally adds changes to a window, and returns how many it then has.
+func (k Keeper) tally(ctx context.Context, step *store.Step, name string, count int) (int, error) {
 	var tallies table.Record[[]ledger.Tally]
-	if err := table.Load(ctx, k.Rows, ledger.Windows.Into(&tallies, wave.name())); err != nil {
-		return plan.Gate{}, err
+	if err := table.Load(ctx, k.Rows, ledger.Windows.Into(&tallies, name)); err != nil {
+		return 0, err
 	}
-	counted := withTally(tallies.Value, 1)
+	counted := withTally(tallies.Value, count)
 	ledger.Windows.Expect(step, tallies)
-	ledger.Windows.Put(step, wave.name(), counted)
-	if recentCount(counted) > k.Policies[source].Guard.MaxRemovals {
-		return plan.Gate{Request: request, Hold: wave.holdID(), Live: true}, nil
+	ledger.Windows.Put(step, name, counted)
+	return recentCount(counted), nil
+}
+
+// AdmitMerged admits the changes of login and password that follow when one of a
+// person's sources comes or goes. It returns the id of a hold that it has made.
+func (k Keeper) AdmitMerged(ctx context.Context, key string) (hold string, err error) {
+	for _, risk := range []plan.Risk{plan.RiskLogin, plan.RiskPassword} {
+		err = errors.Join(err, table.Revise(ctx, k.Rows, []string{key}, func([]string) ([]store.Step, error) {
+			steps := make([]store.Step, 1)
+			cases, err := ledger.Hosts(ctx, k.Rows, key)
+			if err != nil {
+				return nil, err
+			}
+			for _, request := range k.undecided(cases[0]) {
+				if request.Risk == risk {
+					gate, err := k.Admit(ctx, &steps[0], request.Key, request.Request)
+					k.putGate(&steps[0], cases[0].Row(request.Key), gate)
+					hold = cmp.Or(gate.Hold, hold)
+					return steps, err
+				}
+			}
+			return steps, nil
+		}))
 	}
-	return plan.Gate{Request: request}, nil
+	return hold, err
 }

@@ -9,12 +9,15 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"sync/atomic"
 	"time"
 
 	"github.com/yandex-cloud/go-genproto/yandex/cloud/iam/v1"
 	"github.com/yandex-cloud/go-genproto/yandex/cloud/operation"
+	"github.com/yandex-cloud/go-genproto/yandex/cloud/organizationmanager/v1"
 	"github.com/yandex-cloud/go-genproto/yandex/cloud/organizationmanager/v1/idp"
 	"google.golang.org/grpc"
+
 	grpcbackoff "google.golang.org/grpc/backoff"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/credentials"
@@ -54,14 +57,16 @@ type Options struct {
 
 // Client talks to one user pool. It is safe for concurrent use.
 type Client struct {
-	options     Options
-	connections []*grpc.ClientConn
-	users       idp.UserServiceClient
-	pools       idp.UserpoolServiceClient
-	operations  operation.OperationServiceClient
-	tokens      *tokenCache
-	pace        *pace
-	firstPoll   pollEstimate
+	options      Options
+	connections  []*grpc.ClientConn
+	users        idp.UserServiceClient
+	pools        idp.UserpoolServiceClient
+	groups       organizationmanager.GroupServiceClient
+	operations   operation.OperationServiceClient
+	tokens       *tokenCache
+	pace         *pace
+	firstPoll    pollEstimate
+	organization atomic.Pointer[string]
 }
 
 // address returns where a service listens.
@@ -102,6 +107,7 @@ func New(options Options) (*Client, error) {
 	}
 	client.users = idp.NewUserServiceClient(client.connections[0])
 	client.pools = idp.NewUserpoolServiceClient(client.connections[0])
+	client.groups = organizationmanager.NewGroupServiceClient(client.connections[0])
 	client.operations = operation.NewOperationServiceClient(client.connections[1])
 	if client.tokens, err = newTokenCache(options, iam.NewIamTokenServiceClient(client.connections[2])); err != nil {
 		return nil, errors.Join(err, client.Close())

@@ -1,6 +1,7 @@
 package hub
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -9,12 +10,15 @@ import (
 	"time"
 
 	"github.com/yandex-cloud/go-genproto/yandex/cloud/operation"
+	"github.com/yandex-cloud/go-genproto/yandex/cloud/organizationmanager/v1"
 	"github.com/yandex-cloud/go-genproto/yandex/cloud/organizationmanager/v1/idp"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/types/known/anypb"
+	"google.golang.org/protobuf/types/known/fieldmaskpb"
 
 	"github.com/idbridge/idbridge/internal/backoff"
 	"github.com/idbridge/idbridge/internal/secret"
@@ -31,9 +35,9 @@ const (
 // Operation is a change that the cloud has accepted.
 type Operation struct {
 	ID string
-	// CreatedUserID is the id that a Create gave its user.
-	CreatedUserID string
-	Done          bool
+	// CreatedID is the id that a creation gave its user or group.
+	CreatedID string
+	Done      bool
 
 	call     string
 	hidden   secret.Text
@@ -52,18 +56,25 @@ func (o *Operation) absorb(reply *operation.Operation, header metadata.MD) {
 			failure.Ended, o.failure = true, failure
 		}
 	}
-	var created idp.CreateUserMetadata
-	var user idp.User
-	if reply.GetMetadata().UnmarshalTo(&created) == nil && created.GetUserId() != "" {
-		o.CreatedUserID = created.GetUserId()
-	} else if reply.GetResponse().UnmarshalTo(&user) == nil {
-		o.CreatedUserID = user.GetId()
-	}
+	o.CreatedID = cmp.Or(createdID(reply.GetMetadata()), createdID(reply.GetResponse()), o.CreatedID)
 	for _, text := range header.Get("x-operation-poll-interval") {
 		if seconds, err := strconv.ParseFloat(text, 64); err == nil && seconds > 0 {
 			o.interval = time.Duration(min(seconds, 60) * float64(time.Second))
 		}
 	}
+}
+
+func createdID(packed *anypb.Any) string {
+	unpacked, _ := packed.UnmarshalNew()
+	switch message := unpacked.(type) {
+	case *idp.CreateUserMetadata:
+		return message.GetUserId()
+	case *organizationmanager.CreateExternalGroupMetadata:
+		return message.GetGroupId()
+	case interface{ GetId() string }:
+		return message.GetId()
+	}
+	return ""
 }
 
 type mutation func(context.Context, ...grpc.CallOption) (*operation.Operation, error)
@@ -77,6 +88,9 @@ func bind[Request any](method func(context.Context, Request, ...grpc.CallOption)
 // Submit sends a change. Sending it again with the same key gives the same
 // operation, for as long as the cloud remembers the key.
 func (c *Client) Submit(ctx context.Context, idempotencyKey string, request proto.Message) (*Operation, error) {
+	if update, ok := request.(interface{ GetUpdateMask() *fieldmaskpb.FieldMask }); ok && len(update.GetUpdateMask().GetPaths()) == 0 {
+		return nil, errors.New("an update with no mask would reset every field")
+	}
 	started := &Operation{}
 	var send mutation
 	switch request := request.(type) {
@@ -84,9 +98,6 @@ func (c *Client) Submit(ctx context.Context, idempotencyKey string, request prot
 		started.call, send = "create the user", bind(c.users.Create, request)
 		started.hidden = secret.NewText(request.GetPasswordHash().GetPasswordHash() + request.GetPasswordSpec().GetPassword())
 	case *idp.UpdateUserRequest:
-		if len(request.GetUpdateMask().GetPaths()) == 0 {
-			return nil, errors.New("an update with no mask would reset every field")
-		}
 		started.call, send = "update the user", bind(c.users.Update, request)
 	case *idp.SuspendUserRequest:
 		started.call, send = "suspend the user", bind(c.users.Suspend, request)
@@ -99,6 +110,16 @@ func (c *Client) Submit(ctx context.Context, idempotencyKey string, request prot
 		started.call, send = "delete the user", bind(c.users.Delete, request)
 	case *idp.ConvertToExternalUserRequest:
 		started.call, send = "adopt the user", bind(c.users.ConvertToExternal, request)
+	case *organizationmanager.CreateExternalGroupRequest:
+		started.call, send = "create the group", bind(c.groups.CreateExternal, request)
+	case *organizationmanager.ConvertToExternalGroupRequest:
+		started.call, send = "adopt the group", bind(c.groups.ConvertToExternal, request)
+	case *organizationmanager.UpdateGroupRequest:
+		started.call, send = "update the group", bind(c.groups.Update, request)
+	case *organizationmanager.DeleteGroupRequest:
+		started.call, send = "delete the group", bind(c.groups.Delete, request)
+	case *organizationmanager.UpdateGroupMembersRequest:
+		started.call, send = "change the group's members", bind(c.groups.UpdateMembers, request)
 	default:
 		return nil, fmt.Errorf("%T is not a change", request)
 	}

@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/yandex-cloud/go-genproto/yandex/cloud/organizationmanager/v1/idp"
+	"google.golang.org/grpc"
 
 	"github.com/idbridge/idbridge/internal/secret"
 )
@@ -22,41 +23,55 @@ func (c *Client) Pool(ctx context.Context) (pool *idp.Userpool, err error) {
 	if failure, ok := errors.AsType[*Error](err); ok && failure.Class == Refused {
 		failure.Cure = "check hub.userpool_id and hub.region"
 	}
+	if err == nil {
+		c.organization.Store(new(pool.GetOrganizationId()))
+	}
 	return pool, err
 }
 
 // Users visits every user of the pool, a page at a time.
 func (c *Client) Users(ctx context.Context, visit func([]*idp.User) error) error {
-	request := &idp.ListUsersRequest{UserpoolId: c.options.PoolID, PageSize: pageSize}
-	for {
-		var page *idp.ListUsersResponse
-		err := c.insist(ctx, "list users", func(ctx context.Context) (err error) {
-			page, err = c.users.List(ctx, request)
+	return paginate(ctx, c, "list users", func(ctx context.Context, token string) (*idp.ListUsersResponse, error) {
+		return c.users.List(ctx, &idp.ListUsersRequest{UserpoolId: c.options.PoolID, PageSize: pageSize, PageToken: token})
+	}, func(page *idp.ListUsersResponse) error { return visit(page.GetUsers()) })
+}
+
+func paginate[Page interface{ GetNextPageToken() string }](
+	ctx context.Context, c *Client, name string, fetch func(ctx context.Context, token string) (Page, error), visit func(Page) error,
+) error {
+	for token := ""; ; {
+		var page Page
+		err := c.insist(ctx, name, func(ctx context.Context) (err error) {
+			page, err = fetch(ctx, token)
 			return err
 		})
-		if err != nil {
-			return err
-		}
-		if err := visit(page.GetUsers()); err != nil {
-			return err
+		if err == nil {
+			err = visit(page)
 		}
 		// Only an empty token ends the list; an empty page does not.
-		if request.PageToken = page.GetNextPageToken(); request.GetPageToken() == "" {
-			return nil
+		if token = page.GetNextPageToken(); err != nil || token == "" {
+			return err
 		}
 	}
 }
 
 // User returns a user, or nil if there is none with that id.
-func (c *Client) User(ctx context.Context, id string) (user *idp.User, err error) {
-	err = c.call(ctx, "get a user", secret.Text{}, func(ctx context.Context) (err error) {
-		user, err = c.users.Get(ctx, &idp.GetUserRequest{UserId: id})
+func (c *Client) User(ctx context.Context, id string) (*idp.User, error) {
+	return find(ctx, c, "get a user", c.users.Get, &idp.GetUserRequest{UserId: id})
+}
+
+// find returns nil for what does not exist.
+func find[Request, Found any](
+	ctx context.Context, c *Client, name string, method func(context.Context, Request, ...grpc.CallOption) (*Found, error), request Request,
+) (found *Found, err error) {
+	err = c.call(ctx, name, secret.Text{}, func(ctx context.Context) (err error) {
+		found, err = method(ctx, request)
 		return err
 	})
 	if isNotFound(err) {
 		return nil, nil
 	}
-	return user, err
+	return found, err
 }
 
 // Resolve returns the user id for each of the external ids that has a user.

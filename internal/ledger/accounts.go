@@ -3,33 +3,11 @@ package ledger
 import (
 	"context"
 	"slices"
-	"time"
 
 	"github.com/idbridge/idbridge/internal/store"
 	"github.com/idbridge/idbridge/internal/store/table"
 	"github.com/idbridge/idbridge/sync/plan"
 )
-
-// Case is everything stored about one key.
-type Case struct {
-	Person  table.Record[plan.Person]
-	Account table.Record[plan.Account]
-}
-
-// Input returns the planner's view of the case, with no login contested.
-func (c Case) Input(policies plan.Policies, now time.Time) plan.Input {
-	return plan.Input{Key: c.Person.ID, Person: c.Person.Value, Account: c.Account.Value, Policies: policies, Now: now}
-}
-
-// Cases returns one case for each key, in order.
-func Cases(ctx context.Context, rows store.Rows, keys ...string) ([]Case, error) {
-	cases := make([]Case, len(keys))
-	reads := make([]table.Read, 0, 2*len(keys))
-	for index, key := range keys {
-		reads = append(reads, People.Into(&cases[index].Person, key), Accounts.Into(&cases[index].Account, key))
-	}
-	return cases, table.Load(ctx, rows, reads...)
-}
 
 // AccountChange is the replacement of an account, as part of Step.
 type AccountChange struct {
@@ -57,6 +35,12 @@ func PutAccounts(ctx context.Context, rows store.Rows, changes ...AccountChange)
 			Aliases.Put(change.Step, change.New.Alias, change.Old.ID)
 		}
 
+		if id := change.Old.Value.ID; id != change.New.ID && id != "" {
+			Users.Delete(change.Step, id)
+		}
+		if id := change.New.ID; id != change.Old.Value.ID && id != "" {
+			Users.Put(change.Step, id, change.Old.ID)
+		}
 		before, after := change.Old.Value.Logins(), change.New.Logins()
 		for _, login := range slices.Concat(before, after) {
 			if takes := slices.Contains(after, login); takes != slices.Contains(before, login) {
@@ -98,4 +82,21 @@ func freeLogin(step *store.Step, record table.Record[Login]) {
 	} else {
 		Logins.Delete(step, record.ID)
 	}
+}
+
+// Doubt has workers ask the pool about some people's accounts.
+func Doubt(ctx context.Context, rows store.Rows, keys []string) error {
+	return table.Revise(ctx, rows, keys, func(keys []string) ([]store.Step, error) {
+		accounts, err := Accounts.Get(ctx, rows, keys...)
+		steps := make([]store.Step, len(keys))
+		for index, account := range accounts {
+			steps[index].Enqueue = []store.Work{{ID: account.ID}}
+			if account.Value.Intent == nil {
+				account.Value.Unsure = true
+				Accounts.Expect(&steps[index], account)
+				Accounts.Put(&steps[index], account.ID, account.Value)
+			}
+		}
+		return steps, err
+	})
 }

@@ -6,8 +6,10 @@ package ledger
 import (
 	"cmp"
 	"context"
+	"crypto/sha256"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/idbridge/idbridge/internal/store"
@@ -24,6 +26,8 @@ const (
 	Accounts table.Of[plan.Account] = "accounts"
 	// Aliases holds the key for each external id that is not a person's own id.
 	Aliases table.Of[string] = "aliases"
+	// Users holds the key for each pool user's id.
+	Users table.Of[string] = "users"
 	// Sealed holds pushed passwords until they have been delivered, by key.
 	Sealed table.Of[SealedPassword] = "sealed"
 	// PoolFacts holds what must be known of the pool while the cloud is down.
@@ -32,7 +36,7 @@ const (
 	Logins table.Of[Login] = "logins"
 	// Strangers holds the pool users that are not ours, by folded login.
 	Strangers table.Of[plan.Stranger] = "strangers"
-	// Failures says why a person is not in step, by key.
+	// Failures says why a person or a group is not in step, by its id in the queue.
 	Failures table.Of[Failure] = "failures"
 	// Held is an index of the people who have a change on hold, by key.
 	Held table.Of[struct{}] = "held"
@@ -86,23 +90,32 @@ type Reason struct {
 	mapping.Problem
 }
 
-// Who names a person for an administrator.
+// Who names a person, a group or a membership for an administrator.
 type Who struct {
 	Source     string `json:"source"`
 	ExternalID string `json:"external_id,omitempty"`
 	Login      string `json:"login,omitempty"`
+	Group      string `json:"group,omitempty"`
 	DN         string `json:"dn,omitempty"`
+}
+
+// Name returns the login, the group's name, or both.
+func (w Who) Name() string {
+	if w.Login != "" && w.Group != "" {
+		return w.Login + " in " + w.Group
+	}
+	return w.Login + w.Group
 }
 
 // Compare orders people as they are listed.
 func (w Who) Compare(other Who) int {
-	return cmp.Or(cmp.Compare(w.Login, other.Login), cmp.Compare(w.DN, other.DN), cmp.Compare(w.ExternalID, other.ExternalID))
+	return cmp.Or(cmp.Compare(w.Group, other.Group), cmp.Compare(w.Login, other.Login), cmp.Compare(w.DN, other.DN), cmp.Compare(w.ExternalID, other.ExternalID))
 }
 
 // Identify names the person of a planning input.
 func Identify(input plan.Input) Who {
 	who := Who{ExternalID: input.ExternalID(), Login: input.Account.Login()}
-	if entry := input.Person.Owner(input.Policies); entry != nil {
+	if entry := input.Merged(); entry != nil {
 		who.Source, who.DN = entry.Source, entry.DN
 		if entry.Login() != "" {
 			who.Login = entry.Login()
@@ -112,10 +125,16 @@ func Identify(input plan.Input) Who {
 }
 
 // PutPerson adds to a step the replacement of a person, provided that the row
-// has not changed. A person with no entries is deleted.
+// has not changed. A person with neither entries nor guests is deleted.
 func PutPerson(step *store.Step, old table.Record[plan.Person], person plan.Person) {
 	People.Expect(step, old)
-	if len(person.Entries) == 0 {
+	before, after := old.Value.Matches(), person.Matches()
+	for _, match := range slices.Concat(before, after) {
+		if stays := slices.Contains(after, match); stays != slices.Contains(before, match) {
+			step.Links = append(step.Links, store.Link{Set: MatchSet(match), Member: old.ID, Remove: !stays})
+		}
+	}
+	if len(person.Entries)+len(person.Guests) == 0 {
 		People.Delete(step, old.ID)
 	} else {
 		People.Put(step, old.ID, person)
@@ -127,6 +146,10 @@ func PutPerson(step *store.Step, old table.Record[plan.Person], person plan.Pers
 	}
 }
 
+// MatchSet names the set of the keys that can be joined by a match. A digest
+// keeps personal data out of the store's keys.
+func MatchSet(match string) string { return fmt.Sprintf("matches/%.16x", sha256.Sum256([]byte(match))) }
+
 func isHeld(person plan.Person) bool {
 	for _, gate := range person.Gates {
 		if gate.Hold != "" {
@@ -136,7 +159,7 @@ func isHeld(person plan.Person) bool {
 	return false
 }
 
-// RetryFailures queues the failed people of the chosen sources, and counts them.
+// RetryFailures queues the failures of the chosen sources, and counts them.
 func RetryFailures(ctx context.Context, rows store.Rows, chosen func(source string) bool) (count int, err error) {
 	err = Failures.Scan(ctx, rows, nil, func(failures []table.Record[Failure]) error {
 		var step store.Step
@@ -152,25 +175,21 @@ func RetryFailures(ctx context.Context, rows store.Rows, chosen func(source stri
 	return count, err
 }
 
-// Copy copies into an empty store every table that a plan depends on: the
-// ledger's, and those of connectors.
-func Copy(ctx context.Context, from, to store.Rows, connectorTables ...string) error {
-	own := []string{
-		string(meta), string(People), string(Accounts), string(Aliases), string(Logins), string(Strangers),
-		string(Failures), string(Held), string(Histories),
-	}
-	for _, name := range slices.Concat(own, connectorTables) {
-		err := from.Scan(ctx, name, func(rows []store.Row) error {
-			var step store.Step
-			for _, row := range rows {
-				step.Writes = append(step.Writes, store.Write{Key: store.Key{Table: name, ID: row.ID}, Value: row.Value})
-			}
-			_, err := store.Apply(ctx, to, step)
-			return err
-		})
-		if err != nil {
-			return fmt.Errorf("copy the store: %w", err)
+// Copy copies into an empty store what a plan depends on. Of what connectors
+// keep under a prefix, that is only the named tables.
+func Copy(ctx context.Context, from, to store.Store, connectorPrefix string, connectorTables ...string) error {
+	wanted := func(name string) bool {
+		if strings.HasPrefix(name, connectorPrefix) {
+			return slices.Contains(connectorTables, name)
 		}
+		return name != string(Sealed) && name != string(fences) && name != string(expiries)
+	}
+	err := from.Dump(ctx, wanted, func(step store.Step) error {
+		_, err := store.Apply(ctx, to, step)
+		return err
+	})
+	if err != nil {
+		return fmt.Errorf("copy the store: %w", err)
 	}
 	return nil
 }

@@ -38,6 +38,9 @@ type Counts struct {
 	Added   int `json:"added"`
 	Changed int `json:"changed"`
 	Removed int `json:"removed"`
+	Groups  int `json:"groups"`
+	// SkippedMembers are neither people nor groups, or do not exist.
+	SkippedMembers int `json:"skipped_members"`
 }
 
 // History is a source's latest runs, oldest first.

@@ -7,6 +7,7 @@ package store
 import (
 	"context"
 	"errors"
+	"math"
 	"time"
 )
 
@@ -15,6 +16,9 @@ type Store interface {
 	Rows
 	Sets
 	Queue
+	// Dump visits steps that would make again the tables and sets whose names
+	// are wanted. Like Scan, it may see changes that are made meanwhile.
+	Dump(ctx context.Context, wanted func(name string) bool, visit func(Step) error) error
 	// Now reads the store's clock, the only one that processes share.
 	Now(ctx context.Context) (time.Time, error)
 	Close() error
@@ -35,6 +39,26 @@ type Rows interface {
 type Sets interface {
 	// Members returns one page for each range, in order.
 	Members(ctx context.Context, ranges []Range) ([]Page, error)
+}
+
+// Data is what most work needs of a store.
+type Data interface {
+	Rows
+	Sets
+}
+
+// Whole returns every member of each set.
+func Whole(ctx context.Context, sets Sets, names ...string) ([][]string, error) {
+	ranges := make([]Range, len(names))
+	for index, name := range names {
+		ranges[index] = Range{Set: name, Limit: math.MaxInt32}
+	}
+	pages, err := sets.Members(ctx, ranges)
+	members := make([][]string, len(names))
+	for index, page := range pages {
+		members[index] = page.Members
+	}
+	return members, err
 }
 
 // Range is a part of a set, whose members are in bytewise order.

@@ -95,8 +95,8 @@ func (s *surveyor) compare(step *store.Step, user *idp.User, found ledger.Case) 
 	s.listed.Put(input.Key, struct{}{})
 
 	switch active := atRest && !listed.Suspended; {
-	case input.Person.Owner(s.Policies) != nil:
-	case active && s.ClaimOrphans != "":
+	case input.Merged() != nil:
+	case active && s.ClaimOrphans != "" && input.Person.Host == "" && len(input.Guests) == 0:
 		input.Person = s.claim(input.Person, listed)
 		ledger.PutPerson(step, found.Person, input.Person)
 	case active:
@@ -109,7 +109,7 @@ func (s *surveyor) compare(step *store.Step, user *idp.User, found ledger.Case) 
 
 	account := input.Account
 	switch {
-	case account.Intent != nil, account.ID == "" && input.Person.Owner(s.Policies) == nil:
+	case account.Intent != nil, account.ID == "" && input.Merged() == nil:
 	case account.ID == "" && atRest:
 		input.Account = account.Observed(listed, input.Now)
 		changes = append(changes, ledger.AccountChange{Step: step, Old: found.Account, New: input.Account})

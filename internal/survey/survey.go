@@ -6,13 +6,16 @@ package survey
 
 import (
 	"context"
+	"fmt"
 	"slices"
 	"strings"
 	"time"
 
+	"github.com/yandex-cloud/go-genproto/yandex/cloud/organizationmanager/v1"
 	"github.com/yandex-cloud/go-genproto/yandex/cloud/organizationmanager/v1/idp"
 
 	"github.com/idbridge/idbridge/internal/holds"
+	"github.com/idbridge/idbridge/internal/joins"
 	"github.com/idbridge/idbridge/internal/ledger"
 	"github.com/idbridge/idbridge/internal/store"
 	"github.com/idbridge/idbridge/internal/store/table"
@@ -25,16 +28,21 @@ type Cloud interface {
 	Users(ctx context.Context, visit func([]*idp.User) error) error
 	User(ctx context.Context, id string) (*idp.User, error)
 	Resolve(ctx context.Context, externalIDs ...string) (map[string]string, error)
+	Groups(ctx context.Context) ([]*organizationmanager.Group, error)
 }
 
 // Options describe a survey.
 type Options struct {
-	Rows     store.Rows
+	Rows     store.Data
 	Cloud    Cloud
 	Pool     *idp.Userpool
 	Policies plan.Policies
 	// Complete has a key for each source of this run, and tells whether its read was complete.
 	Complete map[string]bool
+	// GroupsComplete is the same for the sources whose groups are synced.
+	GroupsComplete map[string]bool
+	// Join is set when sources are joined.
+	Join bool
 	// ClaimOrphans, if set, is the source whose removals the orphans become.
 	ClaimOrphans string
 	Progress     func(users int)
@@ -55,6 +63,12 @@ type Report struct {
 	// ForeignDomains counts the logins to send by domain, where that is not one of the pool's.
 	ForeignDomains map[string]int `json:"foreign_domains,omitempty"`
 
+	// Groups is how many groups the organization had, if any source's are synced.
+	Groups int `json:"groups"`
+	// OrphanGroups are the pool's external groups that no source knows, by name.
+	OrphanGroups []string `json:"orphan_groups,omitempty"`
+	// Quotas tell of the default quotas that the run would pass.
+	Quotas []string `json:"-"`
 	// Queued counts by source the people who need attention.
 	Queued map[string]int `json:"-"`
 }
@@ -76,7 +90,9 @@ type surveyor struct {
 	// wanted maps each login to the first newcomer who wants it.
 	wanted  ledger.Digests[string]
 	present map[string]int
-	waves   holds.Waves
+	// growth is how many more users the pool is to have.
+	growth int
+	waves  holds.Waves
 }
 
 // Run makes a survey.
@@ -86,33 +102,68 @@ func Run(ctx context.Context, options Options) (Report, error) {
 		listed: ledger.NewDigests[struct{}](), wanted: ledger.NewDigests[string](),
 		present: map[string]int{}, waves: holds.Waves{},
 	}
-	for _, phase := range []func(context.Context) error{s.listPool, s.findUnlisted, s.retryFailures, s.applyGuard} {
+	for _, phase := range []func(context.Context) error{s.join, s.listPool, s.findUnlisted, s.retryFailures, s.applyGuard, s.surveyGroups} {
 		if err := phase(ctx); err != nil {
 			return s.report, err
 		}
 	}
+	s.warnOfQuota("users and other subjects in an organization", defaultSubjects, s.report.Users, s.report.Users+s.growth)
 	slices.SortFunc(s.report.Orphans, func(a, b Orphan) int { return strings.Compare(a.Login, b.Login) })
 	return s.report, nil
+}
+
+func (s *surveyor) inRun(source string) bool {
+	_, inRun := s.Complete[source]
+	return inRun
+}
+
+// join makes the bonds first, so that the guard sees what follows from them.
+func (s *surveyor) join(ctx context.Context) error {
+	if !s.Join {
+		return nil
+	}
+	binder := joins.Binder{Rows: s.Rows, Policies: s.Policies, Resolve: s.Cloud.Resolve}
+	return ledger.People.Scan(ctx, s.Rows, nil, func(people []table.Record[plan.Person]) error {
+		return binder.Bind(ctx, table.IDs(slices.DeleteFunc(people, func(person table.Record[plan.Person]) bool {
+			return person.Value.Host != "" || len(person.Value.Guests) == len(s.Policies)-1
+		})))
+	})
+}
+
+// The quotas of a new organization.
+const defaultSubjects, defaultGroups, defaultMembers = 10_000, 100, 1000
+
+// warnOfQuota says nothing once a quota has been passed, since it has then been raised.
+func (s *surveyor) warnOfQuota(what string, quota, before, after int) {
+	if before <= quota && after > quota {
+		s.report.Quotas = append(s.report.Quotas, fmt.Sprintf(
+			"the default quota is %d %s, and there would be %d; ask Yandex Cloud support to raise it first", quota, what, after))
+	}
 }
 
 // review plans for one person on the best knowledge that there is, and adds
 // them to the step's work if they need any.
 func (s *surveyor) review(step *store.Step, input plan.Input) {
-	entry := input.Person.Owner(s.Policies)
+	entry := input.Merged()
 	if entry == nil {
 		return
 	}
-	if _, inRun := s.Complete[entry.Source]; !inRun {
-		return
+	var source string
+	for _, voice := range slices.Backward(entry.Voices) {
+		if s.inRun(voice.Source) {
+			if source = voice.Source; voice.Removal == nil {
+				s.present[source]++
+			}
+		}
 	}
-	if entry.Removal == nil {
-		s.present[entry.Source]++
+	if source == "" {
+		return
 	}
 	planned := plan.Make(input)
 	if input.Account.Intent != nil || input.Account.Unsure {
 		planned.Withheld = plan.Make(input.Expected()).Withheld
 	}
-	s.waves.Add(entry.Source, input.Key, planned.Withheld)
+	s.waves.Add(planned.Withheld...)
 	if planned.StaysSuspended {
 		s.report.SuspendedInCloud++
 	}
@@ -122,12 +173,18 @@ func (s *surveyor) review(step *store.Step, input plan.Input) {
 	if len(planned.Changes)+len(planned.Problems)+len(planned.Conflicts) > 0 || planned.Forget ||
 		input.Account.Intent != nil || input.Account.Unsure {
 		step.Enqueue = append(step.Enqueue, store.Work{ID: input.Key, Urgent: planned.Urgent(input.Account)})
-		s.report.Queued[entry.Source]++
+		s.report.Queued[source]++
 	}
 }
 
 // foresee counts what the pool will probably object to.
-func (s *surveyor) foresee(change plan.Change, entry *plan.Entry, now time.Time) {
+func (s *surveyor) foresee(change plan.Change, entry *plan.Merged, now time.Time) {
+	switch change.Action {
+	case plan.Create:
+		s.growth++
+	case plan.Delete:
+		s.growth--
+	}
 	_, domain, hasLogin := strings.Cut(mapping.FoldLogin(change.Fields[mapping.Username]), "@")
 	domains := s.Pool.GetDomains()
 	if hasLogin && len(domains) > 0 && !slices.ContainsFunc(domains, func(own string) bool { return strings.EqualFold(own, domain) }) {
@@ -142,9 +199,8 @@ func (s *surveyor) foresee(change plan.Change, entry *plan.Entry, now time.Time)
 // retryFailures gives every failure another try, which also clears those that are cured.
 func (s *surveyor) retryFailures(ctx context.Context) error {
 	_, err := ledger.RetryFailures(ctx, s.Rows, func(source string) bool {
-		_, inRun := s.Complete[source]
 		_, configured := s.Policies[source]
-		return inRun || !configured
+		return s.inRun(source) || !configured
 	})
 	return err
 }
@@ -153,7 +209,7 @@ func (s *surveyor) applyGuard(ctx context.Context) error {
 	keeper := holds.Keeper{Rows: s.Rows, Policies: s.Policies}
 	for _, wave := range s.waves {
 		// After an incomplete read, those marked earlier may be back unseen.
-		if wave.Risk == plan.RiskRemoval && !s.Complete[wave.Source] {
+		if !s.inRun(wave.Source) || wave.Risk == plan.RiskRemoval && !s.Complete[wave.Source] {
 			continue
 		}
 		if err := keeper.Decide(ctx, wave, s.present[wave.Source]); err != nil {
@@ -173,19 +229,7 @@ func (s *surveyor) commit(ctx context.Context, keys []string, steps []store.Step
 	if err != nil {
 		return err
 	}
-	return table.Revise(ctx, s.Rows, conflicted, func(keys []string) ([]store.Step, error) {
-		accounts, err := ledger.Accounts.Get(ctx, s.Rows, keys...)
-		steps := make([]store.Step, len(keys))
-		for index, account := range accounts {
-			steps[index].Enqueue = []store.Work{{ID: account.ID}}
-			if account.Value.Intent == nil {
-				account.Value.Unsure = true
-				ledger.Accounts.Expect(&steps[index], account)
-				ledger.Accounts.Put(&steps[index], account.ID, account.Value)
-			}
-		}
-		return steps, err
-	})
+	return ledger.Doubt(ctx, s.Rows, conflicted)
 }
 
 // doubt has a worker ask the pool about an account.

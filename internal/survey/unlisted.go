@@ -2,6 +2,7 @@ package survey
 
 import (
 	"context"
+	"errors"
 	"slices"
 	"time"
 
@@ -21,6 +22,9 @@ func (s *surveyor) findUnlisted(ctx context.Context) error {
 	var pending []table.Record[plan.Person]
 	err := ledger.People.Scan(ctx, s.Rows, s.listed.Has, func(people []table.Record[plan.Person]) error {
 		for _, person := range people {
+			if person.Value.Host != "" {
+				continue
+			}
 			if pending = append(pending, person); len(pending) == resolveBatch {
 				if err := s.compareUnlisted(ctx, pending); err != nil {
 					return err
@@ -38,8 +42,12 @@ func (s *surveyor) findUnlisted(ctx context.Context) error {
 
 func (s *surveyor) compareUnlisted(ctx context.Context, people []table.Record[plan.Person]) error {
 	keys := table.IDs(people)
-	accounts, err := ledger.Accounts.Get(ctx, s.Rows, keys...)
-	if err != nil {
+	cases := make([]ledger.Case, len(keys))
+	reads := make([]table.Read, len(keys))
+	for index, person := range people {
+		cases[index].Person, reads[index] = person, ledger.Accounts.Into(&cases[index].Account, person.ID)
+	}
+	if err := errors.Join(table.Load(ctx, s.Rows, reads...), ledger.LoadGuests(ctx, s.Rows, cases)); err != nil {
 		return err
 	}
 	// A listing that lags must not get anybody created twice.
@@ -49,9 +57,8 @@ func (s *surveyor) compareUnlisted(ctx context.Context, people []table.Record[pl
 	}
 	steps := make([]store.Step, len(keys))
 	var changes []ledger.AccountChange
-	for index, account := range accounts {
-		found := ledger.Case{Person: people[index], Account: account}
-		input := found.Input(s.Policies, time.Now())
+	for index, found := range cases {
+		account, input := found.Account, found.Input(s.Policies, time.Now())
 		switch userID := existing[account.ID]; {
 		case account.Value.Intent != nil:
 		case account.Value.ID != "":

@@ -88,3 +88,11 @@ func (e *Editor) Get(dn, name string) string {
 	Must(e.t, err)
 	return result.Entries[0].GetEqualFoldAttributeValue(name)
 }
+
+// AddValues adds values to an attribute.
+func (e *Editor) AddValues(dn, name string, values ...string) {
+	e.t.Helper()
+	request := ldap.NewModifyRequest(dn, nil)
+	request.Add(name, values)
+	Must(e.t, e.connection().Modify(request))
+}

@@ -25,6 +25,8 @@ type Report struct {
 	ledger.Counts
 	// Incomplete says why the read is not known to be complete. Nobody was removed then.
 	Incomplete error
+	// GroupsIncomplete is the same for groups. No group or member was removed then.
+	GroupsIncomplete error
 	// Unusable counts the passwords that cannot be carried, by reason.
 	Unusable map[string]int
 	// Failures are the entries that have no usable id.
@@ -48,7 +50,7 @@ type fullRead struct {
 
 // ReadAll reads the whole source. Its error is the store's; a fault of the
 // directory is in the report. It leaves newcomers for a survey to queue.
-func (s Reader) ReadAll(ctx context.Context, rows store.Rows, progress func(people int)) (Report, error) {
+func (s Reader) ReadAll(ctx context.Context, rows store.Data, progress func(people int)) (Report, error) {
 	since, err := table.Mark(ctx, rows)
 	if err != nil {
 		return Report{}, err
@@ -71,6 +73,9 @@ func (s Reader) ReadAll(ctx context.Context, rows store.Rows, progress func(peop
 		}
 	}
 	read.report.Counts = read.counts
+	if s.GroupMapper != nil && err == nil && (read.report.Incomplete == nil || read.counts.People > 0) {
+		err = s.readGroups(ctx, rows, &read.report)
+	}
 	return read.report, cmp.Or(ctx.Err(), err)
 }
 
@@ -136,10 +141,13 @@ func (f *fullRead) warnIfPartial(ctx context.Context, found connectors.Entry) er
 	var known table.Record[plan.Person]
 	err := table.Load(ctx, f.rows, ledger.People.Into(&known, found.ID))
 	if old := known.Value.Entry(f.Name); old != nil && !reflect.DeepEqual(*old, f.sight(found).entry) {
-		f.report.Warnings = append(f.report.Warnings,
-			fmt.Sprintf("the changes to %s are ignored, since the export ends there without a newline; add one if it is whole", found.DN))
+		f.report.Warnings = append(f.report.Warnings, partialWarning(found.DN))
 	}
 	return err
+}
+
+func partialWarning(dn string) string {
+	return fmt.Sprintf("the changes to %s are ignored, since the export ends there without a newline; add one if it is whole", dn)
 }
 
 // admit drops repeats, and reports the entries that cannot be keyed.
@@ -147,25 +155,34 @@ func (f *fullRead) admit(found connectors.Entry) bool {
 	dn := strings.ToLower(found.DN)
 	earlierDN, repeated := f.seen.Get(found.ID)
 	_, repeatedIdless := f.idless[dn]
-	problem := mapping.Problem{Field: mapping.ExternalID}
+	var problem mapping.Problem
 	switch {
 	case found.ID == "" && repeatedIdless, repeated && earlierDN == f.seen.Digest(dn):
 		return false
 	case found.ID == "":
 		f.idless[dn] = found.Disabled
-		problem.Cause = "the entry has no immutable id, or has several"
-		problem.Cure = "let the bind account read it, export with operational attributes, or set dialect or mapping.external_id"
+		problem = withoutID
 	case repeated:
-		problem.Cause = fmt.Sprintf("another entry has the same id, %s", found.ID)
-		problem.Cure = "give each entry an id of its own"
+		problem = repeatedID(found.ID)
 	default:
 		f.seen.Put(found.ID, f.seen.Digest(dn))
 		return true
 	}
-	f.report.Failures = append(f.report.Failures, ledger.Failure{
-		Who: ledger.Who{Source: f.Name, DN: found.DN}, Reasons: []ledger.Reason{{Kind: ledger.FailureInvalid, Problem: problem}},
-	})
+	f.report.fail(ledger.Who{Source: f.Name, DN: found.DN}, problem)
 	return false
+}
+
+var withoutID = mapping.Problem{
+	Field: mapping.ExternalID, Cause: "the entry has no immutable id, or has several",
+	Cure: "let the bind account read it, export with operational attributes, or set dialect or mapping.external_id",
+}
+
+func repeatedID(id string) mapping.Problem {
+	return mapping.Problem{Field: mapping.ExternalID, Cause: "another entry has the same id, " + id, Cure: "give each entry an id of its own"}
+}
+
+func (r *Report) fail(who ledger.Who, problem mapping.Problem) {
+	r.Failures = append(r.Failures, ledger.Failure{Who: who, Reasons: []ledger.Reason{{Kind: ledger.FailureInvalid, Problem: problem}}})
 }
 
 // settleAbsent deals with the people we know whom the read did not show. Each
@@ -174,7 +191,7 @@ func (f *fullRead) admit(found connectors.Entry) bool {
 func (f *fullRead) settleAbsent(ctx context.Context) error {
 	complete, doubtful := f.report.Incomplete == nil, f.outdated
 	var lockedOut []string
-	withoutID := evidence{sightings: map[string]sighting{}, since: f.since}
+	unkeyed := evidence{sightings: map[string]sighting{}, since: f.since}
 	err := ledger.People.Scan(ctx, f.rows, f.seen.Has, func(people []table.Record[plan.Person]) error {
 		for _, person := range people {
 			entry := person.Value.Entry(f.Name)
@@ -182,9 +199,9 @@ func (f *fullRead) settleAbsent(ctx context.Context) error {
 				continue
 			}
 			disabled, lostID := f.idless[strings.ToLower(entry.DN)]
-			switch gate := person.Value.Gate(plan.RiskRemoval); {
+			switch gate := person.Value.Gate(f.Name, plan.RiskRemoval); {
 			case lostID:
-				withoutID.sightings[person.ID] = sighting{entry: plan.Entry{Disabled: disabled}}
+				unkeyed.sightings[person.ID] = sighting{entry: plan.Entry{Disabled: disabled}}
 			case entry.Removal != nil && (entry.Disabled || gate.Risk != "" && gate.Hold == ""):
 				lockedOut = append(lockedOut, person.ID)
 			default:
@@ -194,7 +211,7 @@ func (f *fullRead) settleAbsent(ctx context.Context) error {
 		return nil
 	})
 	if err == nil {
-		_, err = f.record(ctx, slices.Collect(maps.Keys(withoutID.sightings)), withoutID)
+		_, err = f.record(ctx, slices.Collect(maps.Keys(unkeyed.sightings)), unkeyed)
 	}
 	if err == nil {
 		err = f.recheck(ctx, doubtful, complete)

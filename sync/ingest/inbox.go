@@ -1,6 +1,7 @@
 package ingest
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"log/slog"
@@ -11,6 +12,7 @@ import (
 
 	"github.com/idbridge/idbridge/connectors"
 	"github.com/idbridge/idbridge/internal/holds"
+	"github.com/idbridge/idbridge/internal/joins"
 	"github.com/idbridge/idbridge/internal/ledger"
 	"github.com/idbridge/idbridge/internal/secret"
 	"github.com/idbridge/idbridge/internal/store"
@@ -23,9 +25,10 @@ import (
 // that the source's own record and the work are stored together or not at all.
 type Inbox struct {
 	Source
-	Rows store.Rows
+	Rows store.Data
 	// EachUser visits what the source has pushed so far.
 	EachUser  func(context.Context, func([]connectors.Entry) (logins []string, err error)) error
+	EachGroup func(context.Context, func([]connectors.Entry) error) error
 	Passwords bool
 	// MinPasswordLength returns the pool's. A hash would get past that rule.
 	MinPasswordLength func(context.Context) int
@@ -54,7 +57,7 @@ func (i *Inbox) Put(ctx context.Context, step *store.Step, push connectors.Push)
 
 	person := old.Value.With(entry, i.Policies)
 	if push.ClearPassword {
-		person = person.WithGate(plan.Gate{Request: plan.RevokeRequest()}, i.Policies, time.Now())
+		person = person.WithGate(plan.Gate{Request: entry.Request(plan.RiskPassword)}, i.Policies, time.Now())
 	}
 	if before != nil && entry.Login() != "" && mapping.FoldLogin(entry.Login()) != mapping.FoldLogin(before.Login()) {
 		if person, err = i.admit(ctx, step, old.ID, person, plan.RiskLogin); err != nil {
@@ -69,7 +72,7 @@ func (i *Inbox) Put(ctx context.Context, step *store.Step, push connectors.Push)
 		}
 		ledger.Accounts.Put(step, old.ID, account)
 	}
-	step.Enqueue = append(step.Enqueue, store.Work{ID: old.ID, Urgent: before != nil && (push.Disables || locksOut(*before, entry))})
+	step.Enqueue = append(step.Enqueue, store.Work{ID: cmp.Or(person.Host, old.ID), Urgent: before != nil && (push.Disables || locksOut(*before, entry))})
 	return old.ID, entry.Login(), nil
 }
 
@@ -79,7 +82,7 @@ func (i *Inbox) find(ctx context.Context, push connectors.Push) (found table.Rec
 	if push.Entry.ID != "" {
 		return found, table.Load(ctx, i.Rows, ledger.People.Into(&found, push.Entry.ID))
 	}
-	if !mapping.FitsExternalID(push.WantedID) || strings.ContainsFunc(push.WantedID, unicode.IsControl) {
+	if !usableID(push.WantedID) {
 		return found, &connectors.RefusedError{
 			Cause: "externalId is longer than the pool's limit of 256 bytes, or holds control characters", Cure: "send another, or none",
 		}
@@ -92,6 +95,10 @@ func (i *Inbox) find(ctx context.Context, push connectors.Push) (found table.Rec
 		}
 	}
 	return table.Record[plan.Person]{ID: push.SpareID}, nil
+}
+
+func usableID(id string) bool {
+	return mapping.FitsExternalID(id) && !strings.ContainsFunc(id, unicode.IsControl)
 }
 
 // entryOf keeps what a push does not repeat.
@@ -140,7 +147,7 @@ func (i *Inbox) Password(ctx context.Context, ref connectors.Ref) (connectors.Pa
 
 func (i *Inbox) admit(ctx context.Context, step *store.Step, id string, person plan.Person, risk plan.Risk) (plan.Person, error) {
 	keeper := holds.Keeper{Rows: i.Rows, Policies: i.Policies}
-	gate, err := keeper.Admit(ctx, step, i.Name, id, person.Entry(i.Name).Request(risk))
+	gate, err := keeper.Admit(ctx, step, id, person.Entry(i.Name).Request(risk))
 	if gate.Hold != "" {
 		i.Log.Warn(holds.Announcement, "hold", gate.Hold, "kind", risk, "login", person.Entry(i.Name).Login())
 	}
@@ -158,6 +165,12 @@ func (i *Inbox) Retire(ctx context.Context, step *store.Step, id string) error {
 }
 
 func (i *Inbox) remove(ctx context.Context, step *store.Step, id string, action plan.OnRemove) error {
+	// A leaver joins nobody, so a bond that no worker has made yet is made now.
+	if i.JoinBy != "" {
+		if err := (joins.Binder{Rows: i.Rows, Policies: i.Policies}).Bind(ctx, []string{id}); err != nil {
+			return err
+		}
+	}
 	var old table.Record[plan.Person]
 	if err := table.Load(ctx, i.Rows, ledger.People.Into(&old, id)); err != nil || old.Value.Entry(i.Name) == nil {
 		return err
@@ -175,6 +188,6 @@ func (i *Inbox) remove(ctx context.Context, step *store.Step, id string, action 
 	}
 	ledger.PutPerson(step, old, person)
 	ledger.Sealed.Delete(step, id)
-	step.Enqueue = append(step.Enqueue, store.Work{ID: id, Urgent: true})
+	step.Enqueue = append(step.Enqueue, store.Work{ID: cmp.Or(person.Host, id), Urgent: true})
 	return nil
 }

@@ -32,6 +32,10 @@ type Directory interface {
 type Source struct {
 	Name   string
 	Mapper *mapping.Mapper
+	// GroupMapper is nil for a directory whose groups are not synced.
+	GroupMapper *mapping.GroupMapper
+	// JoinBy is empty when sources are not joined.
+	JoinBy mapping.Field
 	Key    secret.Key
 	// Hashes is part of each stamp, so that correcting the format sends every hash again.
 	Hashes mapping.HashFormat
@@ -43,6 +47,7 @@ type Source struct {
 type Reader struct {
 	Source
 	Directory Directory
+	Groups    GroupDirectory
 	// Neighbours are the other directories, into whose scope a leaver may have moved.
 	Neighbours []Reader
 }
@@ -78,6 +83,7 @@ func (s Source) sight(found connectors.Entry) sighting {
 		return sighting{entry: plan.Entry{Disabled: found.Disabled}}
 	}
 	entry := plan.Entry{Source: s.Name, DN: found.DN, User: s.Mapper.Map(found), Disabled: found.Disabled}
+	entry.Match = plan.MatchOf(entry.User, s.JoinBy)
 	if found.Password != nil {
 		entry.Password = new(s.describe(found.ID, *found.Password))
 	}
@@ -185,7 +191,7 @@ func (r *recorder) write(step *store.Step, old table.Record[plan.Person], entry 
 	before := old.Value.Entry(r.Name)
 	switch {
 	case before != nil:
-		step.Enqueue = []store.Work{{ID: old.ID, Urgent: locksOut(*before, entry)}}
+		step.Enqueue = []store.Work{{ID: cmp.Or(old.Value.Host, old.ID), Urgent: locksOut(*before, entry)}}
 	case r.live && !old.Exists():
 		// No listing has told whether the pool already has them.
 		ledger.Accounts.Put(step, old.ID, plan.Account{Unsure: true})

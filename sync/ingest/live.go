@@ -70,5 +70,5 @@ func (s Reader) Census(ctx context.Context, rows store.Rows) ([]string, error) {
 // awaitsGuard is true when a process stopped between recording a removal and
 // putting it to the guard.
 func awaitsGuard(person plan.Person, entry *plan.Entry) bool {
-	return entry.Removal.Action != plan.RemoveKeeps && !entry.Disabled && person.Gate(plan.RiskRemoval).Risk == ""
+	return entry.Removal.Action != plan.RemoveKeeps && !entry.Disabled && person.Gate(entry.Source, plan.RiskRemoval).Risk == ""
 }

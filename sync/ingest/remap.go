@@ -13,7 +13,7 @@ import (
 
 // ReadAll is the full read of a source that pushes: it maps again what is
 // stored, in case the settings have changed. It never removes anybody.
-func (i *Inbox) ReadAll(ctx context.Context, rows store.Rows, progress func(people int)) (Report, error) {
+func (i *Inbox) ReadAll(ctx context.Context, rows store.Data, progress func(people int)) (Report, error) {
 	since, err := table.Mark(ctx, rows)
 	if err != nil {
 		return Report{}, err
@@ -46,6 +46,9 @@ func (i *Inbox) ReadAll(ctx context.Context, rows store.Rows, progress func(peop
 	})
 	if err == nil && i.Policies[i.Name].DeleteAfter > 0 {
 		err = i.ageLeavers(ctx, &again, seen.Has, since)
+	}
+	if err == nil && i.Policies[i.Name].Groups {
+		again.counts.Groups, err = i.remapGroups(ctx, rows, since)
 	}
 	return Report{Counts: again.counts, Unusable: map[string]int{}}, err
 }

@@ -82,7 +82,7 @@ func (i Input) ExternalID() string { return cmp.Or(i.Account.Alias, i.Key) }
 // Disowns reports whether a pool user under the person's own id is somebody
 // else. Only the same login shows that an id which can be reused has not been.
 func (i Input) Disowns(user PoolUser) bool {
-	entry := i.Person.Owner(i.Policies)
+	entry := i.Merged()
 	return i.Account.Unvetted != "" && user.ID != "" && entry != nil &&
 		!sameLogin(user.Login(), entry.Login()) && !sameLogin(user.Login(), i.Account.Unvetted)
 }
@@ -94,7 +94,7 @@ func (i Input) Expected() Input {
 		change := i.Account.Intent.Change
 		change.UserID = cmp.Or(change.UserID, "expected")
 		i.Account = i.Account.Applied(change)
-	} else if entry := i.Person.Owner(i.Policies); i.Account.ID == "" && i.Account.Unsure && entry != nil {
+	} else if entry := i.Merged(); i.Account.ID == "" && i.Account.Unsure && entry != nil {
 		i.Account.PoolUser = PoolUser{ID: "expected", Fields: entry.Fields}
 	}
 	return i

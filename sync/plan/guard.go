@@ -18,11 +18,16 @@ const (
 	// RiskPassword is the revoking of a password that can no longer be carried,
 	// which is also what the loss of a read right looks like.
 	RiskPassword Risk = "password"
+	// RiskGroup is the deleting or emptying of a group.
+	RiskGroup Risk = "group"
+	// RiskMembers is the taking of members out of a group that stays.
+	RiskMembers Risk = "members"
 )
 
 // Request is one risky change.
 type Request struct {
-	Risk Risk `json:"risk"`
+	Source string `json:"source"`
+	Risk   Risk   `json:"risk"`
 	// Value is the new login, or what the removal does. A gate opened for one
 	// value does not cover another.
 	Value string `json:"value"`
@@ -30,22 +35,29 @@ type Request struct {
 
 // Request returns the risky change of one kind that the entry asks for.
 func (e *Entry) Request(risk Risk) Request {
-	request := Request{Risk: risk}
+	request := Request{Source: e.Source, Risk: risk}
 	switch {
-	case risk == RiskRemoval && e.Removal != nil && e.Removal.Overdue && !e.Removal.Foreseen:
-		request.Value = string(RemoveDeletes)
 	case risk == RiskRemoval && e.Removal != nil:
-		request.Value = string(e.Removal.Action)
+		request.Value = e.Removal.asks()
 	case risk == RiskLogin && e.Removal == nil:
 		request.Value = mapping.FoldLogin(e.Login())
 	case risk == RiskPassword && e.Removal == nil && e.Password != nil && e.Password.Unusable != "":
-		request = RevokeRequest()
+		request.Value = "revoke"
 	}
 	return request
 }
 
-// RevokeRequest is the request to revoke a password.
-func RevokeRequest() Request { return Request{Risk: RiskPassword, Value: "revoke"} }
+// outranked is the request to revoke a usable password, whose source has
+// stopped being the person's first.
+func (e *Entry) outranked() Request {
+	return Request{Source: e.Source, Risk: RiskPassword, Value: "revoke, as another source comes first"}
+}
+
+// Withheld is a request of the entry that is stored under a key.
+type Withheld struct {
+	Key string
+	Request
+}
 
 // Gate is the guard's answer to a Request.
 type Gate struct {
@@ -58,33 +70,31 @@ type Gate struct {
 	Live bool `json:"live,omitempty"`
 }
 
-// Gate returns the person's gate for a risk, or the zero Gate.
-func (p Person) Gate(risk Risk) Gate {
+// Gate returns a source's gate for a risk, or the zero Gate.
+func (p Person) Gate(source string, risk Risk) Gate {
 	for _, gate := range p.Gates {
-		if gate.Risk == risk {
+		if gate.Source == source && gate.Risk == risk {
 			return gate
 		}
 	}
 	return Gate{}
 }
 
-// Asks reports whether the sources still ask for a risky change.
+// Asks reports whether a source still asks for a risky change.
 func (p Person) Asks(request Request, policies Policies) bool {
-	owner := p.Owner(policies)
-	return owner != nil && owner.Request(request.Risk) == request
+	entry := p.Entry(request.Source)
+	return entry != nil && p.speaks(request.Source, policies) &&
+		(entry.Request(request.Risk) == request || entry.Password != nil && entry.outranked() == request)
 }
 
-// WithGate returns the person with a gate set. Opening a removal's gate starts
-// the wait of delete_after.
+// WithGate returns the person with a gate set.
 func (p Person) WithGate(gate Gate, policies Policies, now time.Time) Person {
-	next := p
-	next.Gates = append(slices.DeleteFunc(slices.Clone(p.Gates), func(old Gate) bool { return old.Risk == gate.Risk }), gate)
-	next.Entries = slices.Clone(p.Entries)
-	if owner := next.Owner(policies); gate.Risk == RiskRemoval && gate.Hold == "" &&
-		owner != nil && owner.Removal != nil && !owner.Removal.Overdue {
-		owner.Removal = &Removal{At: now, Action: owner.Removal.Action, DeleteAfter: policies[owner.Source].DeleteAfter}
+	replaced := func(old Gate) bool { return old.Source == gate.Source && old.Risk == gate.Risk }
+	p.Gates, p.Entries = append(slices.DeleteFunc(slices.Clone(p.Gates), replaced), gate), slices.Clone(p.Entries)
+	if entry := p.Entry(gate.Source); entry != nil && gate.Risk == RiskRemoval && gate.Hold == "" {
+		entry.Removal = entry.Removal.released(policies[gate.Source], now)
 	}
-	return next
+	return p
 }
 
 // Guard limits how many risky changes go ahead without approval.
@@ -97,7 +107,7 @@ type Guard struct {
 const percentFloor = 5
 
 // Holds reports whether count changes of one kind, among a source's total
-// people, must wait for approval.
+// of that kind, must wait for approval.
 func (g Guard) Holds(risk Risk, count, total int) bool {
 	switch {
 	case count == 0:
@@ -107,8 +117,8 @@ func (g Guard) Holds(risk Risk, count, total int) bool {
 	case count > percentFloor && float64(count)*100 > g.MaxPercent*float64(total):
 		return true
 	default:
-		// A revoked password comes back by itself once the hash can be read
-		// again, so a handful never wait, even if they are everybody.
-		return count >= total && risk != RiskPassword
+		// A password or a membership comes back by itself once it can be read
+		// again, so a handful never wait, even if they are all that there is.
+		return count >= total && risk != RiskPassword && risk != RiskMembers
 	}
 }

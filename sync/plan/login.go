@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"crypto/sha256"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/idbridge/idbridge/mapping"
@@ -22,7 +23,7 @@ type Holder struct {
 	// Key and Entry describe a holder of ours. Entry is nil if their source is
 	// no longer configured.
 	Key   string
-	Entry *Entry
+	Entry *Merged
 	// RingBreaker is set when the holder, through any number of others, is
 	// waiting for this person's login. It is the key of the one who steps aside.
 	RingBreaker string
@@ -31,13 +32,13 @@ type Holder struct {
 // WantedLogin returns the folded login that the person is free to ask for and
 // does not have yet, or nothing.
 func WantedLogin(input Input) string {
-	entry := input.Person.Owner(input.Policies)
+	entry := input.Merged()
 	switch {
 	case entry == nil, entry.Removal != nil, sameLogin(entry.Login(), input.Account.Login()):
 		return ""
-	case input.Account.ID == "" && len(entry.Problems) > 0:
+	case input.Account.ID == "" && (!entry.creatable() || input.JoinConflict != nil):
 		return ""
-	case input.Account.ID != "" && input.Person.Gate(RiskLogin) != (Gate{Request: entry.Request(RiskLogin)}):
+	case input.Account.ID != "" && (entry.YieldsLogin() || !entry.login.opened(entry.login.Request(RiskLogin))):
 		return ""
 	}
 	return mapping.FoldLogin(entry.Login())
@@ -48,7 +49,7 @@ func WantedLogin(input Input) string {
 // was made legal. The key breaks ties, so that plan and sync agree.
 func Outranks(a, b Input) bool {
 	rank := func(input Input) (rank int) {
-		entry := input.Person.Owner(input.Policies)
+		entry := input.Merged()
 		if entry.Disabled {
 			rank += 2
 		}
@@ -63,7 +64,8 @@ func Outranks(a, b Input) bool {
 // mayAdopt never allows an altered login, which could be anybody's.
 func (p *planner) mayAdopt() bool {
 	stranger := p.Holder.Stranger
-	return stranger != nil && stranger.ExternalID == "" && p.Policies[p.entry.Source].Adopt && !p.entry.LoginAltered
+	return stranger != nil && stranger.ExternalID == "" && !p.entry.LoginAltered &&
+		slices.ContainsFunc(p.entry.Voices, func(voice Voice) bool { return p.Policies[voice.Source].Adopt })
 }
 
 // wait records a conflict. If the holder is about to give the login up, that
@@ -96,6 +98,9 @@ func (p *planner) describeHolder() (holder, cure string) {
 	case entry.Removal != nil:
 		return fmt.Sprintf("%s (id %s), who has left source %s but keeps the account", entry.DN, p.Holder.Key, entry.Source),
 			"approve that removal if it is held, or " + renameEither
+	case entry.Source != p.entry.Source && p.entry.Match == "":
+		return fmt.Sprintf("%s (id %s) in source %s", entry.DN, p.Holder.Key, entry.Source),
+			"set join if they are the same person, or give one of the two another login"
 	default:
 		return fmt.Sprintf("%s (id %s) in source %s", entry.DN, p.Holder.Key, entry.Source), "give one of the two another login"
 	}

@@ -22,6 +22,13 @@ type Person struct {
 	// The queue merges changes, so the event has to be kept as a state.
 	Enables int    `json:"enables,omitempty"`
 	Gates   []Gate `json:"gates,omitempty"`
+	// Guests are the keys of those who have joined this id's account, and Host
+	// is the key whose account this id has joined. At most one is set.
+	Guests []string `json:"guests,omitempty"`
+	Host   string   `json:"host,omitempty"`
+	// Sharers are the sources that have joined under this very id, as when a
+	// provider sends a directory's id as its externalId.
+	Sharers []string `json:"sharers,omitempty"`
 }
 
 // Entry is what one source says.
@@ -32,7 +39,9 @@ type Entry struct {
 	// else under the person's own, which a client chose and may have reused.
 	SpareID string `json:"spare_id,omitempty"`
 	mapping.User
-	Disabled bool `json:"disabled,omitempty"`
+	// Match is what the entry is joined by. See MatchOf.
+	Match    string `json:"match,omitempty"`
+	Disabled bool   `json:"disabled,omitempty"`
 	// Password is nil when the source gives no password.
 	Password *Password `json:"password,omitempty"`
 	// Removal is set once the entry is proven to have left the source's scope.
@@ -98,6 +107,12 @@ type Policy struct {
 	Guard       Guard
 	// Pushes is set for a source that sends its changes, and has no complete reads.
 	Pushes bool
+	// Groups is set for a source whose groups are synced.
+	Groups bool
+	// Rank is the source's place in the configuration, and Prefer its place in
+	// each list of join.prefer that names it.
+	Rank   int
+	Prefer map[mapping.Field]int
 }
 
 // Policies holds the policy of each configured source, by name.
@@ -111,11 +126,11 @@ func (p Person) Entry(source string) *Entry {
 	return nil
 }
 
-// Owner returns the entry that decides the account, or nil if no configured
+// owner returns the entry that speaks for the id, or nil if no configured
 // source knows the person. It is the first to have arrived. When that one is
 // removed, another with the same id and login takes over: the person has moved
 // from one source's scope to another's.
-func (p Person) Owner(policies Policies) *Entry {
+func (p Person) owner(policies Policies) *Entry {
 	var first *Entry
 	for index := range p.Entries {
 		entry := &p.Entries[index]
@@ -132,24 +147,38 @@ func (p Person) Owner(policies Policies) *Entry {
 	return first
 }
 
+// speaks reports whether a source's entry has a say in the account.
+func (p Person) speaks(source string, policies Policies) bool {
+	if len(p.Sharers) > 0 {
+		_, configured := policies[source]
+		return configured && slices.Contains(p.Sharers, source)
+	}
+	owner := p.owner(policies)
+	return owner != nil && owner.Source == source
+}
+
 // With returns the person after a source has said something new. Gates lapse
 // for whatever the sources no longer ask.
 func (p Person) With(entry Entry, policies Policies) Person {
-	next := Person{Entries: slices.Clone(p.Entries), Enables: p.Enables}
+	next := p
+	next.Entries, next.Gates = slices.Clone(p.Entries), nil
 	if existing := next.Entry(entry.Source); existing != nil {
 		*existing = entry
 	} else {
 		next.Entries = append(next.Entries, entry)
 	}
-	before, after := p.Owner(policies), next.Owner(policies)
+	before, after := p.Entry(entry.Source), &entry
+	if next.share(entry, policies); len(next.Sharers) == 0 {
+		before, after = p.owner(policies), next.owner(policies)
+	}
 	if after == nil {
 		return next
 	}
-	if before != nil && before.Disabled && !after.Disabled {
+	if before != nil && before.Disabled && !after.Disabled && next.speaks(after.Source, policies) {
 		next.Enables++
 	}
 	// A take-over is for good, whatever the login becomes later.
-	if owner := after.Source; after.Removal == nil {
+	if owner := after.Source; after.Removal == nil && len(next.Sharers) == 0 {
 		next.Entries = slices.DeleteFunc(next.Entries, func(other Entry) bool { return other.Source != owner && other.Removal != nil })
 		index := slices.IndexFunc(next.Entries, func(other Entry) bool { return other.Source == owner })
 		next.Entries[0], next.Entries[index] = next.Entries[index], next.Entries[0]
@@ -162,22 +191,74 @@ func (p Person) With(entry Entry, policies Policies) Person {
 	return next
 }
 
+// share joins a provider's entry and a directory's that have one id and match.
+// Between two directories, one id is one entry that may be changing scope.
+func (p *Person) share(entry Entry, policies Policies) {
+	for _, other := range p.Entries {
+		policy, configured := policies[other.Source]
+		if configured && policy.Pushes != policies[entry.Source].Pushes && entry.matches(entry.Match) && other.matches(entry.Match) &&
+			!entry.matchAltered() && !other.matchAltered() {
+			p.Sharers = slices.Compact(slices.Sorted(slices.Values(slices.Concat(p.Sharers, []string{entry.Source, other.Source}))))
+		}
+	}
+}
+
+// Without returns the person with some entries forgotten.
+func (p Person) Without(forgotten func(Entry) bool) Person {
+	p.Entries = slices.DeleteFunc(slices.Clone(p.Entries), forgotten)
+	p.Gates = slices.DeleteFunc(slices.Clone(p.Gates), func(gate Gate) bool { return p.Entry(gate.Source) == nil })
+	p.Sharers = slices.DeleteFunc(slices.Clone(p.Sharers), func(source string) bool { return p.Entry(source) == nil })
+	return p
+}
+
 // Login returns the login that the entry asks for.
 func (e *Entry) Login() string { return e.Fields[mapping.Username] }
 
 // Removed returns an entry after a complete read that did not find it.
 func (p Person) Removed(entry Entry, policy Policy, now time.Time) Entry {
-	removal := Removal{At: now, Action: policy.OnRemove, DeleteAfter: policy.DeleteAfter}
-	if old := entry.Removal; old != nil && old.Action == policy.OnRemove {
-		removal.At, removal.DeleteAfter = old.At, old.DeleteAfter
-		waitedOut := policy.DeleteAfter > 0 && !now.Before(old.At.Add(policy.DeleteAfter))
-		// While a removal is held, nobody is suspended yet, so the wait has not begun.
-		removal.Overdue = waitedOut && (old.Overdue || p.Gate(RiskRemoval).Hold == "")
-		removal.Foreseen = removal.Overdue && old.DeleteAfter == policy.DeleteAfter &&
-			p.Gate(RiskRemoval) == Gate{Request: Request{Risk: RiskRemoval, Value: string(RemoveSuspends)}}
-	}
-	entry.Removal = &removal
+	entry.Removal = entry.Removal.renewed(p.Gate(entry.Source, RiskRemoval), policy, now)
 	return entry
 }
 
+// renewed returns the removal after another proof of absence. It may be nil before.
+func (r *Removal) renewed(gate Gate, policy Policy, now time.Time) *Removal {
+	removal := &Removal{At: now, Action: policy.OnRemove, DeleteAfter: policy.DeleteAfter}
+	if r != nil && r.Action == policy.OnRemove {
+		removal.At, removal.DeleteAfter = r.At, r.DeleteAfter
+		waitedOut := policy.DeleteAfter > 0 && !now.Before(r.At.Add(policy.DeleteAfter))
+		// While a removal is held, nobody is suspended yet, so the wait has not begun.
+		removal.Overdue = waitedOut && (r.Overdue || gate.Hold == "")
+		removal.Foreseen = removal.Overdue && r.DeleteAfter == policy.DeleteAfter && gate.Hold == "" && gate.Value == string(RemoveSuspends)
+	}
+	return removal
+}
+
+// released returns the removal once its gate has opened, which starts the wait of delete_after.
+func (r *Removal) released(policy Policy, now time.Time) *Removal {
+	if r == nil || r.Overdue {
+		return r
+	}
+	return &Removal{At: now, Action: r.Action, DeleteAfter: policy.DeleteAfter}
+}
+
+// asks returns what the guard is asked to allow.
+func (r *Removal) asks() string {
+	if r.Overdue && !r.Foreseen {
+		return string(RemoveDeletes)
+	}
+	return string(r.Action)
+}
+
+func (r *Removal) deletes() bool { return r.Action == RemoveDeletes || r.Overdue }
+
 func sameLogin(a, b string) bool { return mapping.FoldLogin(a) == mapping.FoldLogin(b) }
+
+// AnyGroups reports whether any source's groups are synced.
+func (p Policies) AnyGroups() bool {
+	for _, policy := range p {
+		if policy.Groups {
+			return true
+		}
+	}
+	return false
+}

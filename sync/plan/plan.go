@@ -21,11 +21,21 @@ const (
 	SetPassword    Action = "set_password"
 	RevokePassword Action = "revoke_password"
 	Delete         Action = "delete"
+
+	CreateGroup   Action = "create_group"
+	AdoptGroup    Action = "adopt_group"
+	UpdateGroup   Action = "update_group"
+	DeleteGroup   Action = "delete_group"
+	AddMembers    Action = "add_members"
+	RemoveMembers Action = "remove_members"
 )
 
 // Actions lists every Action, in the order in which totals are shown.
 func Actions() []Action {
-	return []Action{Create, Adopt, Update, SetPassword, RevokePassword, Suspend, Reactivate, Delete}
+	return []Action{
+		Create, Adopt, Update, SetPassword, RevokePassword, Suspend, Reactivate, Delete,
+		CreateGroup, AdoptGroup, UpdateGroup, DeleteGroup, AddMembers, RemoveMembers,
+	}
 }
 
 // Change is one call.
@@ -33,7 +43,10 @@ type Change struct {
 	Action Action `json:"action"`
 	// UserID is empty for Create, until the cloud has chosen one.
 	UserID string `json:"user_id,omitempty"`
-	// Fields are all of a user's for Create and Adopt, and those that change for Update.
+	// GroupID is likewise for a group's change.
+	GroupID string   `json:"group_id,omitempty"`
+	Members []Member `json:"members,omitempty"`
+	// Fields are all that there are for a creation or an adoption, and those that change for an update.
 	Fields mapping.Fields `json:"fields,omitempty"`
 	// Suspended is the state of a created or adopted user.
 	Suspended bool `json:"suspended,omitempty"`
@@ -48,11 +61,14 @@ type Input struct {
 	// Key is the person's immutable id.
 	Key      string
 	Person   Person
+	Guests   []Row
 	Account  Account
 	Policies Policies
 	Now      time.Time
 	// Holder is whoever stands between the person and WantedLogin, if anybody does.
 	Holder *Holder
+	// JoinConflict is the Conflict of the person's Verdict.
+	JoinConflict *mapping.Problem
 	// LoginWanted is set when somebody else is waiting for the account's login.
 	LoginWanted bool
 	// Refused lists the actions that have just failed. The plan does what it
@@ -67,7 +83,7 @@ type Plan struct {
 	// Changes are in the order in which to make them.
 	Changes []Change
 	// Withheld lists the changes that need the guard's leave.
-	Withheld []Request
+	Withheld []Withheld
 	// Problems are faults in the entry, and Conflicts are clashes with somebody else.
 	Problems, Conflicts []mapping.Problem
 	// Waiting is set when the person is kept from WantedLogin.
@@ -89,12 +105,12 @@ func (p Plan) Urgent(account Account) bool {
 
 // Make returns the plan for one person.
 func Make(input Input) Plan {
-	entry := input.Person.Owner(input.Policies)
+	entry := input.Merged()
 	if entry == nil {
 		return Plan{} // not ours, so left alone
 	}
 	planner := planner{Input: input, entry: entry}
-	planner.findRivalEntries()
+	planner.findConflicts()
 	switch {
 	case entry.Removal != nil:
 		planner.planLeaver()
@@ -108,7 +124,7 @@ func Make(input Input) Plan {
 
 type planner struct {
 	Input
-	entry *Entry
+	entry *Merged
 	plan  Plan
 }
 
@@ -125,30 +141,35 @@ func (p *planner) add(change Change) bool {
 }
 
 // allowed reports whether a risky change may go ahead, and asks for it if not.
-func (p *planner) allowed(risk Risk) bool {
-	request := p.entry.Request(risk)
-	if p.Person.Gate(risk) == (Gate{Request: request}) {
+func (p *planner) allowed(voice Voice, request Request) bool {
+	if voice.opened(request) {
 		return true
 	}
-	p.plan.Withheld = append(p.plan.Withheld, request)
+	p.plan.Withheld = append(p.plan.Withheld, Withheld{voice.Key, request})
 	return false
 }
 
-func (p *planner) findRivalEntries() {
-	for _, other := range p.Person.Entries {
-		if _, configured := p.Policies[other.Source]; configured && other.Source != p.entry.Source && other.Removal == nil {
-			p.plan.Conflicts = append(p.plan.Conflicts, mapping.Problem{
-				Field: mapping.ExternalID,
-				Cause: fmt.Sprintf("%s in source %s has the same id as %s in source %s, which keeps the account",
-					other.DN, other.Source, p.entry.DN, p.entry.Source),
-				Cure: "narrow the scope of one of the two sources",
-			})
+func (p *planner) findConflicts() {
+	if p.JoinConflict != nil {
+		p.plan.Conflicts = append(p.plan.Conflicts, *p.JoinConflict)
+	}
+	for _, row := range p.Rows() {
+		for _, other := range row.Person.Entries {
+			if _, configured := p.Policies[other.Source]; configured && other.Removal == nil && !row.Person.speaks(other.Source, p.Policies) {
+				owner := row.Person.owner(p.Policies)
+				p.plan.Conflicts = append(p.plan.Conflicts, mapping.Problem{
+					Field: mapping.ExternalID,
+					Cause: fmt.Sprintf("%s in source %s has the same id as %s in source %s, which keeps the account",
+						other.DN, other.Source, owner.DN, owner.Source),
+					Cure: "narrow the scope of one of the two sources",
+				})
+			}
 		}
 	}
 }
 
 func (p *planner) planNewcomer() {
-	if p.plan.Problems = p.entry.Problems; len(p.plan.Problems) > 0 {
+	if p.plan.Problems = p.entry.Problems; !p.entry.creatable() || p.JoinConflict != nil {
 		return
 	}
 	if p.Holder != nil {
@@ -160,7 +181,8 @@ func (p *planner) planNewcomer() {
 		}
 		return
 	}
-	change := Change{Action: Create, Fields: p.entry.Fields, Suspended: p.entry.Disabled || p.entry.Fields.Expired(p.Now)}
+	locked := p.entry.Disabled || p.entry.Fields.Expired(p.Now) || len(p.entry.removals()) > 0
+	change := Change{Action: Create, Fields: p.entry.Fields, Suspended: locked}
 	if password := p.entry.Password; password != nil {
 		change.Password, change.Reason = password.Stamp, password.Unusable
 	} else {
@@ -171,20 +193,21 @@ func (p *planner) planNewcomer() {
 
 func (p *planner) planMember() {
 	p.plan.Problems = p.entry.Problems
-	if p.entry.Disabled {
-		p.suspend(reasonDisabled)
-	}
+	lockedOut := p.lockOut(false)
 	passwordCurrent := p.planPassword()
 	fields := p.planFields()
+	p.yieldLogin(lockedOut)
 	expired := p.entry.Fields.Expired(p.Now)
-	if expired && !p.entry.Disabled && !fields.Expired(p.Now) {
+	if expired && !lockedOut && !fields.Expired(p.Now) {
 		p.suspend("expired in the source") // the update that would have said so was refused
 	}
-	if p.entry.Disabled || !p.Account.Suspended || expired || fields.Expired(p.Now) {
+	if lockedOut || len(p.entry.removals()) > 0 || !p.Account.Suspended || expired || fields.Expired(p.Now) {
 		return
 	}
+	// Taking a source out of the configuration lets in nobody whom it had locked out.
+	dormantLock := slices.ContainsFunc(p.entry.dormant, func(voice Voice) bool { return voice.Disabled || voice.left() })
 	switch {
-	case !p.Account.Locked && p.Account.Enables == p.Person.Enables:
+	case (!p.Account.Locked || dormantLock) && p.Account.Enables == p.entry.enables:
 		p.plan.StaysSuspended = true
 	case passwordCurrent: // or else a password that the source has replaced would work again
 		p.add(Change{Action: Reactivate})
@@ -208,7 +231,11 @@ func (p *planner) planPassword() bool {
 	case password == nil, password.Stamp == p.Account.Password:
 		return true
 	case password.Unusable != "":
-		return p.allowed(RiskPassword) && p.add(Change{Action: RevokePassword, Reason: password.Unusable})
+		voice, request := p.entry.PasswordFrom, p.entry.PasswordFrom.Request(RiskPassword)
+		if p.entry.outranked.Entry != nil {
+			voice, request = p.entry.outranked, p.entry.outranked.outranked()
+		}
+		return p.allowed(voice, request) && p.add(Change{Action: RevokePassword, Reason: password.Unusable})
 	case p.HashRefused && p.Account.Password != "" && !sameSecret(password.Stamp, p.Account.Password):
 		return p.add(Change{Action: RevokePassword, Reason: "the cloud refuses the new password"})
 	default:
@@ -225,7 +252,8 @@ func (p *planner) planFields() mapping.Fields {
 			change.Fields[field] = wanted
 		}
 	}
-	if login := p.entry.Login(); login != "" && !sameLogin(login, p.Account.Login()) && p.allowed(RiskLogin) {
+	if login := p.entry.Login(); login != "" && !sameLogin(login, p.Account.Login()) && !p.entry.YieldsLogin() &&
+		p.allowed(p.entry.login, p.entry.login.Request(RiskLogin)) {
 		switch {
 		case p.Holder == nil:
 			change.Fields[mapping.Username] = login
@@ -242,25 +270,44 @@ func (p *planner) planFields() mapping.Fields {
 }
 
 func (p *planner) planLeaver() {
-	removal := p.entry.Removal
 	if p.Account.ID == "" {
 		p.plan.Forget = true
 		return
 	}
-	deletes := removal.Action == RemoveDeletes || removal.Overdue
-	// Suspending somebody who is disabled anyway risks nothing.
-	risky := deletes || removal.Action == RemoveSuspends && !p.entry.Disabled
-	cleared := risky && p.allowed(RiskRemoval)
-	if cleared && deletes && p.add(Change{Action: Delete, Reason: reasonRemoved}) {
-		return
+	deletes, cleared := p.entry.deletes(), true
+	if deletes {
+		for _, voice := range p.entry.removals() {
+			cleared = p.allowed(voice, voice.Request(RiskRemoval)) && cleared
+		}
+		if cleared && p.add(Change{Action: Delete, Reason: reasonRemoved}) {
+			return
+		}
+	}
+	p.yieldLogin(p.lockOut(deletes))
+}
+
+// lockOut suspends somebody whom any source has disabled or removed, and reports
+// whether one has. Asked is set when the removals have been put to the guard already.
+func (p *planner) lockOut(asked bool) bool {
+	removed := false
+	for _, voice := range p.entry.removals() {
+		// Suspending somebody who is disabled anyway risks nothing.
+		removed = voice.left() || !asked && p.allowed(voice, voice.Request(RiskRemoval)) || removed
 	}
 	if p.entry.Disabled {
 		p.suspend(reasonDisabled)
-	} else if cleared {
+	} else if removed {
 		p.suspend(reasonRemoved)
 	}
-	lockedOut := (cleared || p.entry.Disabled) && (p.Account.Suspended || len(p.plan.Changes) > 0)
-	if aside := p.asideLogin(); p.LoginWanted && lockedOut && !sameLogin(aside, p.Account.Login()) {
+	return p.entry.Disabled || removed
+}
+
+func (p *planner) yieldLogin(lockedOut bool) {
+	if !p.LoginWanted || !lockedOut || !p.entry.YieldsLogin() {
+		return
+	}
+	suspended := p.Account.Suspended || len(p.plan.Changes) > 0 && p.plan.Changes[0].Action == Suspend
+	if aside := p.asideLogin(); suspended && !sameLogin(aside, p.Account.Login()) {
 		p.add(Change{Action: Update, Fields: mapping.Fields{mapping.Username: aside}, Reason: "a newcomer needs the login"})
 	}
 }
@@ -268,10 +315,14 @@ func (p *planner) planLeaver() {
 // Settled returns the account as it is to be stored once a plan has no changes left.
 func Settled(input Input) Account {
 	account := input.Account
-	if account.ID != "" && account.Enables != input.Person.Enables {
+	enables := input.Person.Enables
+	for _, guest := range input.Guests {
+		enables += guest.Person.Enables
+	}
+	if account.ID != "" && account.Enables != enables {
 		// If the user could not be reactivated yet, the right to do so is kept.
 		account.Locked = account.Suspended
-		account.Enables = input.Person.Enables
+		account.Enables = enables
 	}
 	return account
 }

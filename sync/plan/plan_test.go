@@ -33,7 +33,7 @@ func TestGuard(t *testing.T) {
 
 func TestDeleteAfterCountsFromTheSuspension(t *testing.T) {
 	const day = 24 * time.Hour
-	policy, request := Policy{OnRemove: RemoveSuspends, DeleteAfter: 30 * day}, Request{RiskRemoval, "suspend"}
+	policy, request := Policy{OnRemove: RemoveSuspends, DeleteAfter: 30 * day}, Request{"corp", RiskRemoval, "suspend"}
 	var person Person
 	overdueAt := func(days time.Duration) bool {
 		person = person.With(person.Removed(*person.Entry("corp"), policy, now.Add(days*day)), policies)
@@ -114,7 +114,7 @@ func TestEveryPlanConvergesWithinTheRules(t *testing.T) {
 			input.Account = input.Account.Applied(change)
 		}
 		end := input.Account
-		opened := func(risk Risk) bool { return input.Person.Gate(risk).Risk != "" }
+		opened := func(risk Risk) bool { return input.Person.Gate(entry.Source, risk).Risk != "" }
 		for rule, broken := range map[string]bool{
 			"a disabled person is locked out":     entry.Disabled && end.ID != "" && !end.Suspended,
 			"locking out comes first":             slices.Index(made, Suspend) > 0,

@@ -36,7 +36,7 @@ func (c contest) wait(step *store.Step, input plan.Input) {
 	}
 	if holder := input.Holder; holder.RingBreaker != "" {
 		step.Enqueue = append(step.Enqueue, store.Work{ID: holder.RingBreaker})
-	} else if holder.Entry != nil && holder.Entry.Removal != nil {
+	} else if holder.Entry != nil && holder.Entry.YieldsLogin() {
 		step.Enqueue = append(step.Enqueue, store.Work{ID: holder.Key})
 	}
 }
@@ -44,7 +44,7 @@ func (c contest) wait(step *store.Step, input plan.Input) {
 // findContest fills in who stands between the person and the login they want,
 // and whether anybody wants a leaver's.
 func (j *job) findContest(ctx context.Context, input *plan.Input) (found contest, err error) {
-	if entry := input.Person.Owner(j.Policies); entry != nil && entry.Removal != nil && input.Account.ID != "" {
+	if entry := input.Merged(); entry != nil && entry.YieldsLogin() && input.Account.ID != "" {
 		var own table.Record[ledger.Login]
 		if err := table.Load(ctx, j.Store, ledger.Logins.Into(&own, mapping.FoldLogin(input.Account.Login()))); err != nil {
 			return found, err
@@ -94,7 +94,7 @@ func (j *job) waiters(ctx context.Context, login table.Record[ledger.Login]) ([]
 }
 
 func (j *job) holderOf(input plan.Input) *plan.Holder {
-	return &plan.Holder{Key: input.Key, Entry: input.Person.Owner(j.Policies)}
+	return &plan.Holder{Key: input.Key, Entry: input.Merged()}
 }
 
 func (j *job) betterRival(ctx context.Context, login table.Record[ledger.Login], own plan.Input) (*plan.Holder, error) {

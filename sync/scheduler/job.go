@@ -5,84 +5,33 @@ import (
 	"errors"
 	"fmt"
 	"reflect"
-	"slices"
 	"time"
 
-	"github.com/idbridge/idbridge/internal/hub"
+	"github.com/idbridge/idbridge/internal/joins"
 	"github.com/idbridge/idbridge/internal/ledger"
+	"github.com/idbridge/idbridge/internal/membership"
 	"github.com/idbridge/idbridge/internal/store"
 	"github.com/idbridge/idbridge/internal/store/table"
 	"github.com/idbridge/idbridge/mapping"
 	"github.com/idbridge/idbridge/sync/plan"
 )
 
-// maxSteps is far more than the longest plan needs. It ends a fight with
-// something that keeps changing the same user.
-const maxSteps = 40
-
-// job is the work on one key, under one lease.
+// job is the work on one person.
 type job struct {
-	Options
-	scheduler *Scheduler
-	lease     store.Lease
-
-	stored  ledger.Case
-	failure table.Record[ledger.Failure]
+	*task
+	stored ledger.Case
 	// account runs ahead of the stored one until the next commit, which saves
 	// a commit for each change.
 	account plan.Account
-	// fresh is set once the pool has been asked about the account, or has changed it.
-	fresh bool
-	// replayed is the key of the intent that was sent again because its operation was lost.
-	replayed string
-
-	// suspect is a change that was refused, perhaps only because our knowledge
-	// was stale. It is a failure if it is planned again on fresh knowledge.
-	suspect *refusal
-	refused []refusal
+	// ruling is nil until the person's matches have been looked at.
+	ruling *joins.Ruling
 	// halt is a fault that stops every worker once this job has done what it can.
 	halt error
 }
 
-// refusal is a change that could not be made.
-type refusal struct {
-	change plan.Change
-	reason ledger.Reason
-}
-
-// setback is a fault that may pass, and concerns only this job.
-type setback struct {
-	mapping.Problem
-}
-
-func (s *setback) Error() string { return s.Cause }
-
-const retriedCure = "it stays queued, and is tried again"
-
-// run returns an error only for a fault that must stop every worker.
-func (j *job) run(ctx context.Context) error {
-	if j.lease.Urgent {
-		ctx = hub.WithUrgency(ctx)
-	}
-	err := j.load(ctx)
-	for steps, done := 0, false; err == nil && !done; steps++ {
-		if steps == maxSteps {
-			err = &setback{mapping.Problem{Cause: "the user keeps changing while it is being synced", Cure: retriedCure}}
-			break
-		}
-		if done, err = j.step(ctx); errors.Is(err, store.ErrConflict) {
-			done, err = false, j.load(ctx)
-		}
-	}
-	if err == nil || errors.Is(err, store.ErrLeaseLost) {
-		return nil
-	}
-	return j.putBack(ctx, err)
-}
-
 func (j *job) load(ctx context.Context) error {
 	before := j.stored.Account.Version
-	j.stored, j.failure = ledger.Case{}, table.Record[ledger.Failure]{}
+	j.stored, j.ruling = ledger.Case{}, nil
 	err := table.Load(ctx, j.Store,
 		ledger.People.Into(&j.stored.Person, j.lease.ID),
 		ledger.Accounts.Into(&j.stored.Account, j.lease.ID),
@@ -90,11 +39,22 @@ func (j *job) load(ctx context.Context) error {
 	if err == nil && j.stored.Account.Version != before {
 		j.account = j.stored.Account.Value
 	}
+	if err != nil || len(j.stored.Person.Value.Guests) == 0 {
+		return err
+	}
+	cases := []ledger.Case{j.stored}
+	err = ledger.LoadGuests(ctx, j.Store, cases)
+	j.stored = cases[0]
 	return err
 }
 
+func (j *job) who() ledger.Who { return ledger.Identify(j.input()) }
+
 func (j *job) input() plan.Input {
-	input := plan.Input{Key: j.lease.ID, Person: j.stored.Person.Value, Account: j.account, Policies: j.Policies, Now: time.Now()}
+	input := j.stored.Input(j.Policies, time.Now())
+	if input.Account = j.account; j.ruling != nil {
+		input.JoinConflict = j.ruling.Conflict
+	}
 	for _, refused := range j.refused {
 		input.Refused = append(input.Refused, refused.change.Action)
 		input.HashRefused = input.HashRefused || refused.change.Action == plan.SetPassword && refused.reason.Kind == ledger.FailureRefused
@@ -105,11 +65,15 @@ func (j *job) input() plan.Input {
 // step does the next thing that the key needs.
 func (j *job) step(ctx context.Context) (done bool, err error) {
 	switch {
+	case j.stored.Person.Value.Host != "":
+		return true, j.forward(ctx)
 	case j.account.Intent != nil:
 		return false, j.resume(ctx)
 	// The pool suspends an expired user by itself.
 	case j.account.Unsure, !j.fresh && !j.account.Suspended && j.account.Fields.Expired(time.Now()):
 		return false, j.refresh(ctx)
+	case j.ruling == nil:
+		return false, j.join(ctx)
 	}
 	input := j.input()
 	contest, err := j.findContest(ctx, &input)
@@ -118,11 +82,10 @@ func (j *job) step(ctx context.Context) (done bool, err error) {
 	}
 	planned := plan.Make(input)
 	switch {
-	case len(planned.Changes) > 0 && j.suspect != nil && reflect.DeepEqual(planned.Changes[0], j.suspect.change):
-		j.refused, j.suspect = append(j.refused, *j.suspect), nil
+	case len(planned.Changes) > 0 && j.refusedAgain(planned.Changes[0]):
 		return false, nil
 	// If an administrator got there first, the suspension is theirs and outlasts the person's return.
-	case len(planned.Changes) > 0 && planned.Changes[0].Action == plan.Suspend && !j.fresh && !input.Person.Owner(j.Policies).Disabled:
+	case len(planned.Changes) > 0 && planned.Changes[0].Action == plan.Suspend && !j.fresh && !input.Merged().Disabled:
 		return false, j.refresh(ctx)
 	case len(planned.Changes) > 0:
 		return false, j.perform(ctx, planned.Changes[0], contest)
@@ -153,7 +116,7 @@ func (j *job) refresh(ctx context.Context) error {
 		return err
 	}
 	if input.Disowns(user) {
-		j.account.Alias, user = input.Person.Owner(j.Policies).SpareID, plan.PoolUser{}
+		j.account.Alias, user = input.Merged().SpareID, plan.PoolUser{}
 	}
 	j.account = j.account.Observed(user, time.Now())
 	return nil
@@ -182,6 +145,11 @@ func (j *job) commit(ctx context.Context, step store.Step, account plan.Account)
 			return err
 		}
 	}
+	if old := j.stored.Account.Value; account.ID != old.ID && account.ID != "" || old.Suspended && !account.Suspended {
+		if err := j.wakeGroups(ctx, &step, j.stored); err != nil {
+			return err
+		}
+	}
 	version, err := store.Apply(ctx, j.Store, step)
 	if err != nil {
 		return err
@@ -192,7 +160,15 @@ func (j *job) commit(ctx context.Context, step store.Step, account plan.Account)
 	return nil
 }
 
-// refusedAs reports whether a change has been refused with a kind of failure.
-func (j *job) refusedAs(kind ledger.FailureKind) bool {
-	return slices.ContainsFunc(j.refused, func(refused refusal) bool { return refused.reason.Kind == kind })
+// release ends the lease on unfinished work.
+func (j *job) release(ctx context.Context, step store.Step) error {
+	err := j.commit(ctx, step, j.account)
+	if errors.Is(err, store.ErrConflict) {
+		err = j.commit(ctx, step, j.stored.Account.Value) // a stored intent brings the next holder to the same point
+	}
+	return err
+}
+
+func (j *job) wakeGroups(ctx context.Context, step *store.Step, found ledger.Case) error {
+	return membership.Wake(ctx, j.Store, step, j.Policies, table.IDs(found.Rows())...)
 }

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"slices"
-	"time"
 
 	"github.com/google/uuid"
 	"google.golang.org/grpc/codes"
@@ -13,22 +12,12 @@ import (
 	"github.com/idbridge/idbridge/internal/hub"
 	"github.com/idbridge/idbridge/internal/ledger"
 	"github.com/idbridge/idbridge/internal/store"
-	"github.com/idbridge/idbridge/mapping"
 	"github.com/idbridge/idbridge/sync/plan"
 )
 
-// quotaMemory is how long one refusal for a quota stands for every Create.
-const quotaMemory = time.Minute
-
-type quotaRefusal struct {
-	reason ledger.Reason
-	at     time.Time
-}
-
 // perform makes one change: the intent is stored, and only then sent.
 func (j *job) perform(ctx context.Context, change plan.Change, contest contest) error {
-	if quota := j.scheduler.quota.Load(); change.Action == plan.Create && quota != nil && time.Since(quota.at) < quotaMemory {
-		j.refused = append(j.refused, refusal{change, quota.reason})
+	if j.sparesQuota(change) {
 		return nil
 	}
 	var request proto.Message
@@ -39,7 +28,7 @@ func (j *job) perform(ctx context.Context, change plan.Change, contest contest) 
 		}
 	}
 	var step store.Step
-	ledger.People.Expect(&step, j.stored.Person) // never act on what a source has since taken back
+	j.stored.Expect(&step) // never act on what a source has since taken back
 	contest.reserve(&step)
 	account := j.account
 	account.Intent = &plan.Intent{Change: change, IdempotencyKey: uuid.NewString()}
@@ -86,7 +75,7 @@ func (j *job) send(ctx context.Context, request proto.Message, resumed bool) err
 	intent := *j.account.Intent
 	if j.Rehearse {
 		j.scheduler.rehearsed.Store(j.lease.ID, struct{}{})
-		j.succeed(&hub.Operation{CreatedUserID: "(new)"})
+		j.succeed(&hub.Operation{CreatedID: rehearsedID(j.lease.ID)})
 		return nil
 	}
 	operation, err := j.Cloud.Submit(ctx, intent.IdempotencyKey, request)
@@ -103,13 +92,11 @@ func (j *job) send(ctx context.Context, request proto.Message, resumed bool) err
 	return j.track(ctx, operation, resumed)
 }
 
-// track waits for an operation without taking up a worker.
+// rehearsedID stands for the id that the cloud would choose.
+func rehearsedID(key string) string { return "(new) " + key }
+
 func (j *job) track(ctx context.Context, operation *hub.Operation, resumed bool) error {
-	if !operation.Done {
-		j.scheduler.occupy(j.lease, -1)
-		defer j.scheduler.occupy(j.lease, +1)
-	}
-	if err := j.Cloud.Wait(ctx, operation); err != nil {
+	if err := j.await(ctx, operation); err != nil {
 		return j.fail(err, resumed)
 	}
 	j.succeed(operation)
@@ -119,14 +106,14 @@ func (j *job) track(ctx context.Context, operation *hub.Operation, resumed bool)
 func (j *job) succeed(operation *hub.Operation) {
 	input, change := j.input(), j.account.Intent.Change
 	event := Event{Who: ledger.Identify(input), Change: change, Before: j.account.Fields, OperationID: operation.ID}
-	if entry := input.Person.Owner(j.Policies); entry != nil && entry.Removal == nil {
+	if entry := input.Merged(); entry != nil && entry.Removal == nil {
 		event.Notes = entry.Notes
 	}
 	switch change.Action {
 	case plan.Create:
-		change.UserID = operation.CreatedUserID
+		change.UserID = operation.CreatedID
 	case plan.Delete:
-		j.scheduler.quota.Store(nil)
+		j.scheduler.quotas.Delete(plan.Create)
 	}
 	j.account, j.fresh, j.suspect = j.account.Applied(change), true, nil
 	if change.Action == plan.Create && change.UserID == "" {
@@ -143,14 +130,11 @@ func (j *job) fail(err error, resumed bool) error {
 		return err
 	}
 	intent := j.account.Intent
-	refused := refusal{intent.Change, ledger.Reason{Kind: ledger.FailureRefused, Problem: mapping.Problem{Cause: failure.Cause(), Cure: failure.Cure}}}
+	refused := newRefusal(intent.Change, failure)
 	switch failure.Class {
 	case hub.Quota:
-		refused.reason.Kind = ledger.FailureQuota
-		j.account.Intent, j.refused = nil, append(j.refused, refused)
-		if intent.Change.Action == plan.Create {
-			j.scheduler.quota.Store(&quotaRefusal{reason: refused.reason, at: time.Now()})
-		}
+		j.account.Intent = nil
+		j.refuseForQuota(refused)
 		return nil
 	case hub.Refused:
 		delivered := j.account.Password
@@ -173,8 +157,8 @@ func (j *job) fail(err error, resumed bool) error {
 			return nil
 		}
 	case hub.Transient:
-		if failure.Lost && j.replayed != intent.IdempotencyKey {
-			j.replayed, j.account.Intent = intent.IdempotencyKey, &plan.Intent{Change: intent.Change, IdempotencyKey: intent.IdempotencyKey}
+		if again := j.replay(intent, failure); again != nil {
+			j.account.Intent = again
 			return nil
 		}
 		if j.blocksLockout(intent.Change) {

@@ -65,11 +65,12 @@ func (j *job) request(ctx context.Context, change plan.Change) (proto.Message, e
 // fetchPassword returns the hash that a change is to carry, or nil if the
 // source cannot give that very one.
 func (j *job) fetchPassword(ctx context.Context, change plan.Change) (*connectors.Password, error) {
-	entry := j.stored.Person.Value.Owner(j.Policies)
-	if entry == nil || entry.Password == nil || entry.Password.Stamp != change.Password {
+	merged := j.input().Merged()
+	if merged == nil || merged.Password == nil || merged.Password.Stamp != change.Password {
 		return nil, nil // the change is an old intent
 	}
-	password, described, err := j.Passwords[entry.Source].Password(ctx, connectors.Ref{ID: j.lease.ID, DN: entry.DN})
+	entry := merged.PasswordFrom
+	password, described, err := j.Passwords[entry.Source].Password(ctx, connectors.Ref{ID: entry.Key, DN: entry.DN})
 	switch {
 	case ctx.Err() != nil:
 		return nil, ctx.Err()
@@ -77,13 +78,13 @@ func (j *job) fetchPassword(ctx context.Context, change plan.Change) (*connector
 		j.refused = append(j.refused, refusal{change, j.describeFetchError(entry.Source, err)})
 		return nil, nil
 	case described.Stamp != change.Password:
-		return nil, j.recordPassword(ctx, *entry, described)
+		return nil, j.recordPassword(ctx, entry, described)
 	}
 	return &password, nil
 }
 
 func (j *job) describeFetchError(source string, err error) ledger.Reason {
-	reason := ledger.Reason{Kind: ledger.FailureRetrying, Problem: mapping.Problem{Field: "password", Cause: err.Error(), Cure: retriedCure}}
+	reason := ledger.Reason{Kind: ledger.FailureRetrying, Problem: mapping.Problem{Field: mapping.Password, Cause: err.Error(), Cure: retriedCure}}
 	if refused, ok := errors.AsType[*connectors.RefusedError](err); ok {
 		reason.Cause, reason.Cure = refused.Cause, refused.Cure
 		j.lease.Attempts = max(j.lease.Attempts, quickAttempts-1) // it will not pass within seconds
@@ -95,15 +96,16 @@ func (j *job) describeFetchError(source string, err error) ledger.Reason {
 }
 
 // recordPassword stores that the password has changed again since it was read.
-func (j *job) recordPassword(ctx context.Context, entry plan.Entry, password plan.Password) error {
+func (j *job) recordPassword(ctx context.Context, from plan.Voice, password plan.Password) error {
+	row, entry := j.stored.Row(from.Key), *from.Entry
 	entry.Password = &password
-	person := j.stored.Person.Value.With(entry, j.Policies)
+	person := row.Value.With(entry, j.Policies)
 	if password.Unusable != "" {
 		// The read showed that the old password is outdated, so this is no lost right.
-		person = person.WithGate(plan.Gate{Request: plan.RevokeRequest()}, j.Policies, time.Now())
+		person = person.WithGate(plan.Gate{Request: entry.Request(plan.RiskPassword)}, j.Policies, time.Now())
 	}
 	var step store.Step
-	ledger.PutPerson(&step, j.stored.Person, person)
+	ledger.PutPerson(&step, row, person)
 	if err := j.commit(ctx, step, j.account); err != nil {
 		return err
 	}

@@ -1,5 +1,5 @@
 // Package scheduler works off the queue. For each key it takes a lease, works
-// out what the person should look like now, makes the calls one at a time with
+// out what the person or the group should look like now, makes the calls one at a time with
 // each intent stored first, and tracks every operation to its end.
 // docs/architecture.md has the state machine.
 package scheduler
@@ -12,6 +12,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/yandex-cloud/go-genproto/yandex/cloud/organizationmanager/v1"
 	"github.com/yandex-cloud/go-genproto/yandex/cloud/organizationmanager/v1/idp"
 	"google.golang.org/protobuf/proto"
 
@@ -31,6 +32,12 @@ type Cloud interface {
 	GeneratePassword(ctx context.Context) (*idp.PasswordSpec, error)
 	Submit(ctx context.Context, idempotencyKey string, request proto.Message) (*hub.Operation, error)
 	Wait(ctx context.Context, operation *hub.Operation) error
+
+	Organization(ctx context.Context) (id string, err error)
+	Groups(ctx context.Context) ([]*organizationmanager.Group, error)
+	Group(ctx context.Context, id string) (*organizationmanager.Group, error)
+	ResolveGroup(ctx context.Context, externalID string) (*organizationmanager.Group, error)
+	Members(ctx context.Context, groupID string, visit func(subjectIDs []string) error) error
 }
 
 // PasswordSource fetches a hash at the moment when it is needed.
@@ -69,6 +76,8 @@ type Options struct {
 	// that is new or has changed. Both are called from many goroutines.
 	OnChange  func(Event)
 	OnFailure func(ledger.Failure)
+	// OnHold is called for a hold that a worker has made.
+	OnHold func(id string)
 }
 
 const (
@@ -83,13 +92,14 @@ type Scheduler struct {
 	options Options
 	// finished counts the jobs that have ended.
 	finished atomic.Int64
-	// quota is the last refusal for a quota, which spares the cloud the same call for everybody else.
-	quota atomic.Pointer[quotaRefusal]
+	// quotas holds by action the last refusal for a quota.
+	quotas     sync.Map
+	groupNames groupListing
 	// rehearsed holds the keys whose account differs from the pool's only in rehearsal.
 	rehearsed sync.Map
 
 	mu     sync.Mutex
-	leases map[*job]store.Lease
+	leases map[*task]store.Lease
 	// busy counts the jobs that take up a worker, by urgency.
 	busy map[bool]int
 	// freed wakes the claiming loop.
@@ -98,7 +108,7 @@ type Scheduler struct {
 
 // New returns a scheduler.
 func New(options Options) *Scheduler {
-	return &Scheduler{options: options, leases: map[*job]store.Lease{}, busy: map[bool]int{}, freed: make(chan struct{}, 1)}
+	return &Scheduler{options: options, leases: map[*task]store.Lease{}, busy: map[bool]int{}, freed: make(chan struct{}, 1)}
 }
 
 // Finished returns how many queue items have been dealt with.
@@ -125,7 +135,7 @@ func (s *Scheduler) work(ctx context.Context, untilEmpty bool) error {
 		next := s.admit(lease)
 		jobs.Go(func() {
 			defer s.dismiss(next)
-			if err := next.run(working); err != nil {
+			if err := next.start(working); err != nil {
 				stopClaiming(err)
 				stopWorking()
 			}
@@ -187,8 +197,8 @@ func (s *Scheduler) room(urgent bool) int {
 	return min(room, limit-len(s.leases))
 }
 
-func (s *Scheduler) admit(lease store.Lease) *job {
-	next := &job{Options: s.options, scheduler: s, lease: lease}
+func (s *Scheduler) admit(lease store.Lease) *task {
+	next := &task{Options: s.options, scheduler: s, lease: lease}
 	s.mu.Lock()
 	s.leases[next] = lease
 	s.mu.Unlock()
@@ -196,7 +206,7 @@ func (s *Scheduler) admit(lease store.Lease) *job {
 	return next
 }
 
-func (s *Scheduler) dismiss(done *job) {
+func (s *Scheduler) dismiss(done *task) {
 	s.mu.Lock()
 	delete(s.leases, done)
 	s.mu.Unlock()

@@ -32,6 +32,7 @@ func Run(t *testing.T, fresh func(t *testing.T) Opener) {
 		"versions are never reused":       suite.versions,
 		"sets":                            suite.sets,
 		"scan":                            suite.scan,
+		"dump":                            suite.dump,
 		"concurrent updates all survive":  suite.concurrentUpdates,
 		"repeats merge":                   suite.merging,
 		"work queued under a lease":       suite.queuedAgain,
@@ -304,4 +305,25 @@ func (s suite) concurrentClaims() {
 		distinct[id] = true
 	}
 	testbed.Equal(s, "claims, and ids among them", []int{total, len(distinct)}, []int{200, 200})
+}
+
+func (s suite) dump() {
+	var step store.Step
+	for number := range 2500 {
+		step.Writes = append(step.Writes, put(strconv.Itoa(number), "value")...)
+		step.Links = append(step.Links, store.Link{Set: "set " + strconv.Itoa(number%2), Member: strconv.Itoa(number)})
+	}
+	step.Writes = append(step.Writes, store.Write{Key: store.Key{Table: "unwanted", ID: "a"}, Value: []byte("1")})
+	s.apply(step)
+	counts := map[string]int{}
+	testbed.Must(s, s.store.Dump(s.Context(), func(name string) bool { return name != "unwanted" && name != "set 1" }, func(step store.Step) error {
+		for _, write := range step.Writes {
+			counts[write.Table+"="+string(write.Value)]++
+		}
+		for _, link := range step.Links {
+			counts[link.Set]++
+		}
+		return nil
+	}))
+	testbed.Equal(s, "counts", counts, map[string]int{"table=value": 2500, "set 0": 1250})
 }

@@ -84,7 +84,7 @@ func (t Of[T]) Get(ctx context.Context, rows store.Rows, ids ...string) ([]Recor
 // Scan visits the table in batches. Rows whose id is skipped are not even
 // decoded; skip may be nil.
 func (t Of[T]) Scan(ctx context.Context, rows store.Rows, skip func(id string) bool, visit func([]Record[T]) error) error {
-	return rows.Scan(ctx, string(t), func(batch []store.Row) error {
+	err := rows.Scan(ctx, string(t), func(batch []store.Row) error {
 		var records []Record[T]
 		for _, row := range batch {
 			if skip != nil && skip(row.ID) {
@@ -101,6 +101,10 @@ func (t Of[T]) Scan(ctx context.Context, rows store.Rows, skip func(id string) b
 		}
 		return visit(records)
 	})
+	if errors.Is(err, ErrStop) {
+		return nil
+	}
+	return err
 }
 
 // All returns every record of a table that is known to be small.
@@ -206,4 +210,19 @@ func IDs[T any](records []Record[T]) []string {
 		ids[index] = record.ID
 	}
 	return ids
+}
+
+// ErrStop ends a Scan early when a visitor returns it, and is then no error.
+var ErrStop = errors.New("stop")
+
+// Clear deletes every row of the table, under a lease that may be nil.
+func (t Of[T]) Clear(ctx context.Context, rows store.Rows, lease *store.Lease) error {
+	return rows.Scan(ctx, string(t), func(batch []store.Row) error {
+		step := store.Step{Lease: lease}
+		for _, row := range batch {
+			t.Delete(&step, row.ID)
+		}
+		_, err := store.Apply(ctx, rows, step)
+		return err
+	})
 }

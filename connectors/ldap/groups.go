@@ -1,0 +1,267 @@
+package ldap
+
+import (
+	"context"
+	"encoding/binary"
+	"errors"
+	"iter"
+	"maps"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/idbridge/idbridge/connectors"
+)
+
+// forGroups returns the same connection as a session whose scope and ids are those of groups.
+func (s *session) forGroups() *session {
+	settings := s.options.Groups
+	groups := &session{directory: s.directory, server: s.server, options: s.options, dialect: s.dialect, root: s.root, partitions: s.partitions}
+	groups.options.IDAttribute, groups.options.Filter, groups.options.MemberOf = settings.IDAttribute, settings.Filter, nil
+	if groups.options.ObjectClasses = settings.ObjectClasses; len(settings.ObjectClasses) == 0 {
+		groups.options.ObjectClasses = groupClasses
+	}
+	switch {
+	case len(settings.Bases) > 0:
+		groups.bases = settings.Bases
+	case s.baseDN != "":
+		groups.bases = []string{s.baseDN}
+	default:
+		groups.bases = s.partitions
+	}
+	return groups
+}
+
+// groupReader reads groups with their direct members.
+type groupReader struct {
+	*session
+	index *memberIndex
+}
+
+func newGroupReader(opened *session) groupReader {
+	groups := opened.forGroups()
+	return groupReader{session: groups, index: newMemberIndex(opened, groups)}
+}
+
+// anyGroupFilter matches whatever can be nested, in scope or not.
+func (s *session) anyGroupFilter() string {
+	return anyValue("objectClass", slices.Concat(groupClasses, s.options.Groups.ObjectClasses)...)
+}
+
+// isCopy reports whether an entry is one of FreeIPA's copies. Active Directory's
+// built-in groups are no system entries: Domain Users is one.
+func (r groupReader) isCopy(group record) bool { return r.dialect == FreeIPA && r.isSystemEntry(group) }
+
+// scope visits the groups in scope, without their members.
+func (r groupReader) scope(ctx context.Context, visit func(record)) error {
+	var errs []error
+	for _, base := range r.bases {
+		err := r.checkBase(ctx, base)
+		if err == nil {
+			_, err = r.search(ctx, query{base, r.scopeFilter(), []string{r.idAttribute(), "cn"}}, func(page []record) error {
+				for _, group := range slices.DeleteFunc(page, r.isCopy) {
+					visit(group)
+				}
+				return nil
+			})
+		}
+		errs = append(errs, err)
+	}
+	return errors.Join(errs...)
+}
+
+// ReadGroups visits the groups in scope, and those that are nested in them.
+// After an error, what was visited is true but not everything.
+func (s *Source) ReadGroups(ctx context.Context, visit func(connectors.Group) error) error {
+	return s.withSession(ctx, func(opened *session) error {
+		reader, inScope := newGroupReader(opened), map[string]bool{}
+		var visitErr error
+		scopeErr := reader.scope(ctx, func(group record) {
+			if id := reader.id(group); id != "" {
+				inScope[id] = true
+			} else if visitErr == nil {
+				visitErr = visit(connectors.Group{Entry: connectors.Entry{Ref: connectors.Ref{DN: group.dn}, Attributes: group.attributes}})
+			}
+		})
+		if visitErr != nil || len(inScope) == 0 {
+			return errors.Join(scopeErr, visitErr)
+		}
+		if err := reader.index.loadAll(ctx); err != nil {
+			return errors.Join(scopeErr, err)
+		}
+		return errors.Join(scopeErr, reader.descend(ctx, inScope, nil, visit))
+	})
+}
+
+// LookupGroups visits those of some ids that are groups in scope or are known,
+// and the groups nested in them that are not known. If the result is nil, a
+// known one that was not visited is gone.
+func (s *Source) LookupGroups(ctx context.Context, ids []string, known map[string]bool, visit func(connectors.Group) error) error {
+	return s.withSession(ctx, func(opened *session) error {
+		reader := newGroupReader(opened)
+		level, err := reader.inScope(ctx, ids)
+		if err != nil {
+			return err
+		}
+		maps.DeleteFunc(level, func(id string, inScope bool) bool { return !inScope && !known[id] })
+		visited := 0
+		err = reader.descend(ctx, level, known, func(group connectors.Group) error {
+			if _, asked := level[group.ID]; asked {
+				visited++
+			}
+			return visit(group)
+		})
+		if err != nil || visited == len(ids) {
+			return err
+		}
+		return errors.Join(reader.checkBases(ctx), reader.proveGone(ctx, []connectors.Ref{{}}, nil))
+	})
+}
+
+// inScope returns for each id whether it is that of a group in scope.
+func (r groupReader) inScope(ctx context.Context, ids []string) (map[string]bool, error) {
+	inScope := make(map[string]bool, len(ids))
+	for _, id := range ids {
+		inScope[id] = false
+	}
+	_, err := r.searchIDs(ctx, setOf(slices.Values(ids)), r.scopeFilter(), []string{r.idAttribute()}, func(group record) bool {
+		inScope[r.id(group)] = r.underBases(group.dn) && !r.isCopy(group)
+		return inScope[r.id(group)]
+	})
+	return inScope, err
+}
+
+// descend visits the groups of a level, which tells whether each is in scope,
+// and then those below that are not known.
+func (r groupReader) descend(ctx context.Context, level, known map[string]bool, visit func(connectors.Group) error) error {
+	seen := map[string]bool{}
+	for len(level) > 0 {
+		var below []string
+		for id := range level {
+			seen[id] = true
+		}
+		err := r.fetch(ctx, level, func(group connectors.Group) error {
+			for _, id := range group.Members.Groups {
+				if !seen[id] && !known[id] {
+					seen[id], below = true, append(below, id)
+				}
+			}
+			return visit(group)
+		})
+		if err == nil {
+			level, err = r.inScope(ctx, below)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (r groupReader) fetch(ctx context.Context, level map[string]bool, visit func(connectors.Group) error) error {
+	attributes := slices.Concat(r.options.Groups.Attributes, []string{r.idAttribute(), "objectSid", "gidNumber", "member", "uniqueMember", "memberUid"})
+	var postponed []record
+	var visitErr error
+	hand := func(found record) {
+		if visitErr == nil {
+			group := connectors.Group{Entry: connectors.Entry{
+				Ref: connectors.Ref{ID: r.id(found), DN: found.dn}, Attributes: found.attributes, Partial: found.partial, OutOfScope: !level[r.id(found)],
+			}}
+			preferNamingValue(found.dn, "cn", found.attributes["cn"])
+			group.Members, group.Skipped = r.index.members(found)
+			visitErr = visit(group)
+		}
+	}
+	_, err := r.searchIDs(ctx, setOf(maps.Keys(level)), r.anyGroupFilter(), attributes, func(found record) bool {
+		switch {
+		case r.isCopy(found):
+			return false
+		case r.index.whole:
+			hand(found)
+		default:
+			postponed = append(postponed, found) // a connection has one paged search at a time
+		}
+		return true
+	})
+	if err == nil && len(postponed) > 0 {
+		err = r.index.loadFor(ctx, postponed)
+	}
+	for index := 0; err == nil && index < len(postponed); index++ {
+		hand(postponed[index])
+	}
+	return errors.Join(visitErr, err)
+}
+
+// GroupCensus returns whether it is in scope, for the id of every group that there is.
+func (s *Source) GroupCensus(ctx context.Context) (inScope map[string]bool, err error) {
+	inScope = map[string]bool{}
+	err = s.withSession(ctx, func(opened *session) error {
+		reader := newGroupReader(opened)
+		_, err := reader.searchPartitions(ctx, reader.anyGroupFilter(), []string{reader.idAttribute()}, func(page []record) error {
+			for _, group := range page {
+				inScope[reader.id(group)] = false
+			}
+			return nil
+		})
+		return errors.Join(err, reader.scope(ctx, func(group record) { inScope[reader.id(group)] = true }))
+	})
+	delete(inScope, "")
+	return inScope, err
+}
+
+// Parents returns the ids of the groups that have a person as a direct member,
+// by the person's id. Somebody who does not exist has none.
+func (s *Source) Parents(ctx context.Context, people []string) (parents map[string][]string, err error) {
+	err = s.withShared(ctx, func(opened *session) error {
+		reader := newGroupReader(opened)
+		var found []record
+		_, err := opened.searchIDs(ctx, setOf(slices.Values(people)), opened.personFilter(), reader.index.attributes(), func(person record) bool {
+			if !opened.isSystemEntry(person) {
+				found = append(found, person)
+			}
+			return !opened.isSystemEntry(person)
+		})
+		parents = map[string][]string{}
+		for index := 0; err == nil && index < len(found); index++ {
+			parents[opened.id(found[index])], err = reader.parentsOf(ctx, found[index])
+		}
+		return err
+	})
+	return parents, err
+}
+
+func (r groupReader) parentsOf(ctx context.Context, person record) (ids []string, err error) {
+	filter := anyValue("member", person.dn)
+	if rid, err := strconv.ParseUint(primaryOfPerson(person), 10, 32); err == nil && len(person.value("objectsid")) > 4 {
+		sid := []byte(person.value("objectsid"))
+		filter += anyValue("objectSid", string(binary.LittleEndian.AppendUint32(sid[:len(sid)-4], uint32(rid))))
+	} else {
+		filter += anyValue("uniqueMember", person.dn)
+		if gid := strings.TrimPrefix(primaryOfPerson(person), gidPrefix); gid != "" {
+			filter += anyValue("gidNumber", gid)
+		}
+	}
+	if err := r.index.loadLogins(ctx, person.attributes["uid"]); err != nil {
+		return nil, err
+	}
+	for _, login := range person.attributes["uid"] {
+		if r.index.byLogin(login) == r.index.people.id(person) {
+			filter += anyValue("memberUid", login)
+		}
+	}
+	_, err = r.searchPartitions(ctx, allOf(r.anyGroupFilter(), "(|"+filter+")"), []string{r.idAttribute()}, func(page []record) error {
+		for _, group := range slices.DeleteFunc(page, r.isCopy) {
+			ids = append(ids, r.id(group))
+		}
+		return nil
+	})
+	return ids, err
+}
+
+func setOf(ids iter.Seq[string]) map[string]bool {
+	set := map[string]bool{}
+	for id := range ids {
+		set[id] = true
+	}
+	return set
+}

@@ -1,0 +1,70 @@
+package joins
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/idbridge/idbridge/internal/ledger"
+	"github.com/idbridge/idbridge/internal/store"
+	"github.com/idbridge/idbridge/internal/store/table"
+	"github.com/idbridge/idbridge/mapping"
+	"github.com/idbridge/idbridge/sync/plan"
+)
+
+// Unbind has the account with a login forget its ids in the sources that no
+// longer have the person, so that their removals stop counting and new ids can
+// join. It returns those ids. The account must keep a source that has the person.
+func (b Binder) Unbind(ctx context.Context, login string) (forgotten []ledger.Who, err error) {
+	var holder table.Record[ledger.Login]
+	if err := table.Load(ctx, b.Rows, ledger.Logins.Into(&holder, mapping.FoldLogin(login))); err != nil {
+		return nil, err
+	}
+	err = table.Revise(ctx, b.Rows, []string{holder.Value.Holder}, func(keys []string) ([]store.Step, error) {
+		cases, err := ledger.Cases(ctx, b.Rows, keys...)
+		if err != nil {
+			return nil, err
+		}
+		if merged := cases[0].Input(b.Policies, time.Now()).Merged(); merged == nil || merged.Removal != nil {
+			return nil, fmt.Errorf("%w %s", ErrNobody, login)
+		}
+		var step store.Step
+		forgotten = b.stageUnbind(&step, cases[0])
+		return []store.Step{step}, nil
+	})
+	return forgotten, err
+}
+
+// ErrNobody reports that there is no account to unbind.
+var ErrNobody = errors.New("no source has a person whose account has the login")
+
+func (b Binder) stageUnbind(step *store.Step, found ledger.Case) (forgotten []ledger.Who) {
+	host := found.Person.Value
+	host.Guests = nil
+	for _, row := range slices.Backward(found.Rows()) {
+		if row.ID == found.Person.ID {
+			row.Value.Guests, row.Value.Enables = host.Guests, host.Enables
+		}
+		rest := row.Value.Without(func(entry plan.Entry) bool {
+			_, configured := b.Policies[entry.Source]
+			if configured && entry.Removal == nil {
+				return false
+			}
+			forgotten = append(forgotten, ledger.Who{Source: entry.Source, ExternalID: row.ID, DN: entry.DN, Login: found.Account.Value.Login()})
+			return true
+		})
+		ledger.PutPerson(step, found.Row(row.ID), rest)
+		switch {
+		case row.ID == found.Person.ID:
+		case len(rest.Entries) > 0:
+			host.Guests = append(host.Guests, row.ID)
+		default:
+			host.Enables += rest.Enables // the sum stays, or it would look like an enable
+			ledger.Accounts.Delete(step, row.ID)
+		}
+	}
+	step.Enqueue = append(step.Enqueue, store.Work{ID: found.Person.ID})
+	return forgotten
+}

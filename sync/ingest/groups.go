@@ -1,0 +1,341 @@
+package ingest
+
+import (
+	"cmp"
+	"context"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"maps"
+	"reflect"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/idbridge/idbridge/connectors"
+	"github.com/idbridge/idbridge/internal/ledger"
+	"github.com/idbridge/idbridge/internal/membership"
+	"github.com/idbridge/idbridge/internal/store"
+	"github.com/idbridge/idbridge/internal/store/table"
+	"github.com/idbridge/idbridge/sync/plan"
+)
+
+// GroupDirectory is a source whose groups can be read. Each method returns nil
+// only if what it visited is everything that there is.
+type GroupDirectory interface {
+	// ReadGroups visits the groups in scope, and those that are nested in them.
+	ReadGroups(ctx context.Context, visit func(connectors.Group) error) error
+	// LookupGroups visits those of some ids that are in scope or known, and the
+	// groups nested in them that are not known.
+	LookupGroups(ctx context.Context, ids []string, known map[string]bool, visit func(connectors.Group) error) error
+	// GroupCensus returns whether it is in scope, for the id of every group that there is.
+	GroupCensus(ctx context.Context) (map[string]bool, error)
+	// Parents returns the ids of the groups that have a person as a direct member, by the person's id.
+	Parents(ctx context.Context, people []string) (map[string][]string, error)
+}
+
+// nodes has a row for each group whose direct members are recorded. It holds
+// their digest, or nothing while they are being changed. Its version tells a
+// slow read that the watch has seen something newer.
+func (s Source) nodes() table.Of[string] { return table.Of[string]("nodes/" + s.Name) }
+
+// groupRead is the state of one pass over some or all of a directory's groups.
+type groupRead struct {
+	Reader
+	data store.Data
+	// live is set between full runs, when no survey follows to queue the work.
+	live   bool
+	report *Report
+	since  int64
+
+	// seen has the DN of each id that was visited, and idless the folded DNs that had none.
+	seen   map[string]string
+	idless map[string]bool
+	// sightings wait until every addition is stored, so that somebody who moves
+	// between two nested groups is never in neither.
+	sightings []groupSighting
+	outdated  []string
+}
+
+// groupSighting is what is left to store of one group.
+type groupSighting struct {
+	node table.Record[string]
+	// group is nil unless it is in scope, and digest is empty if it is gone.
+	group   *plan.Group
+	digest  string
+	left    connectors.Members
+	partial bool
+}
+
+func (s Reader) readGroups(ctx context.Context, data store.Data, report *Report) error {
+	err := s.passOverGroups(ctx, data, false, report, nil)
+	if incomplete, ok := errors.AsType[*incompleteError](err); ok {
+		report.GroupsIncomplete, err = incomplete.Err, nil
+	}
+	return err
+}
+
+// passOverGroups records the groups with some ids, or all of them if ids is nil.
+func (s Reader) passOverGroups(ctx context.Context, data store.Data, live bool, report *Report, ids []string) error {
+	const maxRounds = 10
+	idless := map[string]bool{}
+	for round := 0; round == 0 || len(ids) > 0; round++ {
+		if round == maxRounds {
+			return &incompleteError{Err: errors.New("the groups keep changing while they are being read")}
+		}
+		since, err := table.Mark(ctx, data)
+		if err != nil {
+			return err
+		}
+		read := &groupRead{Reader: s, data: data, live: live, report: report, since: since, seen: map[string]string{}, idless: idless}
+		if err := read.run(ctx, ids); err != nil {
+			return err
+		}
+		ids, report = read.outdated, &Report{}
+	}
+	return nil
+}
+
+func (g *groupRead) run(ctx context.Context, ids []string) error {
+	var storeErr error
+	visit := func(found connectors.Group) error {
+		storeErr = g.sight(ctx, found)
+		return storeErr
+	}
+	known, err := g.knownNodes(ctx, g.data)
+	if err != nil {
+		return err
+	}
+	var readErr error
+	if ids == nil {
+		if readErr = g.Groups.ReadGroups(ctx, visit); readErr == nil {
+			if ids, err = g.unseen(ctx, known); err != nil {
+				return err
+			}
+			// Paging misses a group that moves, so absence is confirmed by a lookup.
+			known = map[string]bool{}
+			for id := range g.seen {
+				known[id] = true
+			}
+		}
+	}
+	if readErr == nil && len(ids) > 0 {
+		readErr = g.Groups.LookupGroups(ctx, ids, known, visit)
+	}
+	if readErr == nil {
+		storeErr = g.sightGone(ctx, ids)
+	}
+	for index := 0; storeErr == nil && index < len(g.sightings); index++ {
+		storeErr = g.noteOutdated(g.sightings[index].node.ID, g.settle(ctx, g.sightings[index], readErr == nil))
+	}
+	if storeErr == nil && readErr != nil {
+		return &incompleteError{Err: readErr}
+	}
+	return storeErr
+}
+
+func (s Source) knownNodes(ctx context.Context, rows store.Rows) (map[string]bool, error) {
+	nodes, err := s.nodes().All(ctx, rows)
+	known := make(map[string]bool, len(nodes))
+	for _, node := range nodes {
+		known[node.ID] = true
+	}
+	return known, err
+}
+
+// unseen returns the ids of which the store has anything, and which the read did not show.
+func (g *groupRead) unseen(ctx context.Context, known map[string]bool) ([]string, error) {
+	groups, err := ledger.Groups.All(ctx, g.data)
+	for _, group := range groups {
+		if group.Value.Source == g.Name || group.Value.Rival == g.Name {
+			known[group.ID] = true
+		}
+	}
+	maps.DeleteFunc(known, func(id string, _ bool) bool { return g.seen[id] != "" })
+	return slices.Collect(maps.Keys(known)), err
+}
+
+func (g *groupRead) noteOutdated(id string, err error) error {
+	if errors.Is(err, store.ErrConflict) {
+		g.outdated = append(g.outdated, id)
+		return nil
+	}
+	return err
+}
+
+// admit drops repeats, and reports the groups that cannot be keyed.
+func (g *groupRead) admit(found connectors.Group) bool {
+	who := ledger.Who{Source: g.Name, Group: cmp.Or(g.GroupMapper.Map(found.Entry).Name, found.DN), DN: found.DN}
+	switch dn := strings.ToLower(found.DN); {
+	case found.ID == "" && !g.idless[dn]:
+		g.idless[dn] = true
+		g.report.fail(who, withoutID)
+	case found.ID == "", g.seen[found.ID] == dn:
+	case g.seen[found.ID] != "":
+		g.report.fail(who, repeatedID(found.ID))
+	default:
+		g.seen[found.ID] = dn
+		return true
+	}
+	return false
+}
+
+func (g *groupRead) sight(ctx context.Context, found connectors.Group) error {
+	if !g.admit(found) {
+		return nil
+	}
+	for _, ids := range []*[]string{&found.Members.People, &found.Members.Groups} {
+		slices.Sort(*ids)
+		*ids = slices.Compact(*ids)
+	}
+	listed := strings.Join(found.Members.People, "\n") + "\t" + strings.Join(found.Members.Groups, "\n")
+	sighting := groupSighting{digest: fmt.Sprintf("%.16x", sha256.Sum256([]byte(listed))), partial: found.Partial}
+	if g.report.SkippedMembers += found.Skipped; !found.OutOfScope {
+		g.report.Groups++
+		sighting.group = &plan.Group{Source: g.Name, DN: found.DN, Group: g.GroupMapper.Map(found.Entry)}
+	}
+	return g.noteOutdated(found.ID, g.addMembers(ctx, found.ID, sighting, found.Members))
+}
+
+// sightGone notes the absence of those ids that a complete read has not visited.
+func (g *groupRead) sightGone(ctx context.Context, ids []string) error {
+	groups, err := ledger.Groups.Get(ctx, g.data, ids...)
+	for _, group := range groups {
+		if err == nil && g.seen[group.ID] == "" && !g.idless[strings.ToLower(group.Value.DN)] {
+			err = g.noteOutdated(group.ID, g.addMembers(ctx, group.ID, groupSighting{}, connectors.Members{}))
+		}
+	}
+	return err
+}
+
+// addMembers stores who has joined, and keeps the rest of the sighting for settle.
+func (g *groupRead) addMembers(ctx context.Context, id string, sighting groupSighting, members connectors.Members) error {
+	if err := table.Load(ctx, g.data, g.nodes().Into(&sighting.node, id)); err != nil {
+		return err
+	}
+	if sighting.node.Version > g.since {
+		return store.ErrConflict
+	}
+	if sighting.digest != sighting.node.Value || sighting.digest == "" && sighting.node.Exists() {
+		stored, err := membership.Direct(ctx, g.data, g.Name, id)
+		if err == nil && (!sighting.partial || !sighting.node.Exists()) {
+			err = g.edit(ctx, &sighting.node, without(members, stored), (*membership.Editor).Add)
+		}
+		if err != nil {
+			return err
+		}
+		sighting.left = without(stored, members)
+	}
+	g.sightings = append(g.sightings, sighting)
+	return nil
+}
+
+func without(all, some connectors.Members) connectors.Members {
+	return connectors.Members{People: difference(all.People, some.People), Groups: difference(all.Groups, some.Groups)}
+}
+
+func difference(all, some []string) (rest []string) {
+	some = slices.Sorted(slices.Values(some))
+	for _, id := range all {
+		if _, found := slices.BinarySearch(some, id); !found {
+			rest = append(rest, id)
+		}
+	}
+	return rest
+}
+
+type memberEdit func(*membership.Editor, context.Context, string, connectors.Members) error
+
+// edit stores a change of members in steps that urgent work can pass between.
+// Only the last queues the groups, so that the guard sees the change whole.
+func (g *groupRead) edit(ctx context.Context, node *table.Record[string], members connectors.Members, change memberEdit) error {
+	const perStep = 2000
+	for len(members.People)+len(members.Groups) > 0 {
+		part := connectors.Members{People: members.People[:min(len(members.People), perStep)], Groups: members.Groups}
+		members = connectors.Members{People: members.People[len(part.People):]}
+		var step store.Step
+		editor := membership.NewEditor(g.data, &step, g.Name, g.Policies)
+		editor.Quiet = !g.live
+		err := change(editor, ctx, node.ID, part)
+		if err != nil {
+			return err
+		}
+		if len(members.People) > 0 {
+			step.Enqueue = nil
+		}
+		g.nodes().Expect(&step, *node)
+		g.nodes().Put(&step, node.ID, "")
+		if node.Version, err = store.Apply(ctx, g.data, step); err != nil {
+			return err
+		}
+		node.Value = ""
+	}
+	return nil
+}
+
+// settle stores who has left a group, if that is proven, and the group itself.
+func (g *groupRead) settle(ctx context.Context, sighting groupSighting, complete bool) error {
+	node := &sighting.node
+	var old table.Record[plan.Group]
+	if err := table.Load(ctx, g.data, ledger.Groups.Into(&old, node.ID)); err != nil {
+		return err
+	}
+	if sighting.partial && old.Exists() {
+		if sighting.digest != node.Value {
+			g.report.Warnings = append(g.report.Warnings, partialWarning(old.Value.DN))
+		}
+		return nil
+	}
+	var step store.Step
+	g.nodes().Expect(&step, *node)
+	// The group goes first: once it is removed, its members are no loss of their own.
+	if group := g.nextGroup(old, sighting.group, complete); !reflect.DeepEqual(group, old.Value) {
+		ledger.Groups.Expect(&step, old)
+		if ledger.Groups.Put(&step, old.ID, group); g.live {
+			ledger.Rescan(&step, old.ID, false)
+		}
+	}
+	if len(sighting.left.People)+len(sighting.left.Groups) > 0 {
+		if _, err := store.Apply(ctx, g.data, step); err != nil || !complete {
+			return err
+		}
+		if err := g.edit(ctx, node, sighting.left, (*membership.Editor).Remove); err != nil {
+			return err
+		}
+		step = store.Step{}
+		g.nodes().Expect(&step, *node)
+	}
+	switch {
+	case sighting.digest == "" && node.Exists():
+		g.nodes().Delete(&step, node.ID)
+	case sighting.digest != "" && (g.live || sighting.digest != node.Value):
+		g.nodes().Put(&step, node.ID, sighting.digest)
+	case len(step.Writes) == 0:
+		return nil
+	}
+	_, err := store.Apply(ctx, g.data, step)
+	return err
+}
+
+// nextGroup returns a group's row after the source has said what it is, or that it is not in scope.
+func (g *groupRead) nextGroup(old table.Record[plan.Group], found *plan.Group, complete bool) plan.Group {
+	group := old.Value
+	switch own := group.Source == g.Name; {
+	case found != nil && own:
+		found.Rival = group.Rival
+		return *found
+	case found != nil && (!g.Policies[group.Source].Groups || group.Removal != nil && !g.Policies[group.Source].Pushes):
+		return *found
+	case found != nil:
+		group.Rival = g.Name
+	case !complete:
+	case own:
+		if !g.Policies[group.Rival].Groups {
+			group.Rival = ""
+		}
+		return group.Removed(g.Policies[g.Name], time.Now().UTC())
+	case group.Rival == g.Name:
+		group.Rival = ""
+	}
+	return group
+}

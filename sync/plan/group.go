@@ -1,0 +1,233 @@
+package plan
+
+import (
+	"cmp"
+	"crypto/sha256"
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/yandex-cloud/go-genproto/yandex/cloud/organizationmanager/v1"
+
+	"github.com/idbridge/idbridge/mapping"
+)
+
+// Group is what a source says about one group's immutable id, apart from its members.
+type Group struct {
+	Source string `json:"source"`
+	DN     string `json:"dn,omitempty"`
+	mapping.Group
+	Removal *Removal `json:"removal,omitempty"`
+	Gate    Gate     `json:"gate,omitzero"`
+	// Rival is another source that has this id in scope, and takes the group over if it is removed.
+	Rival string `json:"rival,omitempty"`
+}
+
+// Request returns what the group's removal asks of the guard, or the zero Request.
+func (g Group) Request() Request {
+	if g.Removal == nil || g.Removal.Action == RemoveKeeps || g.Rival != "" {
+		return Request{}
+	}
+	return Request{Source: g.Source, Risk: RiskGroup, Value: g.Removal.asks()}
+}
+
+// Withheld reports whether the group's removal needs the guard's leave.
+func (g Group) Withheld() bool {
+	return g.Request() != Request{} && g.Gate != Gate{Request: g.Request()}
+}
+
+// Managed reports whether the group's members are ours to decide. While a
+// removal waits, nothing is known of them.
+func (g Group) Managed(policies Policies) bool {
+	return policies[g.Source].Groups && (g.Removal == nil || g.Request() != Request{} && !g.Withheld())
+}
+
+// Removed returns the group after its absence has been proven.
+func (g Group) Removed(policy Policy, now time.Time) Group {
+	if g.Removal = g.Removal.renewed(g.Gate, policy, now); g.Gate.Request != g.Request() {
+		g.Gate = Gate{}
+	}
+	return g
+}
+
+// WithGate returns the group with its gate set.
+func (g Group) WithGate(gate Gate, policies Policies, now time.Time) Group {
+	if g.Gate = gate; gate.Hold == "" {
+		g.Removal = g.Removal.released(policies[g.Source], now)
+	}
+	return g
+}
+
+// PoolGroup is a group as the organization has it.
+type PoolGroup struct {
+	// ID is empty when there is no such group.
+	ID          string `json:"id,omitempty"`
+	Name        string `json:"name,omitempty"`
+	Description string `json:"description,omitempty"`
+}
+
+// ListedGroup returns a group as the API gave it, which may be nil.
+func ListedGroup(group *organizationmanager.Group) PoolGroup {
+	return PoolGroup{ID: group.GetId(), Name: group.GetName(), Description: group.GetDescription()}
+}
+
+// Fields returns the group's name and description.
+func (g PoolGroup) Fields() mapping.Fields {
+	fields := mapping.Fields{}
+	fields.Set(mapping.GroupName, g.Name)
+	fields.Set(mapping.GroupDescription, g.Description)
+	return fields
+}
+
+// GroupAccount is the organization's last known state for one group.
+type GroupAccount struct {
+	PoolGroup
+	// Unsure means that the cloud must be asked before anything is planned.
+	Unsure bool    `json:"unsure,omitempty"`
+	Intent *Intent `json:"intent,omitempty"`
+}
+
+// Applied returns the account after a change has succeeded.
+func (a GroupAccount) Applied(change Change) GroupAccount {
+	if change.Action == DeleteGroup {
+		return GroupAccount{}
+	}
+	a.ID, a.Name, a.Intent = change.GroupID, cmp.Or(change.Fields[mapping.GroupName], a.Name), nil
+	if description, changed := change.Fields[mapping.GroupDescription]; changed {
+		a.Description = description
+	}
+	return a
+}
+
+// GroupInput is everything that the plan for a group depends on.
+type GroupInput struct {
+	Key      string
+	Group    Group
+	Account  GroupAccount
+	Policies Policies
+	// Holder is whoever has, or comes first for, WantedName.
+	Holder *NameHolder
+	// Impatient is set once a holder has been given time to give the name up.
+	Impatient bool
+}
+
+// NameHolder is the group that stands between another and its name.
+type NameHolder struct {
+	// Ours is nil for a group that no source accounts for.
+	Ours *GroupInput
+	PoolGroup
+	ExternalID string
+	// Elsewhere is set for an external group of another pool or federation.
+	Elsewhere bool
+}
+
+// GroupPlan is what to do for one group, apart from its members.
+type GroupPlan struct {
+	// Change is the next one. It has no Action if none is left.
+	Change              Change
+	Problems, Conflicts []mapping.Problem
+	// Waiting is set when the wanted name is about to be free.
+	Waiting bool
+	// Forget is set when both the group and its account are gone.
+	Forget bool
+}
+
+// suffixed returns the group's name with a mark that depends on its id alone,
+// so that it is the same in every run, and after the loss of the store.
+func (i GroupInput) suffixed(mark string) string {
+	suffix := fmt.Sprintf("-%s%.4x", mark, sha256.Sum256([]byte(i.Key)))
+	return i.Group.Name[:min(len(i.Group.Name), mapping.MaxGroupName-len(suffix))] + suffix
+}
+
+// WantedName returns the name that the group would like and does not have, or
+// nothing. A group that has had to take a suffix keeps it.
+func (i GroupInput) WantedName() string {
+	if name := i.Account.Name; !i.Policies[i.Group.Source].Groups || i.Group.Removal != nil || name == i.Group.Name || name == i.suffixed("") {
+		return ""
+	}
+	return i.Group.Name
+}
+
+// Claims reports whether the group has a name, or is about to have it.
+func (i GroupInput) Claims(name string) bool {
+	return strings.EqualFold(i.Account.Name, name) || strings.EqualFold(i.WantedName(), name) ||
+		i.Account.Intent != nil && strings.EqualFold(i.Account.Intent.Change.Fields[mapping.GroupName], name)
+}
+
+// givesUp reports whether the group is about to let go of a name.
+func (i GroupInput) givesUp(name string) bool {
+	if group := i.Group; group.Removal != nil {
+		return i.Account.ID == "" || group.Removal.deletes() && group.Gate.Hold == ""
+	}
+	return i.WantedName() != "" && !strings.EqualFold(i.WantedName(), name)
+}
+
+// MakeGroup returns the plan for one group.
+func MakeGroup(input GroupInput) (planned GroupPlan) {
+	group, account := input.Group, input.Account
+	if !input.Policies[group.Source].Groups {
+		return planned // not ours, so left alone
+	}
+	if group.Removal != nil {
+		if planned.Forget = account.ID == ""; !planned.Forget && group.Removal.deletes() && group.Managed(input.Policies) {
+			planned.Change = Change{Action: DeleteGroup, GroupID: account.ID, Reason: reasonRemoved}
+		}
+		return planned
+	}
+	if planned.Problems = group.Problems; group.Rival != "" {
+		planned.Conflicts = []mapping.Problem{{
+			Field: mapping.ExternalID, Cure: "narrow the scope of one of the two sources",
+			Cause: fmt.Sprintf("source %s has a group with the same id as %s in source %s, which keeps it", group.Rival, group.DN, group.Source),
+		}}
+	}
+	if holder := input.Holder; account.ID == "" && holder != nil && holder.adoptable() && input.Policies[group.Source].Adopt && !group.NameAltered {
+		planned.Change = Change{Action: AdoptGroup, GroupID: holder.ID, Fields: holder.Fields()}
+		return planned
+	}
+	fields := mapping.Fields{}
+	fields.Set(mapping.GroupName, planned.chooseName(input))
+	if account.ID == "" {
+		if len(fields) > 0 {
+			fields.Set(mapping.GroupDescription, group.Description)
+			planned.Change = Change{Action: CreateGroup, Fields: fields}
+		}
+		return planned
+	}
+	if !group.DescriptionUnmanaged && group.Description != account.Description {
+		fields[mapping.GroupDescription] = group.Description
+	}
+	if len(fields) > 0 {
+		planned.Change = Change{Action: UpdateGroup, GroupID: account.ID, Fields: fields}
+	}
+	return planned
+}
+
+func (h NameHolder) adoptable() bool { return h.Ours == nil && h.ExternalID == "" && !h.Elsewhere }
+
+// chooseName returns the name to take now, or nothing.
+func (p *GroupPlan) chooseName(input GroupInput) string {
+	wanted, holder := input.WantedName(), input.Holder
+	switch {
+	case wanted == "", holder == nil:
+		return wanted
+	case holder.Ours != nil && holder.Ours.givesUp(wanted) && !input.Impatient:
+		if swap := input.Account.ID != "" && strings.EqualFold(holder.Ours.WantedName(), input.Account.Name); swap && input.Key < holder.Ours.Key {
+			return input.suffixed("aside-")
+		}
+		p.Waiting = true
+		return ""
+	case holder.Ours != nil, holder.Elsewhere:
+		return input.suffixed("")
+	}
+	conflict := mapping.Problem{
+		Field: mapping.GroupName, Cure: "rename that group, or give this one another name",
+		Cause: fmt.Sprintf("%s wants the name %s, which belongs to the unmanaged group %s", input.Group.DN, wanted, holder.ID),
+	}
+	if holder.ExternalID != "" {
+		conflict.Cause += fmt.Sprintf(", whose external id %s is in no source", holder.ExternalID)
+	} else if input.Account.ID == "" && !input.Group.NameAltered {
+		conflict.Cure = "set adopt: true if they are the same group, or " + conflict.Cure
+	}
+	p.Conflicts = append(p.Conflicts, conflict)
+	return ""
+}

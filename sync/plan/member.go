@@ -1,0 +1,62 @@
+package plan
+
+import (
+	"cmp"
+	"slices"
+)
+
+// Member is a person's place in a group.
+type Member struct {
+	// Key is the id under which the group's source knows the person.
+	Key    string `json:"key"`
+	UserID string `json:"user_id"`
+	Login  string `json:"login"`
+}
+
+// Standing says what a person's place in a group should be.
+type Standing int
+
+// The standings.
+const (
+	// Untouched is for somebody who is not ours, has no account, or whose own fate is still open.
+	Untouched Standing = iota
+	// Coming is for a member whose account is about to be made.
+	Coming
+	// Belongs is for a member.
+	Belongs
+	// Out is for somebody who is no member.
+	Out
+	// LockedOut is like Out, for somebody who loses nothing by it.
+	LockedOut
+)
+
+// Standing returns the person's standing in a group, given which ids its source
+// has among the members.
+func (i Input) Standing(listed func(key string) bool) (Member, Standing) {
+	merged := i.Merged()
+	if merged == nil {
+		return Member{}, Untouched
+	}
+	member := Member{Key: i.Key, UserID: i.Account.ID, Login: cmp.Or(merged.Login(), i.Account.Login())}
+	index := slices.IndexFunc(merged.Voices, func(voice Voice) bool { return listed(voice.Key) && !voice.left() })
+	if index >= 0 {
+		member.Key = merged.Voices[index].Key
+	}
+	removals := merged.removals()
+	switch {
+	case i.Account.ID == "" && index >= 0 && (i.Account.Intent != nil || i.Account.Unsure || merged.creatable()):
+		return member, Coming
+	// A held removal holds the person's groups too, and a deletion takes them along.
+	case i.Account.ID == "", slices.ContainsFunc(removals, func(voice Voice) bool { return !voice.left() }),
+		merged.deletes() && len(Make(i).Withheld) == 0:
+		return member, Untouched
+	case index >= 0:
+		return member, Belongs
+	case merged.Disabled, len(removals) > 0:
+		return member, LockedOut
+	}
+	return member, Out
+}
+
+// Departed reports whether any source's removal locks the account.
+func (m *Merged) Departed() bool { return len(m.removals()) > 0 }

@@ -1,0 +1,204 @@
+package scheduler
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"reflect"
+	"slices"
+	"time"
+
+	"github.com/yandex-cloud/go-genproto/yandex/cloud/organizationmanager/v1"
+
+	"github.com/idbridge/idbridge/internal/backoff"
+	"github.com/idbridge/idbridge/internal/holds"
+	"github.com/idbridge/idbridge/internal/hub"
+	"github.com/idbridge/idbridge/internal/ledger"
+	"github.com/idbridge/idbridge/internal/membership"
+	"github.com/idbridge/idbridge/internal/store"
+	"github.com/idbridge/idbridge/internal/store/table"
+	"github.com/idbridge/idbridge/sync/plan"
+)
+
+const (
+	// groupPatience is how long a group waits for a name to be given up, and for
+	// accounts that are being made. More would fill batches better, and keep the
+	// members who are ready waiting longer.
+	groupPatience = 5 * time.Second
+	groupPoll     = 100 * time.Millisecond
+)
+
+// groupJob is the work on one group.
+type groupJob struct {
+	*task
+	key    string
+	stored ledger.GroupCase
+	// account runs ahead of the stored one until the next commit.
+	account       plan.GroupAccount
+	audit, rescan table.Record[struct{}]
+	waited        time.Duration
+	// unreadable is set when the cloud has refused to tell about the group.
+	unreadable bool
+	memberWork
+}
+
+func (g *groupJob) load(ctx context.Context) error {
+	before := g.stored.Account.Version
+	err := table.Load(ctx, g.Store,
+		ledger.Groups.Into(&g.stored.Group, g.key), ledger.GroupAccounts.Into(&g.stored.Account, g.key),
+		ledger.Audits.Into(&g.audit, g.key), ledger.Rescans.Into(&g.rescan, g.key), ledger.Failures.Into(&g.failure, g.lease.ID))
+	if err == nil && g.stored.Account.Version != before {
+		g.account = g.stored.Account.Value
+	}
+	return err
+}
+
+func (g *groupJob) who() ledger.Who { return g.stored.Who() }
+
+func (g *groupJob) input() plan.GroupInput {
+	input := g.stored.Input(g.Policies)
+	input.Account, input.Impatient = g.account, g.waited >= groupPatience
+	return input
+}
+
+func (g *groupJob) step(ctx context.Context) (done bool, err error) {
+	if g.unreadable {
+		return true, g.finish(ctx, plan.GroupPlan{}, false)
+	}
+	done, err = g.advance(ctx)
+	// A missing role for groups is this group's failure. It must not stop the suspending of leavers.
+	if failure, ok := errors.AsType[*hub.Error](hub.ForGroups(err)); ok && failure.Class == hub.Refused {
+		g.refused, g.unreadable = append(g.refused, newRefusal(plan.Change{}, failure)), true
+		return false, nil
+	}
+	return done, err
+}
+
+func (g *groupJob) advance(ctx context.Context) (done bool, err error) {
+	switch {
+	case g.account.Intent != nil:
+		return false, g.resume(ctx)
+	case !g.Policies[g.stored.Group.Value.Source].Groups:
+		return true, g.finish(ctx, plan.GroupPlan{}, false)
+	case g.account.Unsure, !g.fresh && (g.account.ID == "" || g.audit.Exists()):
+		return false, g.refresh(ctx)
+	}
+	input := g.input()
+	claim, err := g.findHolder(ctx, &input)
+	if err != nil {
+		return false, err
+	}
+	planned := plan.MakeGroup(input)
+	if change := planned.Change; change.Action != "" && !g.refusedAgain(change) && !g.isRefused(change.Action) && !g.sparesQuota(change) {
+		return false, g.perform(ctx, change, claim)
+	}
+
+	state := settled
+	if g.account.ID != "" && input.Group.Managed(g.Policies) && planned.Change.Action != plan.DeleteGroup {
+		if state, err = g.advanceMembers(ctx); err != nil {
+			return false, err
+		}
+	}
+	switch {
+	case state == advanced:
+		g.steps = 0
+	case state == demoted:
+		return true, g.commit(ctx, store.Step{Enqueue: []store.Work{ledger.GroupWork(g.key, false)}, Release: &store.Release{}}, g.account)
+	case (state == waiting || planned.Waiting) && !input.Impatient:
+		g.steps, g.waited = 0, g.waited+groupPoll
+		err = g.idle(func() error { return backoff.Sleep(ctx, groupPoll) })
+	default:
+		return true, g.finish(ctx, planned, state == waiting)
+	}
+	return false, cmp.Or(err, g.load(ctx))
+}
+
+func (g *groupJob) isRefused(action plan.Action) bool {
+	return slices.ContainsFunc(g.refused, func(refused refusal) bool { return refused.change.Action == action })
+}
+
+// refresh asks the cloud what the group is like now.
+func (g *groupJob) refresh(ctx context.Context) (err error) {
+	if _, rehearsed := g.scheduler.rehearsed.Load(g.lease.ID); rehearsed {
+		g.fresh, g.account.Unsure = true, false
+		return nil
+	}
+	var found *organizationmanager.Group
+	if g.account.ID != "" {
+		found, err = g.Cloud.Group(ctx, g.account.ID)
+	}
+	if err == nil && found == nil {
+		found, err = g.Cloud.ResolveGroup(ctx, g.key)
+	}
+	if err != nil {
+		return err
+	}
+	g.fresh = true
+	return g.become(ctx, store.Step{}, plan.GroupAccount{PoolGroup: plan.ListedGroup(found)}, true)
+}
+
+// become stores the account. If it is now another pool group, or none, what was
+// known of the members goes. Existing is set when that group may have members.
+func (g *groupJob) become(ctx context.Context, step store.Step, account plan.GroupAccount, existing bool) error {
+	if account.ID != g.account.ID {
+		if g.account.ID != "" {
+			if err := membership.Wipe(ctx, g.Store, g.key, &g.lease); err != nil {
+				return err
+			}
+		}
+		if ledger.Rescans.Put(&step, g.key, struct{}{}); existing {
+			ledger.Audits.Put(&step, g.key, struct{}{})
+		} else {
+			ledger.Audits.Delete(&step, g.key)
+		}
+	}
+	if len(step.Writes) == 0 && reflect.DeepEqual(account, g.stored.Account.Value) {
+		g.account = account
+		return nil
+	}
+	return errors.Join(g.commit(ctx, step, account), g.load(ctx))
+}
+
+// commit applies a step under the lease, together with the account. Only the
+// holder of the lease writes that.
+func (g *groupJob) commit(ctx context.Context, step store.Step, account plan.GroupAccount) error {
+	step.Lease = &g.lease
+	changed := !reflect.DeepEqual(account, g.stored.Account.Value)
+	if changed {
+		ledger.GroupAccounts.Put(&step, g.key, account)
+	}
+	version, err := store.Apply(context.WithoutCancel(ctx), g.Store, step)
+	if err != nil {
+		return err
+	}
+	if g.account = account; changed {
+		g.stored.Account.Value, g.stored.Account.Version = account, version
+	}
+	return nil
+}
+
+func (g *groupJob) release(ctx context.Context, step store.Step) error {
+	return g.commit(ctx, step, g.account)
+}
+
+// finish ends the job. Unfinished is set when a member's account is still being made.
+func (g *groupJob) finish(ctx context.Context, planned plan.GroupPlan, unfinished bool) error {
+	step := store.Step{Release: &store.Release{}}
+	if unfinished {
+		step.Release = &store.Release{Retry: true, After: firstSlowRetry}
+	}
+	g.recordFailure(&step, g.who(), g.reasons(planned.Problems, planned.Conflicts))
+	if !planned.Forget {
+		return g.commit(ctx, step, g.account)
+	}
+	if err := membership.Wipe(ctx, g.Store, g.key, &g.lease); err != nil {
+		return err
+	}
+	ledger.Groups.Expect(&step, g.stored.Group)
+	ledger.Groups.Delete(&step, g.key)
+	ledger.GroupAccounts.Delete(&step, g.key)
+	ledger.Audits.Delete(&step, g.key)
+	ledger.Rescans.Delete(&step, g.key)
+	ledger.Windows.Delete(&step, holds.LossWindow(g.key))
+	return g.commit(ctx, step, g.stored.Account.Value)
+}
