@@ -212,7 +212,7 @@ func TestApproveAndRetryCommands(t *testing.T) {
 		s.useSlapd(slapd)
 		s.hub.SetBehaviour(emulator.Behaviour{Quota: 2})
 		testbed.Contains(t, s.idbridge(3, "sync"), "Failed (quota), 1 person", "Cure:  ask Yandex Cloud support")
-		testbed.Contains(t, s.idbridge(0, "retry"), "Queued 1 person again")
+		testbed.Contains(t, s.idbridge(0, "retry"), "Queued 1 failure again")
 		s.hub.SetBehaviour(emulator.Behaviour{})
 		s.idbridge(0, "sync")
 
