@@ -76,8 +76,14 @@ type process struct {
 
 func (s *site) start(args ...string) *process {
 	s.t.Helper()
+	return s.startBinary(os.Getenv(binaryVariable), nil, args...)
+}
+
+func (s *site) startBinary(binary string, environment []string, args ...string) *process {
+	s.t.Helper()
 	started := &process{site: s}
-	started.command = exec.CommandContext(s.t.Context(), os.Getenv(binaryVariable), append(args, "--config", s.writeConfig())...)
+	started.command = exec.CommandContext(s.t.Context(), binary, append(args, "--config", s.writeConfig())...)
+	started.command.Env = append(os.Environ(), environment...)
 	started.command.Stdout, started.command.Stderr = io.MultiWriter(&started.stdout, &s.log), io.MultiWriter(&started.stderr, &s.log)
 	testbed.Must(s.t, started.command.Start())
 	s.t.Cleanup(func() {
@@ -107,6 +113,8 @@ func (p *process) signal(signal syscall.Signal) *process {
 	testbed.Must(p.site.t, p.command.Process.Signal(signal))
 	return p
 }
+
+func (p *process) kill() { p.signal(syscall.SIGKILL).wait(-1) }
 
 func (p *process) stop() string {
 	p.site.t.Helper()

@@ -1,7 +1,9 @@
 package test
 
 import (
+	"cmp"
 	"encoding/base64"
+	"encoding/hex"
 	"fmt"
 	"log/slog"
 	"os"
@@ -49,8 +51,10 @@ type site struct {
 	newStore func(t testing.TB) backend
 	store    backend
 	// hubSettings and sources are parts of the configuration.
-	hubSettings, sources string
-	log                  testbed.Buffer
+	hubSettings, storeSettings, sources string
+	// credentials replace the static token.
+	credentials string
+	log         testbed.Buffer
 }
 
 func newSite(t testing.TB, storeKind string) *site {
@@ -65,9 +69,12 @@ func newSite(t testing.TB, storeKind string) *site {
 func (s *site) loseStore() { s.store = s.newStore(s.t) }
 
 func (s *site) writeConfig() string {
-	return testbed.WriteFile(s.t, s.folder, "idbridge.yaml", fmt.Sprintf(
-		"hub: {userpool_id: %s, token: %s, endpoint: %q, plaintext: true, %s}\nstore: {url: %q}\nsources:\n%s\n",
-		testbed.PoolID, testbed.Token, s.hub.Address, s.hubSettings, s.store.url, s.sources))
+	path := filepath.Join(s.folder, "idbridge.yaml")
+	text := fmt.Sprintf("hub: {userpool_id: %s, %s, endpoint: %q, plaintext: true, %s}\nstore: {url: %q, %s}\nsources:\n%s\n",
+		testbed.PoolID, cmp.Or(s.credentials, "token: "+testbed.Token), s.hub.Address, s.hubSettings, s.store.url, s.storeSettings, s.sources)
+	// A process that is just starting may be reading the old one.
+	testbed.Must(s.t, os.Rename(testbed.WriteFile(s.t, s.folder, "draft.yaml", text), path))
+	return path
 }
 
 // openBridge assembles the product in the test's process.
@@ -153,17 +160,17 @@ func (s *site) wantNoSecrets(hashes []string, outputs ...string) {
 	if stored == 0 {
 		s.t.Error("the store has no files to search")
 	}
+	// One pass over the text, however many secrets there are.
+	var forms []string
+	for _, hash := range hashes {
+		forms = append(forms, hash, "", strings.ToLower(hash), "", strings.ToUpper(hash), "")
+		if raw, err := hex.DecodeString(hash); err == nil && len(raw) == 16 {
+			forms = append(forms, string(raw), "", base64.RawStdEncoding.EncodeToString(raw)[:20], "")
+		}
+	}
 	for _, text := range append(outputs, s.log.String()) {
-		for _, hash := range hashes {
-			var raw []byte
-			_, _ = fmt.Sscanf(hash, "%x", &raw)
-			forms := []string{hash, strings.ToLower(hash), strings.ToUpper(hash)}
-			if len(raw) == 16 {
-				forms = append(forms, string(raw), base64.RawStdEncoding.EncodeToString(raw)[:20])
-			}
-			if slices.ContainsFunc(forms, func(form string) bool { return strings.Contains(text, form) }) {
-				s.t.Fatalf("the secret %s was stored or printed", hash)
-			}
+		if len(strings.NewReplacer(forms...).Replace(text)) != len(text) {
+			s.t.Fatalf("a secret was stored or printed in:\n%.2000q", text)
 		}
 	}
 }

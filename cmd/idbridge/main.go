@@ -68,7 +68,7 @@ configuration; 3 ran, with failures, conflicts or holds left for a person.`,
 	root.PersistentFlags().StringVarP(&a.configPath, "config", "c", "idbridge.yaml", "the configuration `FILE`")
 	root.PersistentFlags().BoolVar(&a.json, "json", false, "print the result as one JSON document")
 	root.AddCommand(a.demoCommand(), a.initCommand(), a.planCommand(), a.syncCommand(), a.serveCommand(),
-		a.approveCommand(), a.retryCommand(), a.unbindCommand(), a.emulatorCommand(), a.versionCommand())
+		a.approveCommand(), a.retryCommand(), a.unbindCommand(), a.storeCommand(), a.emulatorCommand(), a.versionCommand())
 	root.SetArgs(args)
 	root.SetOut(stdout)
 	root.SetErr(stderr)

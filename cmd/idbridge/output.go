@@ -21,6 +21,16 @@ func (a *app) printJSON(document any) error {
 	return encoder.Encode(document)
 }
 
+// print shows a result as JSON, or as lines for people.
+func (a *app) print(document any, lines func(printer)) error {
+	if a.json {
+		return a.printJSON(document)
+	}
+	out := newPrinter(a.stdout)
+	lines(out)
+	return out.flush()
+}
+
 func isTerminal(writer io.Writer) bool {
 	file, ok := writer.(*os.File)
 	return ok && term.IsTerminal(int(file.Fd())) && os.Getenv("TERM") != "dumb"

@@ -32,6 +32,9 @@ type HandlerOptions struct {
 	Rate float64
 	// Available is asked before the store is used.
 	Available func() bool
+	// BeforeChange, if set, makes durable all that is stored. A repeat of a request
+	// that was applied but not acknowledged writes nothing, and would skip that.
+	BeforeChange func(context.Context) error
 	// OnFault is told of each fault of the store.
 	OnFault func(context.Context, error)
 }
@@ -89,7 +92,12 @@ func (h *handler) ServeHTTP(writer http.ResponseWriter, request *http.Request) {
 		err = refusal(http.StatusServiceUnavailable, "the store does not answer; try again")
 	default:
 		call.Source, call.baseURL = caller.source, cmp.Or(h.BaseURL, requestedBaseURL(request))
-		err = call.route(ctx)
+		if h.BeforeChange != nil && request.Method != http.MethodGet {
+			err = h.BeforeChange(ctx)
+		}
+		if err == nil {
+			err = call.route(ctx)
+		}
 	}
 	if err == nil {
 		return

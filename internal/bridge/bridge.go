@@ -4,14 +4,9 @@ package bridge
 
 import (
 	"context"
-	"errors"
-	"fmt"
-	"io/fs"
 	"log/slog"
-	"os"
 	"time"
 
-	"github.com/idbridge/idbridge/connectors/scim"
 	"github.com/idbridge/idbridge/internal/config"
 	"github.com/idbridge/idbridge/internal/holds"
 	"github.com/idbridge/idbridge/internal/hub"
@@ -19,8 +14,6 @@ import (
 	"github.com/idbridge/idbridge/internal/ledger"
 	"github.com/idbridge/idbridge/internal/secret"
 	"github.com/idbridge/idbridge/internal/store"
-	"github.com/idbridge/idbridge/internal/store/redis"
-	"github.com/idbridge/idbridge/internal/store/sqlite"
 	"github.com/idbridge/idbridge/mapping"
 	"github.com/idbridge/idbridge/sync/plan"
 	"github.com/idbridge/idbridge/sync/scheduler"
@@ -59,11 +52,15 @@ func Open(ctx context.Context, options Options) (*Bridge, error) {
 
 func (b *Bridge) assemble(ctx context.Context) (err error) {
 	settings := b.Config.Hub
+	share := b.shareRate
+	if b.Rehearse {
+		share = nil
+	}
 	b.cloud, err = hub.New(hub.Options{
 		PoolID: settings.UserpoolID, Region: settings.Region,
 		Endpoint: settings.Endpoint, Plaintext: settings.Plaintext, CAFile: string(settings.CAFile),
 		KeyFile: string(settings.KeyFile), Token: settings.Token, Metadata: settings.Metadata, MetadataURL: settings.MetadataURL,
-		Rate: settings.Rate, Concurrency: settings.Concurrency,
+		Rate: settings.Rate, Share: share, Concurrency: settings.Concurrency,
 		Timeout: time.Duration(settings.Timeout), Patience: time.Duration(settings.Patience),
 		UserAgent: b.UserAgent, Log: b.Log,
 	})
@@ -112,89 +109,6 @@ func (b *Bridge) Close() {
 			b.Log.Warn("the store did not close cleanly", "error", err)
 		}
 	}
-}
-
-func (b *Bridge) openStore(ctx context.Context) (store.Store, error) {
-	switch path := b.Config.Store.SQLitePath; {
-	case path == "":
-		return redis.Open(b.Config.Store.URL)
-	case b.Rehearse:
-		return sqlite.OpenReadOnly(ctx, path)
-	default:
-		return sqlite.Open(ctx, path)
-	}
-}
-
-func (b *Bridge) copyStore(ctx context.Context) (store.Store, error) {
-	scratch, err := sqlite.OpenScratch(ctx)
-	if err != nil {
-		return nil, err
-	}
-	if path := b.Config.Store.SQLitePath; path != "" {
-		if _, err := os.Stat(path); errors.Is(err, fs.ErrNotExist) {
-			return scratch, nil
-		}
-	}
-	var pushed []string
-	for _, source := range b.Config.Sources {
-		pushed = append(pushed, scim.ResourceTables(source.Name)...)
-	}
-	original, err := b.openStore(ctx)
-	if err == nil {
-		err = errors.Join(ledger.Copy(ctx, original, scratch, scim.TablePrefix, pushed...), original.Close())
-	}
-	if err != nil {
-		return nil, errors.Join(err, scratch.Close())
-	}
-	return scratch, nil
-}
-
-func (b *Bridge) loadKey(ctx context.Context) error {
-	path := string(b.Config.Store.KeyFile)
-	key, err := secret.ReadKey(path)
-	if errors.Is(err, fs.ErrNotExist) {
-		if b.Config.Store.SQLitePath == "" {
-			return b.checkKeyless(path)
-		}
-		key, err = b.newKey(ctx, path)
-	} else if err != nil {
-		err = config.Errorf("store.key_file: %v", err)
-	}
-	b.key = key
-	return err
-}
-
-// checkKeyless makes no key for Redis, where each process would make its own.
-func (b *Bridge) checkKeyless(path string) error {
-	for _, source := range b.Config.Sources {
-		if source.Passwords {
-			return config.Errorf("store.key_file: %s does not exist, and passwords need a key; "+
-				"make one with \"openssl rand -base64 32\", and give every process the same", path)
-		}
-	}
-	return nil
-}
-
-func (b *Bridge) newKey(ctx context.Context, path string) (secret.Key, error) {
-	identity, err := ledger.ReadIdentity(ctx, b.Store)
-	switch {
-	case err != nil:
-		return secret.Key{}, err
-	case identity.Value.KeyID != "":
-		if key, err := secret.ReadKey(path); err == nil {
-			return key, nil // another process has only just made it
-		}
-		return secret.Key{}, fmt.Errorf("%w: its key, %s, is missing; restore that file, or start with an empty store", ledger.ErrWrongStore, path)
-	case b.Rehearse:
-		return secret.NewKey(), nil
-	}
-	return secret.CreateKey(path)
-}
-
-// OwnStore checks that the store answers and is this pool's. It must succeed
-// before the store is used.
-func (b *Bridge) OwnStore(ctx context.Context) error {
-	return ledger.Own(ctx, b.Store, b.Config.Hub.UserpoolID, b.key.ID())
 }
 
 // Holds returns the keeper of the guard's holds.

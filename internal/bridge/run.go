@@ -91,6 +91,11 @@ func (b *Bridge) compare(ctx context.Context, locked store.Store, options RunOpt
 	if err != nil {
 		return err
 	}
+	warnings, err := locked.Warnings(ctx)
+	if err != nil {
+		return err
+	}
+	result.Warnings = append(result.Warnings, warnings...)
 	complete, groupsComplete := map[string]bool{}, map[string]bool{}
 	for _, source := range options.Sources {
 		report, err := source.reader.ReadAll(ctx, locked, func(people int) { options.Progress("reading "+source.Name, people, 0) })
@@ -115,7 +120,7 @@ func (b *Bridge) compare(ctx context.Context, locked store.Store, options RunOpt
 	if ctx.Err() != nil {
 		return ctx.Err()
 	}
-	return errors.Join(surveyErr, b.recordRuns(ctx, locked, started, options.Sources, result, surveyErr))
+	return errors.Join(surveyErr, b.recordRuns(ctx, locked, started, options.Sources, result, surveyErr), ledger.PruneDaily(ctx, locked, b.policies))
 }
 
 func (b *Bridge) survey(ctx context.Context, options survey.Options, result *Result) error {

@@ -5,6 +5,7 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"fmt"
+	"log/slog"
 	"os"
 
 	"github.com/idbridge/idbridge/internal/textfile"
@@ -33,5 +34,19 @@ func ClientConfig(caFile string) (*tls.Config, error) {
 		return nil, fmt.Errorf("ca_file %s holds no certificate in PEM or DER form", caFile)
 	}
 	config.RootCAs.AddCert(certificate)
+	return config, nil
+}
+
+// MutualConfig is ClientConfig with a certificate to present, unless certFile is empty.
+func MutualConfig(caFile, certFile, keyFile string) (*tls.Config, error) {
+	config, err := ClientConfig(caFile)
+	if err != nil || certFile == "" {
+		return config, err
+	}
+	files := &reloader{certFile: certFile, keyFile: keyFile, log: slog.New(slog.DiscardHandler)}
+	if _, err := files.reload(); err != nil {
+		return nil, err
+	}
+	config.GetClientCertificate = func(*tls.CertificateRequestInfo) (*tls.Certificate, error) { return files.get(nil) }
 	return config, nil
 }

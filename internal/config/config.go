@@ -65,8 +65,28 @@ type Store struct {
 	URL     secret.Text `yaml:"url"`
 	KeyFile Path        `yaml:"key_file"`
 
+	Prefix       string   `yaml:"prefix"`
+	TLS          StoreTLS `yaml:"tls"`
+	Sentinel     Sentinel `yaml:"sentinel"`
+	WaitReplicas int      `yaml:"wait_replicas"`
+
 	// SQLitePath is the database file, or empty for Redis.
 	SQLitePath string
+}
+
+// StoreTLS is whom to trust for rediss://, and the certificate to present.
+type StoreTLS struct {
+	CAFile   Path `yaml:"ca_file"`
+	CertFile Path `yaml:"cert_file"`
+	KeyFile  Path `yaml:"key_file"`
+}
+
+// Sentinel finds the Redis master.
+type Sentinel struct {
+	Master    string      `yaml:"master"`
+	Addresses []string    `yaml:"addresses"`
+	User      string      `yaml:"user"`
+	Password  secret.Text `yaml:"password"`
 }
 
 // SCIM configures the daemon's SCIM endpoint.
@@ -181,7 +201,7 @@ func defaultConfig(folder string) Config {
 			Hashes: Hashes{HexCase: "upper", Tag: true, Date: true},
 		},
 		SCIM:  SCIM{Rate: 20_000},
-		Store: Store{URL: secret.NewText("sqlite:idbridge.db"), KeyFile: Path(filepath.Join(folder, "idbridge.key"))},
+		Store: Store{URL: secret.NewText("sqlite:idbridge.db"), KeyFile: Path(filepath.Join(folder, "idbridge.key")), Prefix: "idbridge:"},
 	}
 }
 

@@ -6,6 +6,7 @@ import (
 	"net"
 	"net/netip"
 	"net/url"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -104,13 +105,40 @@ func (d *document) validateStore(store *Store) {
 		if store.SQLitePath = d.resolve(strings.TrimPrefix(rest, "//")); store.SQLitePath == "" {
 			d.reject("store.url", "names no file; write sqlite:idbridge.db")
 		}
+		for _, key := range []string{"store.prefix", "store.tls", "store.sentinel", "store.wait_replicas"} {
+			if d.has(key) {
+				d.reject(key, "applies only to Redis")
+			}
+		}
 	case "redis", "rediss":
 		if _, err := redis.ParseURL(address); err != nil {
 			// The library's message can quote the URL, password and all.
 			d.reject("store.url", "is not of the form redis://[user:password@]host:port[/database]; percent-encode special characters in the password")
 		}
+		d.validateRedis(store, scheme)
 	default:
 		d.reject("store.url", "must start with sqlite:, redis:// or rediss://")
+	}
+}
+
+// keyPrefix has nothing that a pattern of SCAN or of an ACL would take for a wildcard.
+var keyPrefix = regexp.MustCompile(`^[\w.:/{}-]{1,64}$`)
+
+func (d *document) validateRedis(store *Store, scheme string) {
+	if !keyPrefix.MatchString(store.Prefix) {
+		d.reject("store.prefix", "must be 1 to 64 Latin letters, digits and _.:/{}-")
+	}
+	if d.has("store.tls") && scheme != "rediss" {
+		d.reject("store.tls", "needs a URL that starts with rediss://")
+	}
+	if (store.TLS.CertFile == "") != (store.TLS.KeyFile == "") {
+		d.reject("store.tls", "set both cert_file and key_file, or neither")
+	}
+	if d.has("store.sentinel") && store.Sentinel.Master == "" {
+		d.reject("store.sentinel.master", "is required")
+	}
+	for _, address := range store.Sentinel.Addresses {
+		d.hostOf("store.sentinel.addresses", address)
 	}
 }
 

@@ -69,6 +69,10 @@ func Serve(ctx context.Context, opened *bridge.Bridge, started func()) error {
 	case <-owned:
 	}
 	d.Log.Info("serving", "userpool_id", d.Config.Hub.UserpoolID, "sources", len(d.Sources))
+	warnings, _ := d.Store.Warnings(ctx) // each full run warns again
+	for _, warning := range warnings {
+		d.Log.Warn(warning)
+	}
 	started()
 	loops := []func(context.Context){d.runWorkers, d.runSchedule}
 	for _, source := range d.Sources {

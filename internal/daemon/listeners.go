@@ -13,6 +13,7 @@ import (
 	"github.com/idbridge/idbridge/connectors/scim"
 	"github.com/idbridge/idbridge/internal/certs"
 	"github.com/idbridge/idbridge/internal/config"
+	"github.com/idbridge/idbridge/internal/store/table"
 )
 
 // listen serves HTTP on an address, if one is configured. Its stop lets the
@@ -67,6 +68,12 @@ func (d *daemon) serveSCIM(ctx context.Context) (stop func(), err error) {
 	options := scim.HandlerOptions{
 		BaseURL: settings.BaseURL, Rate: settings.Rate, Available: d.ready.Load,
 		OnFault: func(ctx context.Context, err error) { d.blame(ctx, state, err) },
+	}
+	if d.Config.Store.WaitReplicas > 0 {
+		options.BeforeChange = func(ctx context.Context) error {
+			_, err := table.Mark(ctx, d.Store)
+			return err
+		}
 	}
 	for _, source := range d.Sources {
 		if source.SCIM != nil {

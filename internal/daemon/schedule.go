@@ -73,7 +73,7 @@ func (d *daemon) runSchedule(ctx context.Context) {
 	for ctx.Err() == nil {
 		due, awaitingCensus, err := d.dueSources(ctx, states)
 		for _, source := range awaitingCensus {
-			if err := d.takeDueCensus(ctx, source); err != nil {
+			if err := d.Exclusively(ctx, func(ctx context.Context, locked store.Store) error { return d.takeDueCensus(ctx, locked, source) }); err != nil {
 				states[source.Name].postpone(bridge.SourceResult{Cause: err}) // the watch logs a directory that is down
 			}
 		}

@@ -91,12 +91,16 @@ func (d *daemon) takeCensus(ctx context.Context, locked store.Store, source *bri
 	return errors.Join(d.refresh(ctx, locked, source, changes), d.leaveGroupsToRun(ctx, locked, source, err))
 }
 
-// takeDueCensus takes a census that was put off.
-func (d *daemon) takeDueCensus(ctx context.Context, source *bridge.Source) error {
-	if err := d.takeCensus(ctx, d.Store, source); err != nil {
+// takeDueCensus takes a census that was put off, unless another replica just has.
+func (d *daemon) takeDueCensus(ctx context.Context, locked store.Store, source *bridge.Source) error {
+	var cursor table.Record[ledger.Cursor]
+	if err := table.Load(ctx, locked, ledger.Cursors.Into(&cursor, source.Name)); err != nil || !cursor.Value.CensusDue {
 		return err
 	}
-	return ledger.Cursors.Update(ctx, d.Store, source.Name, func(cursor *ledger.Cursor) { cursor.CensusDue = false })
+	if err := d.takeCensus(ctx, locked, source); err != nil {
+		return err
+	}
+	return ledger.Cursors.Update(ctx, locked, source.Name, func(cursor *ledger.Cursor) { cursor.CensusDue = false })
 }
 
 func (d *daemon) refresh(ctx context.Context, locked store.Store, source *bridge.Source, changes connectors.Changes) error {

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"maps"
 	"slices"
-	"time"
 
 	"github.com/idbridge/idbridge/internal/ledger"
 	"github.com/idbridge/idbridge/internal/membership"
@@ -22,7 +21,7 @@ func (k Keeper) setGroupGates(ctx context.Context, wave Wave, choose chooser) er
 		for index, old := range groups {
 			if gate, set := choose(wave.Requests[old.ID], old.Value.Gate); set && gate.Request == old.Value.Request() {
 				ledger.Groups.Expect(&steps[index], old)
-				ledger.Groups.Put(&steps[index], old.ID, old.Value.WithGate(gate, k.Policies, time.Now().UTC()))
+				ledger.Groups.Put(&steps[index], old.ID, old.Value.WithGate(gate, k.Policies, k.Rows.Clock()))
 				ledger.Rescan(&steps[index], old.ID, gate.Hold == "")
 			}
 		}

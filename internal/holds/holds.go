@@ -10,7 +10,6 @@ import (
 	"fmt"
 	"maps"
 	"slices"
-	"time"
 
 	"github.com/idbridge/idbridge/internal/ledger"
 	"github.com/idbridge/idbridge/internal/store"
@@ -114,7 +113,7 @@ func (k Keeper) setGates(ctx context.Context, wave Wave, choose chooser) error {
 }
 
 func (k Keeper) putGate(step *store.Step, old table.Record[plan.Person], gate plan.Gate) {
-	ledger.PutPerson(step, old, old.Value.WithGate(gate, k.Policies, time.Now().UTC()))
+	ledger.PutPerson(step, old, old.Value.WithGate(gate, k.Policies, k.Rows.Clock()))
 	if gate.Hold == "" {
 		step.Enqueue = append(step.Enqueue, store.Work{ID: cmp.Or(old.Value.Host, old.ID), Urgent: gate.Risk != plan.RiskLogin})
 	}

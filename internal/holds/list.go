@@ -6,7 +6,6 @@ import (
 	"errors"
 	"maps"
 	"slices"
-	"time"
 
 	"github.com/idbridge/idbridge/internal/ledger"
 	"github.com/idbridge/idbridge/internal/store/table"
@@ -53,7 +52,7 @@ func (k Keeper) listPeople(ctx context.Context, byID listing) error {
 	return ledger.Held.Scan(ctx, k.Rows, nil, func(index []table.Record[struct{}]) error {
 		cases, err := ledger.Hosts(ctx, k.Rows, table.IDs(index)...)
 		for position, found := range cases {
-			input := found.Input(k.Policies, time.Now())
+			input := found.Input(k.Policies, k.Rows.Clock())
 			for _, request := range plan.Make(input.Expected()).Withheld {
 				if gate := found.Row(request.Key).Value.Gate(request.Source, request.Risk); gate.Hold != "" && request.Key == index[position].ID {
 					held := Held{Who: ledger.Identify(input), Change: k.describe(request.Request), Withheld: request}

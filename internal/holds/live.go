@@ -14,9 +14,9 @@ import (
 // window is how long a change seen live counts against the guard.
 const window = time.Hour
 
-func recentCount(tallies []ledger.Tally) (count int) {
+func recentCount(tallies []ledger.Tally, now time.Time) (count int) {
 	for _, tally := range tallies {
-		if time.Since(tally.At) <= window {
+		if now.Sub(tally.At) <= window {
 			count += tally.Count
 		}
 	}
@@ -24,9 +24,9 @@ func recentCount(tallies []ledger.Tally) (count int) {
 }
 
 // withTally adds changes made now, keeping one tally for each minute of the window.
-func withTally(tallies []ledger.Tally, count int) []ledger.Tally {
-	minute := time.Now().UTC().Truncate(time.Minute).Add(time.Minute)
-	tallies = slices.DeleteFunc(tallies, func(tally ledger.Tally) bool { return time.Since(tally.At) > window })
+func withTally(tallies []ledger.Tally, count int, now time.Time) []ledger.Tally {
+	minute := now.Truncate(time.Minute).Add(time.Minute)
+	tallies = slices.DeleteFunc(tallies, func(tally ledger.Tally) bool { return now.Sub(tally.At) > window })
 	if last := len(tallies) - 1; last >= 0 && tallies[last].At.Equal(minute) {
 		tallies[last].Count += count
 		return tallies
@@ -52,7 +52,7 @@ func (k Keeper) DecideLive(ctx context.Context, keys []string) ([]Hold, error) {
 }
 
 func (k Keeper) undecided(found ledger.Case) []plan.Withheld {
-	return slices.DeleteFunc(plan.Make(found.Input(k.Policies, time.Now()).Expected()).Withheld, func(request plan.Withheld) bool {
+	return slices.DeleteFunc(plan.Make(found.Input(k.Policies, k.Rows.Clock()).Expected()).Withheld, func(request plan.Withheld) bool {
 		return found.Row(request.Key).Value.Gate(request.Source, request.Risk).Request == request.Request
 	})
 }
@@ -82,7 +82,7 @@ func (k Keeper) decideLive(ctx context.Context, wave Wave, holds []Hold) error {
 	if err := table.Load(ctx, k.Rows, ledger.Windows.Into(&tallies, wave.name())); err != nil {
 		return err
 	}
-	count := len(wave.Requests) + recentCount(tallies.Value)
+	count := len(wave.Requests) + recentCount(tallies.Value, k.Rows.Clock())
 	for _, hold := range holds {
 		if hold.Source == wave.Source && hold.Risk == wave.Risk {
 			count += len(hold.Subjects)
@@ -92,7 +92,7 @@ func (k Keeper) decideLive(ctx context.Context, wave Wave, holds []Hold) error {
 	if err == nil && !hold {
 		// Counted before the gates open: a crash in between errs towards holding.
 		err = ledger.Windows.Update(ctx, k.Rows, wave.name(), func(tallies *[]ledger.Tally) {
-			*tallies = withTally(*tallies, len(wave.Requests))
+			*tallies = withTally(*tallies, len(wave.Requests), k.Rows.Clock())
 		})
 	}
 	if err != nil {

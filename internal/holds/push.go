@@ -28,10 +28,10 @@ func (k Keeper) tally(ctx context.Context, step *store.Step, name string, count 
 	if err := table.Load(ctx, k.Rows, ledger.Windows.Into(&tallies, name)); err != nil {
 		return 0, err
 	}
-	counted := withTally(tallies.Value, count)
+	counted := withTally(tallies.Value, count, k.Rows.Clock())
 	ledger.Windows.Expect(step, tallies)
 	ledger.Windows.Put(step, name, counted)
-	return recentCount(counted), nil
+	return recentCount(counted, k.Rows.Clock()), nil
 }
 
 // AdmitMerged admits the changes of login and password that follow when one of a

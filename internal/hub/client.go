@@ -44,7 +44,10 @@ type Options struct {
 	MetadataURL string
 
 	// Rate is in calls a second; 0 is unlimited.
-	Rate        float64
+	Rate float64
+	// Share, if set, reserves a span of the time that other processes also
+	// spend at that rate, and tells how long it is until the span begins.
+	Share       func(ctx context.Context, span time.Duration) (time.Duration, error)
 	Concurrency int
 	// Timeout limits one call.
 	Timeout time.Duration
@@ -134,6 +137,13 @@ func WithUrgency(ctx context.Context) context.Context {
 	return context.WithValue(ctx, urgencyKey{}, true)
 }
 
+type permitKey struct{}
+
+// WithPermit has each attempt under a context ask first whether it may still be made.
+func WithPermit(ctx context.Context, permit func() error) context.Context {
+	return context.WithValue(ctx, permitKey{}, permit)
+}
+
 const (
 	// Past these, a failure goes back to the caller, who can get on with other work.
 	maxUnknownTries = 2
@@ -151,6 +161,12 @@ func (c *Client) call(ctx context.Context, name string, hidden secret.Text, invo
 			return err
 		}
 		token, err := c.tokens.get(ctx)
+		if permit, asks := ctx.Value(permitKey{}).(func() error); asks && err == nil {
+			if err := permit(); err != nil {
+				c.pace.abandon()
+				return err
+			}
+		}
 		if err == nil {
 			err = c.attempt(ctx, token, invoke)
 		}
@@ -159,11 +175,12 @@ func (c *Client) call(ctx context.Context, name string, hidden secret.Text, invo
 			return ctx.Err()
 		}
 		failure := classify(name, err, hidden, token)
-		if failure == nil || failure.Class != Transient {
+		if failure == nil {
 			c.pace.succeed()
-			if failure == nil {
-				return nil
-			}
+			return nil
+		}
+		if failure.Class != Transient {
+			c.pace.succeed()
 			if renewals++; failure.Code == codes.Unauthenticated && renewals <= maxRenewals && c.tokens.discard(token) {
 				continue
 			}

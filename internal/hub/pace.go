@@ -1,6 +1,7 @@
 package hub
 
 import (
+	"cmp"
 	"context"
 	"log/slog"
 	"sync"
@@ -27,6 +28,7 @@ const (
 // each success lets one more run at once.
 type pace struct {
 	limiter     *rate.Limiter
+	allowance   *allowance
 	concurrency int
 	patience    time.Duration
 	log         *slog.Logger
@@ -55,7 +57,7 @@ func newPace(options Options) *pace {
 		limiter = rate.NewLimiter(rate.Limit(options.Rate), 1+int(min(options.Rate, 1e6)/50))
 	}
 	return &pace{
-		limiter: limiter, concurrency: options.Concurrency, window: options.Concurrency, patience: options.Patience, log: options.Log,
+		limiter: limiter, allowance: newAllowance(options), concurrency: options.Concurrency, window: options.Concurrency, patience: options.Patience, log: options.Log,
 		bulkTurn: make(chan struct{}, 1), urgentTurn: make(chan struct{}, 1), changed: make(chan struct{}),
 	}
 }
@@ -72,7 +74,7 @@ func (p *pace) enter(ctx context.Context, urgent bool) (ticket, error) {
 	case <-ctx.Done():
 		return 0, ctx.Err()
 	}
-	if err := p.limiter.Wait(ctx); err != nil {
+	if err := cmp.Or(p.allowance.take(ctx), p.limiter.Wait(ctx)); err != nil {
 		return 0, err
 	}
 	for {

@@ -55,7 +55,7 @@ func (b Binder) Judge(ctx context.Context, cases ...ledger.Case) ([]Ruling, erro
 	}
 	for index := range rulings {
 		if rulings[index].inPool = inPool; len(rulings[index].cases) > 0 {
-			rulings[index].decide(b.Policies)
+			rulings[index].decide(b.Policies, b.Rows.Clock())
 		}
 	}
 	return rulings, nil
@@ -107,10 +107,10 @@ func (b Binder) gather(ctx context.Context, cases []ledger.Case) ([]Ruling, erro
 	return rulings, err
 }
 
-func (r *Ruling) decide(policies plan.Policies) {
+func (r *Ruling) decide(policies plan.Policies, now time.Time) {
 	inputs := make([]plan.Input, len(r.cases))
 	for index, found := range r.cases {
-		inputs[index] = found.Input(policies, time.Now())
+		inputs[index] = found.Input(policies, now)
 		// A user under an id that a client chose may be somebody else, which only a worker can tell.
 		if account := &inputs[index].Account; account.ID == "" && account.Unvetted == "" {
 			account.ID = r.inPool[inputs[index].ExternalID()]

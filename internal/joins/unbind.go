@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"time"
 
 	"github.com/idbridge/idbridge/internal/ledger"
 	"github.com/idbridge/idbridge/internal/store"
@@ -27,7 +26,7 @@ func (b Binder) Unbind(ctx context.Context, login string) (forgotten []ledger.Wh
 		if err != nil {
 			return nil, err
 		}
-		if merged := cases[0].Input(b.Policies, time.Now()).Merged(); merged == nil || merged.Removal != nil {
+		if merged := cases[0].Input(b.Policies, b.Rows.Clock()).Merged(); merged == nil || merged.Removal != nil {
 			return nil, fmt.Errorf("%w %s", ErrNobody, login)
 		}
 		var step store.Step

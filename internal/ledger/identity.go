@@ -1,6 +1,7 @@
 package ledger
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -26,6 +27,31 @@ type Identity struct {
 	PoolID string `json:"userpool_id"`
 	// KeyID identifies the key behind the fingerprints, once one has been used.
 	KeyID string `json:"key_id,omitempty"`
+	// Importing is the checksum of a backup that is only partly there.
+	Importing string `json:"importing,omitempty"`
+}
+
+// IsIdentity reports whether a key is that of the store's identity.
+func IsIdentity(key store.Key) bool { return key == store.Key{Table: string(meta), ID: identityID} }
+
+// PutIdentity adds the replacement of the store's identity to a step.
+func PutIdentity(step *store.Step, old table.Record[Identity], identity Identity) {
+	meta.Expect(step, old)
+	meta.Put(step, identityID, identity)
+}
+
+// Fits refuses data that has a later format, or belongs to another pool or key.
+// The key id may be empty when no key is in use.
+func (i Identity) Fits(poolID, keyID string) error {
+	switch {
+	case i.Format > format:
+		return fmt.Errorf("it has format %d, and this idbridge knows up to %d; upgrade idbridge", i.Format, format)
+	case i.PoolID != poolID:
+		return fmt.Errorf("it belongs to user pool %s, not %s; give each pool a store of its own", i.PoolID, poolID)
+	case keyID != "" && i.KeyID != "" && i.KeyID != keyID:
+		return errors.New("it was written with another key; restore store.key_file, or start with an empty store")
+	}
+	return nil
 }
 
 // ReadIdentity returns a store's identity, which is zero for a new store. It
@@ -35,8 +61,8 @@ func ReadIdentity(ctx context.Context, rows store.Rows) (table.Record[Identity],
 	if err := table.Load(ctx, rows, meta.Into(&record, identityID)); err != nil {
 		return record, err
 	}
-	if record.Value.Format > format {
-		return record, fmt.Errorf("%w: it has format %d, and this idbridge knows up to %d; upgrade idbridge", ErrWrongStore, record.Value.Format, format)
+	if err := record.Value.Fits(record.Value.PoolID, ""); err != nil {
+		return record, fmt.Errorf("%w: %w", ErrWrongStore, err)
 	}
 	return record, nil
 }
@@ -49,19 +75,16 @@ func Own(ctx context.Context, rows store.Rows, poolID, keyID string) error {
 		if err != nil {
 			return nil, err
 		}
-		stored, wanted := record.Value, Identity{Format: format, PoolID: poolID, KeyID: keyID}
-		switch {
-		case record.Exists() && stored.PoolID != poolID:
-			return nil, fmt.Errorf("%w: it belongs to user pool %s, not %s; give each pool a store of its own", ErrWrongStore, stored.PoolID, poolID)
-		case keyID == "":
-			wanted.KeyID = stored.KeyID
-		case stored.KeyID != "" && stored.KeyID != keyID:
-			return nil, fmt.Errorf("%w: it was written with another key; restore store.key_file, or start with an empty store", ErrWrongStore)
+		stored := record.Value
+		if err := stored.Fits(poolID, keyID); err != nil && record.Exists() {
+			return nil, fmt.Errorf("%w: %w", ErrWrongStore, err)
+		}
+		if stored.Importing != "" {
+			return nil, fmt.Errorf(`%w: an import into it has not finished; wait for it, or run "idbridge store import" again`, ErrWrongStore)
 		}
 		var step store.Step
-		if wanted != stored {
-			meta.Expect(&step, record)
-			meta.Put(&step, identityID, wanted)
+		if wanted := (Identity{Format: format, PoolID: poolID, KeyID: cmp.Or(keyID, stored.KeyID)}); wanted != stored {
+			PutIdentity(&step, record, wanted)
 		}
 		return []store.Step{step}, nil
 	})

@@ -38,6 +38,8 @@ const (
 	Strangers table.Of[plan.Stranger] = "strangers"
 	// Failures says why a person or a group is not in step, by its id in the queue.
 	Failures table.Of[Failure] = "failures"
+	// Strays holds the calls that may have landed after their lease ended, by id in the queue.
+	Strays table.Of[[]Stray] = "strays"
 	// Held is an index of the people who have a change on hold, by key.
 	Held table.Of[struct{}] = "held"
 )
@@ -49,6 +51,15 @@ const MinPasswordLength = "min_password_length"
 type SealedPassword struct {
 	plan.Password
 	Box []byte `json:"box"`
+}
+
+// Stray is a call that the cloud, which has no fencing, may have taken after newer ones.
+type Stray struct {
+	plan.Change
+	// PasswordSetAt is the date that a password was sent with.
+	PasswordSetAt time.Time `json:"password_set_at,omitzero"`
+	// Entries are what the sources said of somebody who was being created.
+	Entries []plan.Entry `json:"entries,omitempty"`
 }
 
 // Login is who has a login, and who is waiting for it.
@@ -182,7 +193,7 @@ func Copy(ctx context.Context, from, to store.Store, connectorPrefix string, con
 		if strings.HasPrefix(name, connectorPrefix) {
 			return slices.Contains(connectorTables, name)
 		}
-		return name != string(Sealed) && name != string(fences) && name != string(expiries)
+		return name != string(Sealed) && !IsTransient(name)
 	}
 	err := from.Dump(ctx, wanted, func(step store.Step) error {
 		_, err := store.Apply(ctx, to, step)
@@ -192,4 +203,9 @@ func Copy(ctx context.Context, from, to store.Store, connectorPrefix string, con
 		return fmt.Errorf("copy the store: %w", err)
 	}
 	return nil
+}
+
+// IsTransient reports whether a table concerns only the processes that are running.
+func IsTransient(name string) bool {
+	return name == string(fences) || name == string(expiries) || name == string(rates)
 }

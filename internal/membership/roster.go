@@ -5,7 +5,6 @@ import (
 	"errors"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/idbridge/idbridge/internal/ledger"
 	"github.com/idbridge/idbridge/internal/store"
@@ -106,9 +105,9 @@ func (r Roster) Judge(ctx context.Context, keys []string) ([]Verdict, error) {
 	var reads []table.Read
 	for index, found := range cases {
 		verdict, account := &verdicts[index], found.Account.Value
-		verdict.Member, standings[index] = found.Input(r.policies, time.Now()).Standing(func(key string) bool { return listed[key] })
+		verdict.Member, standings[index] = found.Input(r.policies, r.data.Clock()).Standing(func(key string) bool { return listed[key] })
 		verdict.UnderWay = account.Intent != nil || account.Unsure
-		verdict.MayBeHidden = verdict.UnderWay || account.Suspended || account.Fields.Expired(time.Now())
+		verdict.MayBeHidden = verdict.UnderWay || account.Suspended || account.Fields.Expired(r.data.Clock())
 		reads = append(reads, Losses.Into(&verdict.Loss, LossID(r.group.Group.ID, found.Person.ID)))
 		if standings[index] == plan.Coming {
 			reads = append(reads, ledger.Failures.Into(&failures[index], found.Person.ID))

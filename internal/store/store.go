@@ -19,6 +19,11 @@ type Store interface {
 	// Dump visits steps that would make again the tables and sets whose names
 	// are wanted. Like Scan, it may see changes that are made meanwhile.
 	Dump(ctx context.Context, wanted func(name string) bool, visit func(Step) error) error
+	// Snapshot visits steps that, applied in order, would make the whole store
+	// again as it was at one moment. Leased and delayed work is simply queued.
+	Snapshot(ctx context.Context, visit func(Step) error) error
+	// Warnings tells of settings under which the store could lose data.
+	Warnings(ctx context.Context) ([]string, error)
 	// Now reads the store's clock, the only one that processes share.
 	Now(ctx context.Context) (time.Time, error)
 	Close() error
@@ -33,6 +38,9 @@ type Rows interface {
 	Scan(ctx context.Context, table string, visit func([]Row) error) error
 	// Commit applies each step wholly or not at all, in order, and durably.
 	Commit(ctx context.Context, steps []Step) ([]Outcome, error)
+	// Clock returns the store's time in UTC, reckoned from the last call of Now.
+	// Whatever is stored or compared with a stored time goes by it.
+	Clock() time.Time
 }
 
 // Sets reads sets of ids, which serve as indexes.

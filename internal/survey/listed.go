@@ -2,7 +2,6 @@ package survey
 
 import (
 	"context"
-	"time"
 
 	"github.com/yandex-cloud/go-genproto/yandex/cloud/organizationmanager/v1/idp"
 
@@ -84,7 +83,7 @@ func (s *surveyor) followAliases(ctx context.Context, keys []string, cases []led
 
 func (s *surveyor) compare(step *store.Step, user *idp.User, found ledger.Case) (changes []ledger.AccountChange) {
 	listed, atRest := plan.Listed(user)
-	input := found.Input(s.Policies, time.Now())
+	input := found.Input(s.Policies, s.Rows.Clock())
 	stranger := plan.Stranger{PoolUser: listed, ExternalID: user.GetExternalId()}
 	// External ids are only thought to be unique, so a second user with one is not ours either.
 	if stranger.ExternalID == "" || stranger.ExternalID != input.ExternalID() || input.Disowns(listed) || s.listed.Has(input.Key) {
@@ -124,7 +123,7 @@ func (s *surveyor) compare(step *store.Step, user *idp.User, found ledger.Case) 
 // claim makes an orphan into somebody whom the claiming source has removed.
 func (s *surveyor) claim(person plan.Person, listed plan.PoolUser) plan.Person {
 	entry := plan.Entry{Source: s.ClaimOrphans, DN: "a claimed orphan", User: mapping.User{Fields: listed.Fields}}
-	return person.With(person.Removed(entry, s.Policies[s.ClaimOrphans], time.Now().UTC()), s.Policies)
+	return person.With(person.Removed(entry, s.Policies[s.ClaimOrphans], s.Rows.Clock()), s.Policies)
 }
 
 func (s *surveyor) noteStranger(step *store.Step, stranger plan.Stranger) {

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"slices"
-	"time"
 
 	"github.com/idbridge/idbridge/internal/ledger"
 	"github.com/idbridge/idbridge/internal/store"
@@ -58,7 +57,7 @@ func (s *surveyor) compareUnlisted(ctx context.Context, people []table.Record[pl
 	steps := make([]store.Step, len(keys))
 	var changes []ledger.AccountChange
 	for index, found := range cases {
-		account, input := found.Account, found.Input(s.Policies, time.Now())
+		account, input := found.Account, found.Input(s.Policies, s.Rows.Clock())
 		switch userID := existing[account.ID]; {
 		case account.Value.Intent != nil:
 		case account.Value.ID != "":

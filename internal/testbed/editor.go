@@ -96,3 +96,11 @@ func (e *Editor) AddValues(dn, name string, values ...string) {
 	request.Add(name, values)
 	Must(e.t, e.connection().Modify(request))
 }
+
+// RemoveValues takes values out of an attribute.
+func (e *Editor) RemoveValues(dn, name string, values ...string) {
+	e.t.Helper()
+	request := ldap.NewModifyRequest(dn, nil)
+	request.Delete(name, values)
+	Must(e.t, e.connection().Modify(request))
+}

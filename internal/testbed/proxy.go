@@ -4,6 +4,7 @@ import (
 	"io"
 	"math"
 	"net"
+	"sync"
 	"sync/atomic"
 	"testing"
 )
@@ -12,6 +13,8 @@ import (
 type Proxy struct {
 	Address string
 	limit   atomic.Int64
+	// open holds the clients' connections.
+	open sync.Map
 }
 
 // StartProxy starts a proxy that passes everything.
@@ -27,6 +30,8 @@ func StartProxy(t testing.TB, target string) *Proxy {
 				return
 			}
 			go func() {
+				proxy.open.Store(client, nil)
+				defer proxy.open.Delete(client)
 				defer func() { _ = client.Close() }()
 				server, err := (&net.Dialer{}).DialContext(t.Context(), "tcp", target)
 				if err != nil {
@@ -45,3 +50,10 @@ func StartProxy(t testing.TB, target string) *Proxy {
 
 // CutAfter ends each later connection once the server has sent so many bytes.
 func (p *Proxy) CutAfter(bytes int64) { p.limit.Store(bytes) }
+
+// CutAll ends the connections that are open now.
+func (p *Proxy) CutAll() {
+	for client := range p.open.Range {
+		_ = client.(net.Conn).Close()
+	}
+}

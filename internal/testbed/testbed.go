@@ -172,3 +172,9 @@ func (s *Server) Stop() {
 	}
 	s.process = nil
 }
+
+// Kill ends the server with no warning.
+func (s *Server) Kill() {
+	_ = s.process.Process.Kill()
+	s.Stop()
+}

@@ -10,7 +10,6 @@ import (
 	"reflect"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/idbridge/idbridge/connectors"
 	"github.com/idbridge/idbridge/internal/ledger"
@@ -333,7 +332,7 @@ func (g *groupRead) nextGroup(old table.Record[plan.Group], found *plan.Group, c
 		if !g.Policies[group.Rival].Groups {
 			group.Rival = ""
 		}
-		return group.Removed(g.Policies[g.Name], time.Now().UTC())
+		return group.Removed(g.Policies[g.Name], g.data.Clock())
 	case group.Rival == g.Name:
 		group.Rival = ""
 	}

@@ -57,7 +57,7 @@ func (i *Inbox) Put(ctx context.Context, step *store.Step, push connectors.Push)
 
 	person := old.Value.With(entry, i.Policies)
 	if push.ClearPassword {
-		person = person.WithGate(plan.Gate{Request: entry.Request(plan.RiskPassword)}, i.Policies, time.Now())
+		person = person.WithGate(plan.Gate{Request: entry.Request(plan.RiskPassword)}, i.Policies, i.Rows.Clock())
 	}
 	if before != nil && entry.Login() != "" && mapping.FoldLogin(entry.Login()) != mapping.FoldLogin(before.Login()) {
 		if person, err = i.admit(ctx, step, old.ID, person, plan.RiskLogin); err != nil {
@@ -72,7 +72,7 @@ func (i *Inbox) Put(ctx context.Context, step *store.Step, push connectors.Push)
 		}
 		ledger.Accounts.Put(step, old.ID, account)
 	}
-	step.Enqueue = append(step.Enqueue, store.Work{ID: cmp.Or(person.Host, old.ID), Urgent: before != nil && (push.Disables || locksOut(*before, entry))})
+	step.Enqueue = append(step.Enqueue, store.Work{ID: cmp.Or(person.Host, old.ID), Urgent: before != nil && (push.Disables || locksOut(*before, entry, i.Rows.Clock()))})
 	return old.ID, entry.Login(), nil
 }
 
@@ -129,7 +129,7 @@ func (i *Inbox) stagePassword(ctx context.Context, step *store.Step, id string, 
 		return err
 	}
 	if stamp := i.describe(id, connectors.Password{Version: hash}).Stamp; entry.Password == nil || entry.Password.Stamp != stamp {
-		entry.Password = &plan.Password{Stamp: stamp, SetAt: time.Now().UTC().Truncate(time.Second)}
+		entry.Password = &plan.Password{Stamp: stamp, SetAt: i.Rows.Clock().Truncate(time.Second)}
 	}
 	ledger.Sealed.Put(step, id, ledger.SealedPassword{Password: *entry.Password, Box: box})
 	return nil
@@ -151,7 +151,7 @@ func (i *Inbox) admit(ctx context.Context, step *store.Step, id string, person p
 	if gate.Hold != "" {
 		i.Log.Warn(holds.Announcement, "hold", gate.Hold, "kind", risk, "login", person.Entry(i.Name).Login())
 	}
-	return person.WithGate(gate, i.Policies, time.Now().UTC()), err
+	return person.WithGate(gate, i.Policies, i.Rows.Clock()), err
 }
 
 // Remove stages a deletion, which follows on_remove.
@@ -178,7 +178,7 @@ func (i *Inbox) remove(ctx context.Context, step *store.Step, id string, action 
 	entry := *old.Value.Entry(i.Name)
 	// An explicit deletion is no guess, so its lock-out never waits for the guard.
 	entry.Disabled = entry.Disabled || action != plan.RemoveKeeps
-	entry.Removal = &plan.Removal{At: time.Now().UTC(), Action: action}
+	entry.Removal = &plan.Removal{At: i.Rows.Clock(), Action: action}
 	person := old.Value.With(entry, i.Policies)
 	if action == plan.RemoveDeletes {
 		var err error

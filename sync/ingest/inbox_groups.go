@@ -6,7 +6,6 @@ import (
 	"errors"
 	"reflect"
 	"strings"
-	"time"
 
 	"github.com/idbridge/idbridge/connectors"
 	"github.com/idbridge/idbridge/internal/holds"
@@ -70,7 +69,7 @@ func (i *Inbox) stageGroup(ctx context.Context, step *store.Step, push connector
 }
 
 func (i *Inbox) removeGroup(ctx context.Context, step *store.Step, old table.Record[plan.Group]) (plan.Group, error) {
-	group := old.Value.Removed(i.Policies[i.Name], time.Now().UTC())
+	group := old.Value.Removed(i.Policies[i.Name], i.Rows.Clock())
 	if !group.Withheld() {
 		return group, nil
 	}
@@ -78,7 +77,7 @@ func (i *Inbox) removeGroup(ctx context.Context, step *store.Step, old table.Rec
 	if gate.Hold != "" {
 		i.Log.Warn(holds.Announcement, "hold", gate.Hold, "kind", gate.Risk, "group", group.Name)
 	}
-	return group.WithGate(gate, i.Policies, time.Now().UTC()), err
+	return group.WithGate(gate, i.Policies, i.Rows.Clock()), err
 }
 
 // remapGroups maps the stored groups again, and notes whose delete_after has passed.
@@ -99,7 +98,7 @@ func (i *Inbox) remapGroups(ctx context.Context, rows store.Rows, since int64) (
 			if again, present := mapped[old.ID]; present {
 				group.Group = again
 			} else if group.Removal != nil && group.Removal.Action == i.Policies[i.Name].OnRemove {
-				group = group.Removed(i.Policies[i.Name], time.Now().UTC())
+				group = group.Removed(i.Policies[i.Name], i.Rows.Clock())
 			}
 			if group.Source == i.Name && old.Version <= since && !reflect.DeepEqual(group, old.Value) {
 				ledger.Groups.Expect(&steps[index], old)

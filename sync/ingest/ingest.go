@@ -181,7 +181,7 @@ func (r *recorder) next(person plan.Person, seen sighting, complete bool) (entry
 	entry = *old
 	entry.Disabled = entry.Disabled || seen.entry.Disabled
 	if complete {
-		entry = person.Removed(entry, r.Policies[r.Name], time.Now().UTC())
+		entry = person.Removed(entry, r.Policies[r.Name], r.rows.Clock())
 	}
 	return entry, true
 }
@@ -191,7 +191,7 @@ func (r *recorder) write(step *store.Step, old table.Record[plan.Person], entry 
 	before := old.Value.Entry(r.Name)
 	switch {
 	case before != nil:
-		step.Enqueue = []store.Work{{ID: cmp.Or(old.Value.Host, old.ID), Urgent: locksOut(*before, entry)}}
+		step.Enqueue = []store.Work{{ID: cmp.Or(old.Value.Host, old.ID), Urgent: locksOut(*before, entry, r.rows.Clock())}}
 	case r.live && !old.Exists():
 		// No listing has told whether the pool already has them.
 		ledger.Accounts.Put(step, old.ID, plan.Account{Unsure: true})
@@ -202,9 +202,9 @@ func (r *recorder) write(step *store.Step, old table.Record[plan.Person], entry 
 }
 
 // locksOut reports whether a change ends a way of signing in.
-func locksOut(before, after plan.Entry) bool {
+func locksOut(before, after plan.Entry, now time.Time) bool {
 	passwordChanged := before.Password != nil && after.Password != nil && before.Password.Stamp != after.Password.Stamp
-	expired := after.Fields.Expired(time.Now()) && !before.Fields.Expired(time.Now())
+	expired := after.Fields.Expired(now) && !before.Fields.Expired(now)
 	return after.Disabled && !before.Disabled || passwordChanged || expired
 }
 

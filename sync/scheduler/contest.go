@@ -3,7 +3,6 @@ package scheduler
 import (
 	"context"
 	"slices"
-	"time"
 
 	"github.com/idbridge/idbridge/internal/ledger"
 	"github.com/idbridge/idbridge/internal/store"
@@ -77,7 +76,7 @@ func (j *job) inputs(ctx context.Context, keys ...string) ([]plan.Input, error) 
 	cases, err := ledger.Cases(ctx, j.Store, keys...)
 	inputs := make([]plan.Input, len(cases))
 	for index, found := range cases {
-		inputs[index] = found.Input(j.Policies, time.Now())
+		inputs[index] = found.Input(j.Policies, j.Store.Clock())
 	}
 	return inputs, err
 }

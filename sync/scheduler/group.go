@@ -46,7 +46,8 @@ func (g *groupJob) load(ctx context.Context) error {
 	before := g.stored.Account.Version
 	err := table.Load(ctx, g.Store,
 		ledger.Groups.Into(&g.stored.Group, g.key), ledger.GroupAccounts.Into(&g.stored.Account, g.key),
-		ledger.Audits.Into(&g.audit, g.key), ledger.Rescans.Into(&g.rescan, g.key), ledger.Failures.Into(&g.failure, g.lease.ID))
+		ledger.Audits.Into(&g.audit, g.key), ledger.Rescans.Into(&g.rescan, g.key), ledger.Failures.Into(&g.failure, g.lease.ID),
+		ledger.Strays.Into(&g.strays, g.lease.ID))
 	if err == nil && g.stored.Account.Version != before {
 		g.account = g.stored.Account.Value
 	}
@@ -78,6 +79,8 @@ func (g *groupJob) advance(ctx context.Context) (done bool, err error) {
 	switch {
 	case g.account.Intent != nil:
 		return false, g.resume(ctx)
+	case g.strays.Exists():
+		return false, g.doubtAfterStrays(ctx)
 	case !g.Policies[g.stored.Group.Value.Source].Groups:
 		return true, g.finish(ctx, plan.GroupPlan{}, false)
 	case g.account.Unsure, !g.fresh && (g.account.ID == "" || g.audit.Exists()):

@@ -93,7 +93,7 @@ func (g *groupJob) send(ctx context.Context, resumed bool) error {
 	if err != nil {
 		return err
 	}
-	operation, err := g.Cloud.Submit(ctx, intent.IdempotencyKey, request)
+	operation, err := g.submit(ctx, intent.IdempotencyKey, request, ledger.Stray{Change: intent.Change})
 	if err != nil {
 		return g.fail(ctx, err, resumed)
 	}

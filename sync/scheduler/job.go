@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"reflect"
-	"time"
 
 	"github.com/idbridge/idbridge/internal/joins"
 	"github.com/idbridge/idbridge/internal/ledger"
@@ -35,7 +34,8 @@ func (j *job) load(ctx context.Context) error {
 	err := table.Load(ctx, j.Store,
 		ledger.People.Into(&j.stored.Person, j.lease.ID),
 		ledger.Accounts.Into(&j.stored.Account, j.lease.ID),
-		ledger.Failures.Into(&j.failure, j.lease.ID))
+		ledger.Failures.Into(&j.failure, j.lease.ID),
+		ledger.Strays.Into(&j.strays, j.lease.ID))
 	if err == nil && j.stored.Account.Version != before {
 		j.account = j.stored.Account.Value
 	}
@@ -51,7 +51,7 @@ func (j *job) load(ctx context.Context) error {
 func (j *job) who() ledger.Who { return ledger.Identify(j.input()) }
 
 func (j *job) input() plan.Input {
-	input := j.stored.Input(j.Policies, time.Now())
+	input := j.stored.Input(j.Policies, j.Store.Clock())
 	if input.Account = j.account; j.ruling != nil {
 		input.JoinConflict = j.ruling.Conflict
 	}
@@ -69,8 +69,10 @@ func (j *job) step(ctx context.Context) (done bool, err error) {
 		return true, j.forward(ctx)
 	case j.account.Intent != nil:
 		return false, j.resume(ctx)
+	case j.strays.Exists():
+		return false, j.doubtAfterStrays(ctx)
 	// The pool suspends an expired user by itself.
-	case j.account.Unsure, !j.fresh && !j.account.Suspended && j.account.Fields.Expired(time.Now()):
+	case j.account.Unsure, !j.fresh && !j.account.Suspended && j.account.Fields.Expired(j.Store.Clock()):
 		return false, j.refresh(ctx)
 	case j.ruling == nil:
 		return false, j.join(ctx)
@@ -118,7 +120,7 @@ func (j *job) refresh(ctx context.Context) error {
 	if input.Disowns(user) {
 		j.account.Alias, user = input.Merged().SpareID, plan.PoolUser{}
 	}
-	j.account = j.account.Observed(user, time.Now())
+	j.account = j.account.Observed(user, j.Store.Clock())
 	return nil
 }
 

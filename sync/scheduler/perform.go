@@ -78,7 +78,7 @@ func (j *job) send(ctx context.Context, request proto.Message, resumed bool) err
 		j.succeed(&hub.Operation{CreatedID: rehearsedID(j.lease.ID)})
 		return nil
 	}
-	operation, err := j.Cloud.Submit(ctx, intent.IdempotencyKey, request)
+	operation, err := j.submit(ctx, intent.IdempotencyKey, request, j.stray())
 	if err != nil {
 		return j.fail(err, resumed)
 	}
@@ -99,7 +99,10 @@ func (j *job) track(ctx context.Context, operation *hub.Operation, resumed bool)
 	if err := j.await(ctx, operation); err != nil {
 		return j.fail(err, resumed)
 	}
-	j.succeed(operation)
+	// Whatever became of the earlier holder, the pool is read before it is trusted.
+	if j.succeed(operation); resumed && j.account.ID != "" {
+		j.account.Unsure = true
+	}
 	return nil
 }
 

@@ -5,7 +5,6 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
-	"time"
 
 	"github.com/yandex-cloud/go-genproto/yandex/cloud/organizationmanager/v1/idp"
 	"google.golang.org/protobuf/proto"
@@ -102,7 +101,7 @@ func (j *job) recordPassword(ctx context.Context, from plan.Voice, password plan
 	person := row.Value.With(entry, j.Policies)
 	if password.Unusable != "" {
 		// The read showed that the old password is outdated, so this is no lost right.
-		person = person.WithGate(plan.Gate{Request: entry.Request(plan.RiskPassword)}, j.Policies, time.Now())
+		person = person.WithGate(plan.Gate{Request: entry.Request(plan.RiskPassword)}, j.Policies, j.Store.Clock())
 	}
 	var step store.Step
 	ledger.PutPerson(&step, row, person)

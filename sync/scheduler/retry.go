@@ -29,6 +29,9 @@ func (t *task) retry() (release *store.Release, failed bool) {
 	release = &store.Release{Retry: true, Attempts: t.lease.Attempts + 1}
 	if failed = release.Attempts >= quickAttempts; failed {
 		release.After = backoff.Delay(release.Attempts-quickAttempts+1, firstSlowRetry, maxRetry)
+		if t.lease.Urgent { // a lock-out must not wait minutes after an outage has ended
+			release.After = backoff.Delay(1, firstSlowRetry, firstSlowRetry)
+		}
 	} else {
 		release.After = backoff.Delay(release.Attempts, firstQuickRetry, drainHorizon/2)
 	}

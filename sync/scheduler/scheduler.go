@@ -6,8 +6,6 @@ package scheduler
 
 import (
 	"context"
-	"maps"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -17,7 +15,6 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/idbridge/idbridge/connectors"
-	"github.com/idbridge/idbridge/internal/backoff"
 	"github.com/idbridge/idbridge/internal/hub"
 	"github.com/idbridge/idbridge/internal/ledger"
 	"github.com/idbridge/idbridge/internal/store"
@@ -100,6 +97,8 @@ type Scheduler struct {
 
 	mu     sync.Mutex
 	leases map[*task]store.Lease
+	// strays holds by id those that the store has yet to be told of.
+	strays map[string][]ledger.Stray
 	// busy counts the jobs that take up a worker, by urgency.
 	busy map[bool]int
 	// freed wakes the claiming loop.
@@ -108,7 +107,7 @@ type Scheduler struct {
 
 // New returns a scheduler.
 func New(options Options) *Scheduler {
-	return &Scheduler{options: options, leases: map[*task]store.Lease{}, busy: map[bool]int{}, freed: make(chan struct{}, 1)}
+	return &Scheduler{options: options, leases: map[*task]store.Lease{}, strays: map[string][]ledger.Stray{}, busy: map[bool]int{}, freed: make(chan struct{}, 1)}
 }
 
 // Finished returns how many queue items have been dealt with.
@@ -131,8 +130,8 @@ func (s *Scheduler) work(ctx context.Context, untilEmpty bool) error {
 	go s.renewLeases(renewing)
 
 	var jobs sync.WaitGroup
-	start := func(lease store.Lease) {
-		next := s.admit(lease)
+	start := func(lease store.Lease, asked time.Time) {
+		next := s.admit(lease, asked)
 		jobs.Go(func() {
 			defer s.dismiss(next)
 			if err := next.start(working); err != nil {
@@ -151,25 +150,29 @@ func (s *Scheduler) work(ctx context.Context, untilEmpty bool) error {
 	return err
 }
 
-func (s *Scheduler) claimLoop(ctx context.Context, untilEmpty bool, start func(store.Lease)) error {
+func (s *Scheduler) claimLoop(ctx context.Context, untilEmpty bool, start func(store.Lease, time.Time)) error {
 	ticker := time.NewTicker(idlePoll)
 	defer ticker.Stop()
 	for {
+		if err := s.reportStrays(ctx); err != nil {
+			return err
+		}
 		for _, urgent := range []bool{true, false} {
 			room := s.room(urgent)
 			if room <= 0 {
 				continue
 			}
+			asked := time.Now()
 			// A claim that was cut short would leave its leases to run out.
 			leases, err := s.options.Store.Claim(context.WithoutCancel(ctx), urgent, room, ledger.LeaseTerm)
 			if err != nil {
 				return err
 			}
 			for _, lease := range leases {
-				start(lease)
+				start(lease, asked)
 			}
 		}
-		if untilEmpty && len(s.held()) == 0 {
+		if untilEmpty && s.idle() {
 			if left, err := s.options.Store.Backlog(ctx, drainHorizon); err != nil || left == 0 {
 				return err
 			}
@@ -197,8 +200,9 @@ func (s *Scheduler) room(urgent bool) int {
 	return min(room, limit-len(s.leases))
 }
 
-func (s *Scheduler) admit(lease store.Lease) *task {
+func (s *Scheduler) admit(lease store.Lease, asked time.Time) *task {
 	next := &task{Options: s.options, scheduler: s, lease: lease}
+	next.sureUntil.Store(sureUntil(asked))
 	s.mu.Lock()
 	s.leases[next] = lease
 	s.mu.Unlock()
@@ -228,17 +232,8 @@ func (s *Scheduler) occupy(lease store.Lease, delta int) {
 	}
 }
 
-func (s *Scheduler) held() []store.Lease {
+func (s *Scheduler) idle() bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return slices.Collect(maps.Values(s.leases))
-}
-
-func (s *Scheduler) renewLeases(ctx context.Context) {
-	for backoff.Sleep(ctx, ledger.RenewEvery) == nil {
-		if leases := s.held(); len(leases) > 0 {
-			// If this keeps failing, the leases end and the store refuses their steps.
-			_ = s.options.Store.Extend(ctx, leases, ledger.LeaseTerm)
-		}
-	}
+	return len(s.leases)+len(s.strays) == 0
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"reflect"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/idbridge/idbridge/internal/hub"
@@ -25,7 +26,9 @@ type task struct {
 	Options
 	scheduler *Scheduler
 	lease     store.Lease
+	sureUntil atomic.Pointer[time.Time]
 	failure   table.Record[ledger.Failure]
+	strays    table.Record[[]ledger.Stray]
 	// steps counts those since the last that is known to have brought the end nearer.
 	steps int
 
@@ -142,7 +145,7 @@ func (t *task) reasons(problems, conflicts []mapping.Problem) (reasons []ledger.
 }
 
 func (t *task) recordFailure(step *store.Step, who ledger.Who, reasons []ledger.Reason) {
-	failure := ledger.Failure{Who: who, Reasons: reasons, At: time.Now().UTC()}
+	failure := ledger.Failure{Who: who, Reasons: reasons, At: t.Store.Clock()}
 	switch old := t.failure.Value; {
 	case len(reasons) == 0 && t.failure.Exists():
 		ledger.Failures.Delete(step, t.lease.ID)

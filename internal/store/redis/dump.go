@@ -12,15 +12,15 @@ import (
 // Dump implements store.Store.
 func (s *Store) Dump(ctx context.Context, wanted func(string) bool, visit func(store.Step) error) error {
 	for cursor := uint64(0); ; {
-		keys, next, err := s.client.Scan(ctx, cursor, keyPrefix+"*", scanBatch).Result()
+		keys, next, err := s.client.Scan(ctx, cursor, s.prefix+"*", scanBatch).Result()
 		if err != nil {
 			return s.wrap(err)
 		}
 		var sets []store.Range
 		for _, key := range keys {
-			if set, isSet := strings.CutPrefix(key, setKey("")); isSet && wanted(set) {
+			if set, isSet := strings.CutPrefix(key, s.setKey("")); isSet && wanted(set) {
 				sets = append(sets, store.Range{Set: set, Limit: math.MaxInt32})
-			} else if table, isTable := strings.CutPrefix(key, tableKey("")); isTable && wanted(table) {
+			} else if table, isTable := strings.CutPrefix(key, s.tableKey("")); isTable && wanted(table) {
 				if err := s.dumpTable(ctx, table, visit); err != nil {
 					return err
 				}

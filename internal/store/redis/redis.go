@@ -4,10 +4,14 @@
 package redis
 
 import (
+	"cmp"
 	"context"
+	"crypto/tls"
 	_ "embed"
 	"errors"
 	"fmt"
+	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/redis/go-redis/v9"
@@ -18,9 +22,10 @@ import (
 )
 
 const (
-	keyPrefix = "idbridge:"
 	// commandTimeout leaves room for a large batch and its fsync.
 	commandTimeout = 10 * time.Second
+	// replicaTimeout is how long a commit waits for replicas.
+	replicaTimeout = 2 * time.Second
 )
 
 var (
@@ -44,40 +49,124 @@ var (
 // The library logs each failed dial to stderr; our callers report it once.
 func init() { logging.Disable() }
 
-// Store implements store.Store.
-type Store struct {
-	client *redis.Client
+// Options say how to reach Redis.
+type Options struct {
+	// URL names a Sentinel if Master is set. Its user and password are always the data servers'.
+	URL secret.Text
+	// TLS is used for rediss://.
+	TLS    *tls.Config
+	Prefix string
+	// WaitReplicas is how many of Redis's replicas must have a commit before it counts.
+	WaitReplicas int
+
+	Master           string
+	Sentinels        []string
+	SentinelUser     string
+	SentinelPassword secret.Text
 }
 
-// Open prepares a client for a redis:// or rediss:// URL. It connects on first use.
-func Open(url secret.Text) (*Store, error) {
-	options, err := redis.ParseURL(url.Reveal())
+// Store implements store.Store.
+type Store struct {
+	client       *redis.Client
+	name, prefix string
+	waitReplicas int
+	// ahead is how far the server's clock is ahead of ours.
+	ahead atomic.Int64
+}
+
+// Open prepares a client. It connects on first use.
+func Open(options Options) (*Store, error) {
+	parsed, err := redis.ParseURL(options.URL.Reveal())
 	if err != nil {
 		return nil, errors.New("the Redis URL is not valid") // the cause can quote the password
 	}
-	if options.ReadTimeout == 0 {
-		options.ReadTimeout = commandTimeout
+	parsed.ReadTimeout = cmp.Or(parsed.ReadTimeout, commandTimeout)
+	// A commit whose reply was lost must not be repeated blindly.
+	parsed.MaxRetries = -1
+	parsed.MaintNotificationsConfig = &maintnotifications.Config{Mode: maintnotifications.ModeDisabled}
+	if parsed.TLSConfig != nil && options.TLS != nil {
+		parsed.TLSConfig = options.TLS
 	}
-	options.MaintNotificationsConfig = &maintnotifications.Config{Mode: maintnotifications.ModeDisabled}
-	return &Store{client: redis.NewClient(options)}, nil
+	opened := &Store{name: "at " + parsed.Addr, prefix: options.Prefix, waitReplicas: options.WaitReplicas}
+	if options.Master == "" {
+		opened.client = redis.NewClient(parsed)
+		return opened, nil
+	}
+	opened.name = options.Master + ", by the Sentinel " + opened.name
+	opened.client = redis.NewFailoverClient(&redis.FailoverOptions{
+		MasterName: options.Master, SentinelAddrs: append([]string{parsed.Addr}, options.Sentinels...),
+		SentinelUsername: options.SentinelUser, SentinelPassword: options.SentinelPassword.Reveal(),
+		Username: parsed.Username, Password: parsed.Password, DB: parsed.DB, TLSConfig: parsed.TLSConfig,
+		ReadTimeout: parsed.ReadTimeout, MaxRetries: parsed.MaxRetries,
+	})
+	return opened, nil
 }
 
 func (s *Store) wrap(err error) error {
 	if err == nil {
 		return nil
 	}
-	return fmt.Errorf("the Redis store at %s: %w", s.client.Options().Addr, err)
+	return fmt.Errorf("the Redis store %s: %w", s.name, err)
 }
 
 // run calls a script, whose first argument is always the key prefix.
 func (s *Store) run(ctx context.Context, script *redis.Script, args ...any) *redis.Cmd {
-	return script.Run(ctx, s.client, nil, append([]any{keyPrefix}, args...)...)
+	return script.Run(ctx, s.client, nil, append([]any{s.prefix}, args...)...)
+}
+
+// runReplicated is run, followed on the same connection by the wait for replicas.
+func (s *Store) runReplicated(ctx context.Context, script *redis.Script, args ...any) *redis.Cmd {
+	if s.waitReplicas == 0 {
+		return s.run(ctx, script, args...)
+	}
+	var result, reached *redis.Cmd
+	for _, evaluate := range []func(context.Context, redis.Scripter, []string, ...any) *redis.Cmd{script.EvalSha, script.Eval} {
+		_, err := s.client.Pipelined(ctx, func(pipe redis.Pipeliner) error {
+			result = evaluate(ctx, pipe, nil, append([]any{s.prefix}, args...)...)
+			reached = pipe.Do(ctx, "WAIT", s.waitReplicas, replicaTimeout.Milliseconds())
+			return nil
+		})
+		if result.SetErr(err); !errors.Is(err, redis.ErrNoScript) && !redis.HasErrorPrefix(err, "NOSCRIPT") {
+			break
+		}
+	}
+	if count, _ := reached.Int(); result.Err() == nil && count < s.waitReplicas {
+		result.SetErr(fmt.Errorf("a change reached %d of its replicas within %s, and store.wait_replicas asks for %d", count, replicaTimeout, s.waitReplicas))
+	}
+	return result
 }
 
 // Now implements store.Store.
 func (s *Store) Now(ctx context.Context) (time.Time, error) {
+	asked := time.Now()
 	now, err := s.client.Time(ctx).Result()
+	// A slow answer, as after a pause, says little about when the server gave it.
+	if took := time.Since(asked); err == nil && took < time.Second {
+		s.ahead.Store(int64(now.Sub(asked.Add(took / 2))))
+	}
 	return now, s.wrap(err)
+}
+
+// Clock implements store.Rows.
+func (s *Store) Clock() time.Time { return time.Now().Add(time.Duration(s.ahead.Load())).UTC() }
+
+// Warnings implements store.Store. It asks INFO, since managed servers often refuse CONFIG.
+func (s *Store) Warnings(ctx context.Context) (warnings []string, err error) {
+	info := s.client.InfoMap(ctx)
+	if _, refused := errors.AsType[redis.Error](info.Err()); refused {
+		return []string{"Redis does not say whether it keeps an append-only file or may evict keys; allow its user the INFO command"}, nil
+	}
+	if info.Err() != nil {
+		return nil, s.wrap(info.Err())
+	}
+	const stake = ", and what SCIM providers have pushed lives only there; set "
+	if info.Item("Persistence", "aof_enabled") != "1" {
+		warnings = append(warnings, "Redis has no append-only file, so a restart loses data"+stake+"appendonly yes")
+	}
+	if policy := info.Item("Memory", "maxmemory_policy"); strings.HasPrefix(policy, "allkeys") {
+		warnings = append(warnings, "Redis may evict keys ("+policy+")"+stake+"maxmemory-policy noeviction")
+	}
+	return warnings, nil
 }
 
 // Close implements store.Store.

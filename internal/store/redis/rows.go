@@ -14,9 +14,9 @@ import (
 
 const scanBatch = 1000
 
-func tableKey(table string) string { return keyPrefix + "rows:" + table }
+func (s *Store) tableKey(table string) string { return s.prefix + "rows:" + table }
 
-func setKey(set string) string { return keyPrefix + "sets:" + set }
+func (s *Store) setKey(set string) string { return s.prefix + "sets:" + set }
 
 // parseRow splits a stored "version:value".
 func parseRow(id, stored string) (store.Row, error) {
@@ -37,7 +37,7 @@ func (s *Store) Get(ctx context.Context, keys []store.Key) ([]store.Row, error) 
 	replies := map[string]*redis.SliceCmd{}
 	_, err := s.client.TxPipelined(ctx, func(pipe redis.Pipeliner) error {
 		for table := range ids {
-			replies[table] = pipe.HMGet(ctx, tableKey(table), ids[table]...)
+			replies[table] = pipe.HMGet(ctx, s.tableKey(table), ids[table]...)
 		}
 		return nil
 	})
@@ -62,7 +62,7 @@ func (s *Store) Scan(ctx context.Context, table string, visit func([]store.Row) 
 	// HSCAN repeats rows when the hash is resized. Digests keep the memory small.
 	seed, seen := maphash.MakeSeed(), map[uint64]struct{}{}
 	for cursor := uint64(0); ; {
-		pairs, next, err := s.client.HScan(ctx, tableKey(table), cursor, "", scanBatch).Result()
+		pairs, next, err := s.client.HScan(ctx, s.tableKey(table), cursor, "", scanBatch).Result()
 		if err != nil {
 			return s.wrap(err)
 		}
@@ -95,8 +95,8 @@ func (s *Store) Members(ctx context.Context, ranges []store.Range) ([]store.Page
 	members, totals := make([]*redis.StringSliceCmd, len(ranges)), make([]*redis.IntCmd, len(ranges))
 	_, err := s.client.TxPipelined(ctx, func(pipe redis.Pipeliner) error {
 		for index, part := range ranges {
-			if totals[index] = pipe.ZCard(ctx, setKey(part.Set)); part.Limit > 0 {
-				members[index] = pipe.ZRange(ctx, setKey(part.Set), int64(part.Offset), int64(part.Offset)+int64(part.Limit)-1)
+			if totals[index] = pipe.ZCard(ctx, s.setKey(part.Set)); part.Limit > 0 {
+				members[index] = pipe.ZRange(ctx, s.setKey(part.Set), int64(part.Offset), int64(part.Offset)+int64(part.Limit)-1)
 			}
 		}
 		return nil
@@ -118,9 +118,9 @@ func (s *Store) Commit(ctx context.Context, steps []store.Step) ([]store.Outcome
 	const conflict, leaseLost = -1, -2
 	args := []any{len(steps)}
 	for _, step := range steps {
-		args = appendStep(args, step)
+		args = s.appendStep(args, step)
 	}
-	results, err := s.run(ctx, commitScript, args...).Int64Slice()
+	results, err := s.runReplicated(ctx, commitScript, args...).Int64Slice()
 	if err != nil {
 		return nil, s.wrap(err)
 	}
@@ -140,7 +140,7 @@ func (s *Store) Commit(ctx context.Context, steps []store.Step) ([]store.Outcome
 
 // appendStep lays a step out for commit.lua. It starts with its own length, so
 // that the script can skip a step that it refuses.
-func appendStep(args []any, step store.Step) []any {
+func (s *Store) appendStep(args []any, step store.Step) []any {
 	start := len(args)
 	if step.Lease != nil {
 		args = append(args, nil, step.Lease.ID, step.Lease.Token)
@@ -149,15 +149,15 @@ func appendStep(args []any, step store.Step) []any {
 	}
 	args = append(args, len(step.Expect))
 	for _, expected := range step.Expect {
-		args = append(args, tableKey(expected.Table), expected.ID, expected.Version)
+		args = append(args, s.tableKey(expected.Table), expected.ID, expected.Version)
 	}
 	args = append(args, len(step.Writes))
 	for _, write := range step.Writes {
-		args = append(args, tableKey(write.Table), write.ID, write.Value != nil, write.Value)
+		args = append(args, s.tableKey(write.Table), write.ID, write.Value != nil, write.Value)
 	}
 	args = append(args, len(step.Links))
 	for _, link := range step.Links {
-		args = append(args, setKey(link.Set), link.Member, link.Remove)
+		args = append(args, s.setKey(link.Set), link.Member, link.Remove)
 	}
 	args = append(args, len(step.Enqueue))
 	for _, work := range step.Enqueue {

@@ -9,11 +9,21 @@ import (
 
 // Dump implements store.Store.
 func (s *Store) Dump(ctx context.Context, wanted func(string) bool, visit func(store.Step) error) error {
+	return s.dump(ctx, wanted, false, visit)
+}
+
+// Snapshot implements store.Store.
+func (s *Store) Snapshot(ctx context.Context, visit func(store.Step) error) error {
+	return s.dump(ctx, func(string) bool { return true }, true, visit)
+}
+
+// dump reads in one transaction, so the visitor must not read the store.
+func (s *Store) dump(ctx context.Context, wanted func(string) bool, withQueue bool, visit func(store.Step) error) error {
 	var step store.Step
-	return s.reader.transact(ctx, beginRead, func(tx *transaction) {
-		var visitErr error
+	var visitErr error
+	err := s.reader.transact(ctx, beginRead, func(tx *transaction) {
 		flush := func(atLeast int) {
-			if len(step.Writes)+len(step.Links) >= atLeast {
+			if len(step.Writes)+len(step.Links)+len(step.Enqueue) >= atLeast {
 				if visitErr == nil {
 					visitErr = visit(step)
 				}
@@ -34,7 +44,14 @@ func (s *Store) Dump(ctx context.Context, wanted func(string) bool, visit func(s
 				flush(scanBatch)
 			}
 		})
+		if withQueue {
+			var work store.Work
+			tx.each("SELECT id, urgent FROM queue", nil, []any{&work.ID, &work.Urgent}, func() {
+				step.Enqueue = append(step.Enqueue, work)
+				flush(scanBatch)
+			})
+		}
 		flush(1)
-		tx.err = cmp.Or(tx.err, visitErr)
 	})
+	return cmp.Or(visitErr, err)
 }

@@ -124,3 +124,9 @@ func (s *Store) Close() error {
 	}
 	return errors.Join(s.checkpointer.close(), s.reader.close(), s.writer.close())
 }
+
+// Clock implements store.Rows.
+func (s *Store) Clock() time.Time { return time.Now().UTC() }
+
+// Warnings implements store.Store. Every commit is synced to disk.
+func (s *Store) Warnings(context.Context) ([]string, error) { return nil, nil }

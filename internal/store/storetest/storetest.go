@@ -4,6 +4,7 @@ package storetest
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"strconv"
 	"sync"
@@ -33,6 +34,7 @@ func Run(t *testing.T, fresh func(t *testing.T) Opener) {
 		"sets":                            suite.sets,
 		"scan":                            suite.scan,
 		"dump":                            suite.dump,
+		"a snapshot is of one moment":     suite.snapshot,
 		"concurrent updates all survive":  suite.concurrentUpdates,
 		"repeats merge":                   suite.merging,
 		"work queued under a lease":       suite.queuedAgain,
@@ -326,4 +328,46 @@ func (s suite) dump() {
 		return nil
 	}))
 	testbed.Equal(s, "counts", counts, map[string]int{"table=value": 2500, "set 0": 1250})
+}
+
+// snapshot changes every row, and a set and the queue with them, between the snapshot's batches.
+func (s suite) snapshot() {
+	const size = 2500
+	generation, other := 0, s.open()
+	advance := func() {
+		generation++
+		mark := strconv.Itoa(generation)
+		step := store.Step{
+			Links:   []store.Link{{Set: "set", Member: strconv.Itoa(generation - 1), Remove: true}, {Set: "set", Member: mark}},
+			Writes:  append(put("only "+mark, mark), store.Write{Key: key("only " + strconv.Itoa(generation-1))}),
+			Enqueue: []store.Work{{ID: mark}},
+		}
+		for number := range size {
+			step.Writes = append(step.Writes, put(strconv.Itoa(number), mark)...)
+		}
+		_, err := store.Apply(s.Context(), other, step)
+		testbed.Must(s, err)
+	}
+	advance()
+	_, err := other.Claim(s.Context(), false, 1, long)
+	testbed.Must(s, err)
+	values, queued := map[string]string{}, 0
+	testbed.Must(s, s.store.Snapshot(s.Context(), func(step store.Step) error {
+		for _, write := range step.Writes {
+			if values[write.ID] = string(write.Value); write.Value == nil {
+				delete(values, write.ID)
+			}
+		}
+		for _, link := range step.Links {
+			if values["in "+link.Member] = link.Member; link.Remove {
+				delete(values, "in "+link.Member)
+			}
+		}
+		if queued += len(step.Enqueue); generation < 3 {
+			advance()
+		}
+		return nil
+	}))
+	testbed.Equal(s, "rows and members", len(values), size+2)
+	testbed.Equal(s, "generations", slices.Compact(slices.Collect(maps.Values(values))), []string{strconv.Itoa(queued)})
 }

@@ -1,6 +1,14 @@
 -- Applies steps, laid out as appendStep in rows.go does. Returns for each its
 -- version, or -1 for a conflict, or -2 for a lost lease.
 
+-- While a snapshot is being taken, this names the list that gets every change.
+local journal = redis.call('GET', prefix .. 'snapshot')
+local function note(key, field, value)
+  if journal then
+    redis.call('RPUSH', journal, key, field, value)
+  end
+end
+
 local function enqueue(id, urgent)
   redis.call('HDEL', attempts, id)
   local lease = get_lease(id)
@@ -51,6 +59,7 @@ local function step(version)
   end
   for _ = 1, number_arg() do
     local key, field, keep, value = arg(), arg(), arg(), arg()
+    note(key, field, keep .. value)
     if keep == '1' then
       redis.call('HSET', key, field, string.format('%.0f:', version) .. value)
     else
@@ -59,6 +68,7 @@ local function step(version)
   end
   for _ = 1, number_arg() do
     local key, member, remove = arg(), arg(), arg()
+    note(key, member, remove)
     if remove == '1' then
       redis.call('ZREM', key, member)
     else
@@ -79,5 +89,8 @@ local before = redis.call('INCRBY', counter, count) - count
 local outcomes = {}
 for index = 1, count do
   outcomes[index] = step(before + index)
+end
+if journal then
+  redis.call('PEXPIRE', journal, 2 * redis.call('PTTL', prefix .. 'snapshot') + 60000)
 end
 return outcomes

@@ -1,0 +1,41 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+)
+
+// writePrivately makes a file that only its owner can read. It replaces an old one only once it is whole.
+func writePrivately(path string, write func(io.Writer) error) error {
+	draft, err := os.CreateTemp(filepath.Dir(path), ".idbridge-*")
+	if err != nil {
+		return fmt.Errorf("write %s: %w", path, err)
+	}
+	defer func() { _ = os.Remove(draft.Name()) }()
+	if err := errors.Join(write(draft), draft.Sync(), draft.Close()); err != nil {
+		return err
+	}
+	return os.Rename(draft.Name(), path)
+}
+
+// openSeekable opens a file, or for "-" a private copy of stdin.
+func openSeekable(path string, stdin io.Reader) (file *os.File, closeFile func(), err error) {
+	if path != "-" {
+		file, err = os.Open(path) //nolint:gosec // the file that was asked for
+		return file, func() { _ = file.Close() }, err
+	}
+	if file, err = os.CreateTemp("", "idbridge-"); err != nil {
+		return nil, nil, err
+	}
+	closeFile = func() { _, _ = file.Close(), os.Remove(file.Name()) }
+	if _, err = io.Copy(file, stdin); err == nil {
+		_, err = file.Seek(0, io.SeekStart)
+	}
+	if err != nil {
+		closeFile()
+	}
+	return file, closeFile, err
+}

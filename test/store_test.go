@@ -1,0 +1,193 @@
+package test
+
+import (
+	"bytes"
+	"encoding/base64"
+	"encoding/json"
+	"flag"
+	"fmt"
+	"net/http"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/yandex-cloud/go-genproto/yandex/cloud/organizationmanager/v1/idp"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	"github.com/idbridge/idbridge/internal/backup"
+	"github.com/idbridge/idbridge/internal/emulator"
+	"github.com/idbridge/idbridge/internal/ledger"
+	"github.com/idbridge/idbridge/internal/secret"
+	"github.com/idbridge/idbridge/internal/store"
+	"github.com/idbridge/idbridge/internal/store/table"
+	"github.com/idbridge/idbridge/internal/testbed"
+)
+
+var updateFixture = flag.Bool("update", false, "write the fixture of a store format that has not been released")
+
+const fixtureFile = "testdata/store-format-1.jsonl"
+
+// fixtureWorld has the sources and the key of the fixture.
+func fixtureWorld(t *testing.T, kind string) (*world, func() provider) {
+	t.Helper()
+	w := &world{site: newSite(t, kind), people: map[string]entry{}, groups: map[string]*group{}}
+	testbed.WriteFile(t, w.folder, "idbridge.key", base64.StdEncoding.EncodeToString([]byte("a made-up key for the fixture...")))
+	for _, name := range []string{"ann", "bob", "cat", "dan"} {
+		w.add(name)
+	}
+	w.addGroup("sales", "ann", "@inner")
+	w.addGroup("inner", "bob")
+	return w, func() provider {
+		w.configure(withGroups + ", guard: {max_removals: 0}")
+		w.writeExport()
+		return w.serveProvider("passwords: true", w.sources+"\njoin: {by: username, prefer: {password: [corp]}}", "")
+	}
+}
+
+func writeFixture(t *testing.T) {
+	t.Helper()
+	w, serve := fixtureWorld(t, "sqlite")
+	w.hub.AddUser("dan@example.com", "")
+	p := serve()
+	w.awaitMembers("sales", "ann bob")
+	_, ann := p.create("Users", `{"userName":"ann","externalId":"hr-ann","title":"Joined"}`)
+	p.create("Groups", `{"displayName":"Отдел кадров","members":`+memberList(ann)+`}`)
+	w.awaitMembers("Otdel-kadrov", "ann")
+	p.stop()
+	w.remove("cat")
+	w.run(false)
+	w.hub.SetBehaviour(emulator.Behaviour{OperationDelay: time.Hour})
+	p = serve()
+	p.create("Users", `{"userName":"eve","password":"Sealed-pass-1"}`)
+	w.awaitStatus(idp.User_CREATING, "eve")
+	p.stop()
+	opened := w.open(false)
+	defer opened.Close()
+	var text strings.Builder
+	_, err := backup.Export(t.Context(), opened.Store, &text)
+	testbed.Must(t, err)
+	testbed.WriteFile(t, ".", fixtureFile, text.String())
+}
+
+// sameRows checks that today's type keeps all that a stored row says.
+func sameRows[T any](t *testing.T, rows store.Rows, of table.Of[T]) {
+	t.Helper()
+	count := 0
+	testbed.Must(t, rows.Scan(t.Context(), string(of), func(batch []store.Row) error {
+		for _, row := range batch {
+			decoder := json.NewDecoder(bytes.NewReader(row.Value))
+			decoder.DisallowUnknownFields()
+			testbed.Must(t, decoder.Decode(new(T)))
+			count++
+		}
+		return nil
+	}))
+	testbed.Equal(t, string(of)+" has rows", count > 0, true)
+}
+
+func TestAStoreOfFormat1Opens(t *testing.T) {
+	if *updateFixture {
+		writeFixture(t)
+	}
+	t.Parallel()
+	for kind := range backends {
+		t.Run(kind, func(t *testing.T) {
+			t.Parallel()
+			w, serve := fixtureWorld(t, kind)
+			w.configureProvider("", fmt.Sprintf("  - {name: corp, type: ldap, url: 'file:people.ldif', %s}", withGroups), "")
+			w.hubSettings = "rate: 0, patience: 1s" // the fixture's operation is unknown to this emulator
+			opened := w.open(false)
+			defer opened.Close()
+			fixture, err := os.ReadFile(fixtureFile)
+			testbed.Must(t, err)
+			key, err := secret.ReadKey(filepath.Join(w.folder, "idbridge.key"))
+			testbed.Must(t, err)
+			_, err = backup.Import(t.Context(), bytes.NewReader(fixture), opened.Store, testbed.PoolID, key.ID())
+			testbed.Must(t, err)
+			sameRows(t, opened.Store, ledger.People)
+			sameRows(t, opened.Store, ledger.Accounts)
+			sameRows(t, opened.Store, ledger.Groups)
+			sameRows(t, opened.Store, ledger.GroupAccounts)
+			sameRows(t, opened.Store, ledger.Failures)
+			sameRows(t, opened.Store, ledger.Histories)
+			sameRows(t, opened.Store, ledger.Sealed)
+			held, err := opened.Holds().List(t.Context())
+			testbed.Must(t, err)
+			testbed.Equal(t, "held", held[0].Subjects[0].Login, "cat@example.com")
+
+			w.remove("cat")
+			p := serve()
+			w.awaitSignIn("eve", "Sealed-pass-1", emulator.SignedIn)
+			p.stop()
+			w.run(false)
+			w.run(false)
+			testbed.Equal(t, "the joined title", w.user("ann").GetJobTitle(), "Joined")
+			w.wantGroups(map[string]string{"sales": "ann bob", "inner": "bob", "Otdel-kadrov": "ann"})
+			testbed.Equal(t, "pushed members", serve().get("/Groups").at("Resources/*/members/*/type"), "User")
+		})
+	}
+}
+
+func TestTheStoreDoesNotGrowWithThoseWhoHaveLeft(t *testing.T) {
+	pushScenario(t, "passwords: true", func(t *testing.T, p provider) {
+		observer := p.openBridge(false)
+		defer observer.Close()
+		round := func(prefix string) (contents []string) {
+			var paths, ids []string
+			for _, name := range crowd(5) {
+				path, id := p.create("Users", fmt.Sprintf(`{"userName":"%s%s","externalId":"%[1]s%[2]s","password":"Pushed-pass-1"}`, prefix, name))
+				paths, ids = append(paths, path), append(ids, id)
+			}
+			group, _ := p.create("Groups", fmt.Sprintf(`{"displayName":%q,"members":%s}`, prefix, memberList(ids...)))
+			p.awaitEmptyQueue()
+			for _, path := range append(paths, group) {
+				p.do(http.StatusNoContent, "DELETE "+path, "")
+			}
+			p.awaitEmptyQueue()
+			testbed.Must(t, ledger.Prune(t.Context(), observer.Store, observer.Holds().Policies))
+			testbed.Must(t, observer.Store.Dump(t.Context(), func(name string) bool { return !ledger.IsTransient(name) }, func(step store.Step) error {
+				for _, write := range step.Writes {
+					contents = append(contents, write.Table+" "+write.ID)
+				}
+				for _, link := range step.Links {
+					contents = append(contents, link.Set+" "+link.Member)
+				}
+				return nil
+			}))
+			return slices.Sorted(slices.Values(contents))
+		}
+		first := round("a")
+		testbed.Equal(t, "what is stored after another round", round("b"), first)
+	})
+}
+
+func TestAnOutageEndsWithoutAPerson(t *testing.T) {
+	t.Parallel()
+	for _, code := range []codes.Code{codes.Unavailable, codes.ResourceExhausted, codes.DeadlineExceeded} {
+		t.Run(code.String(), func(t *testing.T) {
+			t.Parallel()
+			s := newSite(t, "sqlite")
+			s.hubSettings = "rate: 0, patience: 1s"
+			var calls atomic.Int64
+			s.hub.Fault(func(emulator.Call) error {
+				calls.Add(1)
+				return status.Error(code, "too many requests")
+			})
+			p := s.serveProvider("", "", "")
+			for _, name := range crowd(100) {
+				p.create("Users", fmt.Sprintf(`{"userName":%q}`, name))
+			}
+			time.Sleep(4 * time.Second)
+			if calls.Load() > 50 {
+				t.Errorf("%d calls were made during the outage", calls.Load())
+			}
+			s.hub.Fault(nil)
+			s.awaitStatus(idp.User_ACTIVE, crowd(100)...)
+		})
+	}
+}
