@@ -128,7 +128,8 @@ func TestAStoreOfFormat1Opens(t *testing.T) {
 			w.run(false)
 			testbed.Equal(t, "the joined title", w.user("ann").GetJobTitle(), "Joined")
 			w.wantGroups(map[string]string{"sales": "ann bob", "inner": "bob", "Otdel-kadrov": "ann"})
-			testbed.Equal(t, "pushed members", serve().get("/Groups").at("Resources/*/members/*/type"), "User")
+			p = serve()
+			testbed.Equal(t, "the pushed member", p.get("/Users/"+p.get("/Groups").at("Resources/*/members/*/value")).at("externalId"), "hr-ann")
 		})
 	}
 }
