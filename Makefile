@@ -1,16 +1,34 @@
 # The targets need GNU make. "make test" also needs Debian, and root or sudo.
 
 LINT_VERSION := v2.15.0
+NFPM_VERSION := v2.48.0
+VERSION ?= $(shell git describe --tags --match 'v[0-9]*' 2>/dev/null | cut -c2- | grep . || echo 0.1.0)
+ARCH ?= $(shell go env GOARCH)
+BUILD := CGO_ENABLED=0 go build -trimpath -ldflags "-s -w -X main.version=$(VERSION)"
 LINT := $(shell go env GOPATH)/bin/golangci-lint
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo --preserve-env env "PATH=$$PATH")
 FUZZ_TIME ?= 30s
 SEED ?= 1
 KILLS ?= 200
 
-.PHONY: build test test-quick lint fuzz soak measure servers
+.PHONY: build deb dist test test-quick lint fuzz soak measure servers
 
 build: ## bin/idbridge
-	CGO_ENABLED=0 go build -trimpath -o bin/idbridge ./cmd/idbridge
+	$(BUILD) -o bin/idbridge ./cmd/idbridge
+
+deb: build ## dist/*.deb
+	GOOS=linux GOARCH=$(ARCH) $(BUILD) -o dist/deb/idbridge ./cmd/idbridge
+	for shell in bash zsh; do bin/idbridge completion $$shell >dist/deb/completion.$$shell; done
+	VERSION=$(VERSION) ARCH=$(ARCH) go run github.com/goreleaser/nfpm/v2/cmd/nfpm@$(NFPM_VERSION) \
+		package --config deploy/deb/nfpm.yaml --packager deb --target dist
+	rm -r dist/deb
+
+dist: deb ## also a binary for each platform, and their checksums
+	for platform in linux-amd64 linux-arm64 windows-amd64.exe darwin-amd64 darwin-arm64; do \
+		pair=$${platform%.exe}; \
+		GOOS=$${pair%-*} GOARCH=$${pair#*-} $(BUILD) -o dist/idbridge-$(VERSION)-$$platform ./cmd/idbridge || exit; \
+	done
+	cd dist && sha256sum idbridge* >SHA256SUMS
 
 test: servers ## everything, against real servers
 	$(SUDO) go test -count=1 -tags e2e -parallel 4 -timeout 14m ./...

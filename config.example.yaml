@@ -11,7 +11,7 @@ hub:
   # endpoint: 127.0.0.1:7443     # one address for every service: the emulator, or a proxy
   # ca_file: proxy-ca.pem        # trusted in place of the system's authorities
   # plaintext: true              # no TLS; allowed for loopback only
-  rate: 100                      # calls a second; 0 is unlimited
+  rate: 100                      # calls a second over all replicas; 0 is unlimited
   concurrency: 32                # calls in flight
   timeout: 30s                   # for one call
   patience: 1m                   # how long sync bears with a cloud that fails every call
@@ -23,6 +23,11 @@ hub:
 store:
   url: sqlite:idbridge.db        # or redis://127.0.0.1:6379/0, or rediss:// for TLS
   key_file: idbridge.key         # made on first use with SQLite; keep it with the store
+  # For Redis; see docs/replicas.md.
+  # prefix: "idbridge:"
+  # tls: {ca_file: redis-ca.pem, cert_file: client.pem, key_file: client.key}
+  # sentinel: {master: bridge, addresses: ["sentinel2:26379"], user: watcher, password: "${SENTINEL_PASSWORD}"}
+  # wait_replicas: 1
 
 scim:                            # needed only for sources of type scim; see docs/scim.md
   listen: 0.0.0.0:8443           # serves /scim/v2 under serve
@@ -33,7 +38,17 @@ scim:                            # needed only for sources of type scim; see doc
   rate: 20000                    # requests a second for each source; 0 is unlimited
 
 admin:
-  listen: 127.0.0.1:8080         # /healthz and /readyz under serve; off by default
+  listen: 127.0.0.1:8080         # /healthz, /readyz and /metrics under serve; off by default
+  token: "${ADMIN_TOKEN}"        # turns on the console and the API
+  # cert_file: admin.pem
+  # key_file: admin.key
+
+log:
+  format: text                   # or json
+  level: info
+
+webhook:
+  url: https://chat.example.com/hooks/made-up   # told of holds and failing sources; off by default
 
 sources:
   - name: corp

@@ -154,7 +154,7 @@ func TestAnAccountIsBoundToOneIDForEachSource(t *testing.T) {
 		h.wantWrites()
 
 		opened := h.open(false)
-		forgotten, err := opened.Binder().Unbind(t.Context(), "ann@example.com")
+		forgotten, err := opened.Unbind(t.Context(), "a test", "ann@example.com")
 		opened.Close()
 		testbed.Must(t, err)
 		testbed.Equal(t, "forgotten", forgotten[0].ExternalID, "id-hr-ann.hr")
@@ -247,7 +247,7 @@ func TestAnyOrderOfEventsEndsInTheSamePool(t *testing.T) {
 
 func playEvents(t *testing.T, seed, order uint64) (pool []string) {
 	t.Helper()
-	h := newHybrid(&world{site: newSite(t, "sqlite"), people: map[string]entry{}}, "passwords: true", "join: {by: username, prefer: {job_title: [hr]}}")
+	h := newHybrid(newWorld(t, "sqlite", nil), "passwords: true", "join: {by: username, prefer: {job_title: [hr]}}")
 	h.add("yan")
 	h.hire("zed")
 	choices, shuffle := rand.New(rand.NewPCG(seed, 0)), rand.New(rand.NewPCG(seed, order+1))

@@ -177,7 +177,8 @@ func TestRule6RecordedMeansQueued(t *testing.T) {
 
 		opened := w.open(false)
 		defer opened.Close()
-		testbed.Must(t, opened.Scheduler(0, func(scheduler.Event) {}, func(ledger.Failure) {}).Drain(t.Context()))
+		testbed.Must(t, opened.WithWorkers(t.Context(), bridge.WorkOptions{OnChange: func(context.Context, scheduler.Event) {}},
+			func(workers *scheduler.Scheduler) error { return workers.Drain(t.Context()) }))
 		w.wantWrites("Suspend")
 	})
 }

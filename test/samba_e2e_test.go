@@ -78,6 +78,7 @@ func TestActiveDirectory(t *testing.T) {
 		{"serve", domain.testServe},
 		{"groups under serve", domain.testGroupsLive},
 		{"primary groups", domain.testPrimaryGroups},
+		{"check", domain.testCheck},
 		{"with a provider", domain.testHybrid},
 	} {
 		t.Run(test.name, func(t *testing.T) { test.body(domain{d.For(t)}, t) })

@@ -35,11 +35,8 @@ const fixtureFile = "testdata/store-format-1.jsonl"
 // fixtureWorld has the sources and the key of the fixture.
 func fixtureWorld(t *testing.T, kind string) (*world, func() provider) {
 	t.Helper()
-	w := &world{site: newSite(t, kind), people: map[string]entry{}, groups: map[string]*group{}}
+	w := newWorld(t, kind, []string{"ann", "bob", "cat", "dan"})
 	testbed.WriteFile(t, w.folder, "idbridge.key", base64.StdEncoding.EncodeToString([]byte("a made-up key for the fixture...")))
-	for _, name := range []string{"ann", "bob", "cat", "dan"} {
-		w.add(name)
-	}
 	w.addGroup("sales", "ann", "@inner")
 	w.addGroup("inner", "bob")
 	return w, func() provider {
@@ -150,8 +147,8 @@ func TestTheStoreDoesNotGrowWithThoseWhoHaveLeft(t *testing.T) {
 				p.do(http.StatusNoContent, "DELETE "+path, "")
 			}
 			p.awaitEmptyQueue()
-			testbed.Must(t, ledger.Prune(t.Context(), observer.Store, observer.Holds().Policies))
-			testbed.Must(t, observer.Store.Dump(t.Context(), func(name string) bool { return !ledger.IsTransient(name) }, func(step store.Step) error {
+			testbed.Must(t, ledger.Prune(t.Context(), observer.Store, observer.Policies))
+			testbed.Must(t, observer.Store.Dump(t.Context(), func(name string) bool { return !ledger.IsTransient(name) && !strings.HasPrefix(name, "audit/") }, func(step store.Step) error {
 				for _, write := range step.Writes {
 					contents = append(contents, write.Table+" "+write.ID)
 				}

@@ -39,14 +39,19 @@ func scenario(t *testing.T, names []string, body func(t *testing.T, w *world)) {
 	for kind := range backends {
 		t.Run(kind, func(t *testing.T) {
 			t.Parallel()
-			w := &world{site: newSite(t, kind), people: map[string]entry{}, groups: map[string]*group{}}
-			w.configure("")
-			for _, name := range names {
-				w.add(name)
-			}
-			body(t, w)
+			body(t, newWorld(t, kind, names))
 		})
 	}
+}
+
+func newWorld(t testing.TB, storeKind string, names []string) *world {
+	t.Helper()
+	w := &world{site: newSite(t, storeKind), people: map[string]entry{}, groups: map[string]*group{}}
+	w.configure("")
+	for _, name := range names {
+		w.add(name)
+	}
+	return w
 }
 
 var trio = []string{"ann", "bob", "cat"}

@@ -29,7 +29,7 @@ func (a *app) demoCommand() *cobra.Command {
 		Args:  cobra.NoArgs,
 		RunE:  func(command *cobra.Command, _ []string) error { return a.demo(command.Context(), once) },
 	}
-	command.Flags().BoolVar(&once, "once", false, "exit after the tour, and do not go on to serve SCIM")
+	command.Flags().BoolVar(&once, "once", false, "exit after the tour, and do not go on to serve the console and SCIM")
 	return command
 }
 
@@ -49,8 +49,8 @@ func (a *app) demo(ctx context.Context, once bool) error {
 	if err != nil {
 		return err
 	}
-	tour := tour{app: app{stdout: a.stdout, stderr: a.stderr}, folder: folder, emulator: running, scimToken: rand.Text()}
-	if tour.scimAddress, err = freeAddress(ctx); err != nil {
+	tour := tour{app: app{stdout: a.stdout, stderr: a.stderr}, folder: folder, emulator: running}
+	if err := errors.Join(chooseListener(ctx, &tour.scim), chooseListener(ctx, &tour.admin)); err != nil {
 		return err
 	}
 	if a.json {
@@ -72,25 +72,26 @@ func (a *app) demo(ctx context.Context, once bool) error {
 	return errors.Join(err, running.servers.Wait())
 }
 
-// freeAddress finds a port for the configuration, which has to name one.
-func freeAddress(ctx context.Context) (string, error) {
+// chooseListener finds a free port for the configuration, which has to name one.
+func chooseListener(ctx context.Context, chosen *demo.Listener) error {
 	listener, err := (&net.ListenConfig{}).Listen(ctx, "tcp", "127.0.0.1:0")
 	if err != nil {
-		return "", err
+		return err
 	}
-	return listener.Addr().String(), listener.Close()
+	*chosen = demo.Listener{Address: listener.Addr().String(), Token: rand.Text()}
+	return listener.Close()
 }
 
 // tour runs the real commands on the demo's files.
 type tour struct {
 	app
-	folder                 string
-	emulator               runningEmulator
-	scimAddress, scimToken string
+	folder      string
+	emulator    runningEmulator
+	scim, admin demo.Listener
 }
 
 func (t *tour) show(ctx context.Context) (err error) {
-	if t.configPath, err = demo.WriteConfig(t.folder, t.emulator.Address, t.scimAddress, t.scimToken); err != nil {
+	if t.configPath, err = demo.WriteConfig(t.folder, t.emulator.Address, t.scim, t.admin); err != nil {
 		return err
 	}
 	acts := []struct {
@@ -157,19 +158,21 @@ func (t *tour) users() []demoUser {
 
 // serve runs the daemon, and says what to try with it.
 func (t *tour) serve(ctx context.Context) error {
-	return t.withBridge(ctx, false, func(opened *bridge.Bridge) error {
+	return t.withBridge(ctx, serving, func(opened *bridge.Bridge) error {
 		return daemon.Serve(ctx, opened, func() {
 			_, _ = fmt.Fprintf(t.stdout, `
-The daemon now runs until Ctrl-C. In another terminal, push a user over SCIM, and look at the pool:
+The daemon now runs until Ctrl-C. Its console is at http://%s/ and takes the token %s
+
+In another terminal, push a user over SCIM, and look at the pool:
 
   curl http://%s/scim/v2/Users -H 'Authorization: Bearer %s' -H 'Content-Type: application/scim+json' -d '{"schemas":["urn:ietf:params:scim:schemas:core:2.0:User"],"userName":"sam.sample","displayName":"Sam Sample"}'
   curl %s/users
 
 Or edit %s, and run:
 
-  go run ./cmd/idbridge plan --config %s
+  %s plan --config %s
 
-`, t.scimAddress, t.scimToken, t.emulator.Inspector, filepath.Join(t.folder, demo.DirectoryFile), t.configPath)
+`, t.admin.Address, t.admin.Token, t.scim.Address, t.scim.Token, t.emulator.Inspector, filepath.Join(t.folder, demo.DirectoryFile), os.Args[0], t.configPath)
 		})
 	})
 }

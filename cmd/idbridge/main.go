@@ -3,21 +3,24 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io"
-	"log/slog"
 	"os"
 	"os/signal"
+	"os/user"
 	"runtime/debug"
 	"strings"
 	"syscall"
+	_ "time/tzdata" // for schedules, where the system has no time zones
 
 	"github.com/spf13/cobra"
 
 	"github.com/idbridge/idbridge/internal/bridge"
 	"github.com/idbridge/idbridge/internal/config"
+	"github.com/idbridge/idbridge/internal/telemetry"
 )
 
 // The exit codes.
@@ -54,21 +57,7 @@ type app struct {
 
 func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	a := &app{stdout: stdout, stderr: stderr}
-	root := &cobra.Command{
-		Use:   "idbridge",
-		Short: "Keep a Yandex Identity Hub user pool in step with your directories",
-		Long: `idbridge keeps a Yandex Identity Hub user pool in step with your directories.
-
-Exit codes: 0 done; 1 could not run, or a read was incomplete; 2 bad usage or
-configuration; 3 ran, with failures, conflicts or holds left for a person.`,
-		SilenceErrors: true, SilenceUsage: true,
-		CompletionOptions: cobra.CompletionOptions{DisableDefaultCmd: true},
-		PersistentPreRun:  func(*cobra.Command, []string) { a.started = true },
-	}
-	root.PersistentFlags().StringVarP(&a.configPath, "config", "c", "idbridge.yaml", "the configuration `FILE`")
-	root.PersistentFlags().BoolVar(&a.json, "json", false, "print the result as one JSON document")
-	root.AddCommand(a.demoCommand(), a.initCommand(), a.planCommand(), a.syncCommand(), a.serveCommand(),
-		a.approveCommand(), a.retryCommand(), a.unbindCommand(), a.storeCommand(), a.emulatorCommand(), a.versionCommand())
+	root := a.rootCommand()
 	root.SetArgs(args)
 	root.SetOut(stdout)
 	root.SetErr(stderr)
@@ -105,20 +94,72 @@ func describeError(err error) string {
 	return err.Error()
 }
 
-func (a *app) logger() *slog.Logger { return slog.New(slog.NewTextHandler(a.stderr, nil)) }
+func (a *app) rootCommand() *cobra.Command {
+	root := &cobra.Command{
+		Use:   "idbridge",
+		Short: "Keep a Yandex Identity Hub user pool in step with your directories",
+		Long: `idbridge keeps a Yandex Identity Hub user pool in step with your directories.
+
+Exit codes: 0 done; 1 could not run, or a read was incomplete; 2 bad usage or
+configuration; 3 ran, with failures, conflicts or holds left for a person.`,
+		SilenceErrors: true, SilenceUsage: true,
+		PersistentPreRunE: func(command *cobra.Command, _ []string) error {
+			err := errors.Join(command.ValidateRequiredFlags(), command.ValidateFlagGroups())
+			a.started = err == nil
+			return err
+		},
+	}
+	root.PersistentFlags().StringVarP(&a.configPath, "config", "c", "idbridge.yaml", "the configuration `FILE`")
+	root.PersistentFlags().BoolVar(&a.json, "json", false, "print the result as one JSON document")
+	root.AddCommand(a.demoCommand(), a.initCommand(), a.checkCommand(), a.planCommand(), a.syncCommand(), a.serveCommand(),
+		a.statusCommand(), a.explainCommand(), a.approveCommand(), a.retryCommand(), a.unbindCommand(), a.storeCommand(), a.emulatorCommand(), a.versionCommand())
+	return root
+}
+
+// access is what a command does with the store.
+type access int
+
+const (
+	// serving leaves it to the body to wait for the store.
+	serving access = iota
+	writing
+	reading
+	rehearsing
+)
+
+func (a *app) bridgeOptions() (bridge.Options, error) {
+	loaded, err := config.Load(a.configPath, os.LookupEnv)
+	if err != nil {
+		return bridge.Options{}, err
+	}
+	return bridge.Options{Config: loaded, Log: telemetry.NewLogger(a.stderr, loaded.Log.Format, loaded.Log.Level), Version: readBuild().Version}, nil
+}
 
 // withBridge runs body on the bridge that the configuration describes.
-func (a *app) withBridge(ctx context.Context, rehearse bool, body func(*bridge.Bridge) error) error {
-	loaded, err := config.Load(a.configPath, os.LookupEnv)
+func (a *app) withBridge(ctx context.Context, use access, body func(*bridge.Bridge) error) error {
+	options, err := a.bridgeOptions()
 	if err != nil {
 		return err
 	}
-	opened, err := bridge.Open(ctx, bridge.Options{
-		Config: loaded, Log: a.logger(), UserAgent: "idbridge/" + readBuild().Version, Rehearse: rehearse,
-	})
+	options.Rehearse, options.ReadOnly = use == rehearsing, use == reading
+	opened, err := bridge.Open(ctx, options)
 	if err != nil {
 		return err
 	}
 	defer opened.Close()
+	if use != serving {
+		if err := opened.OwnStore(ctx); err != nil {
+			return err
+		}
+	}
 	return body(opened)
+}
+
+// actor names whoever runs the command, for the audit log.
+func actor() string {
+	name := "unknown"
+	if current, err := user.Current(); err == nil {
+		name = current.Username
+	}
+	return cmp.Or(os.Getenv("SUDO_USER"), name) + " on the command line"
 }

@@ -11,6 +11,9 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+
 	"github.com/idbridge/idbridge/internal/config"
 	"github.com/idbridge/idbridge/internal/emulator"
 	"github.com/idbridge/idbridge/internal/testbed"
@@ -159,4 +162,37 @@ func TestProgressBar(t *testing.T) {
 	screen.Reset()
 	newProgressBar(&screen).show("applying", 10, 30)
 	testbed.Equal(t, "output that is not to a terminal", screen.String(), "")
+}
+
+func TestEveryCommandAndFlagIsDocumented(t *testing.T) {
+	var reference string
+	for _, page := range []string{"operating", "emulator"} {
+		text, err := os.ReadFile("../../docs/" + page + ".md")
+		testbed.Must(t, err)
+		reference += string(text)
+	}
+	flags := map[string]bool{"--help": true}
+	var visit func(*cobra.Command)
+	visit = func(command *cobra.Command) {
+		if command.HasParent() {
+			testbed.Contains(t, reference, "`"+strings.TrimPrefix(command.CommandPath(), "idbridge "))
+		}
+		command.LocalFlags().VisitAll(func(flag *pflag.Flag) { flags["--"+flag.Name] = true })
+		for _, child := range command.Commands() {
+			visit(child)
+		}
+	}
+	visit((&app{}).rootCommand())
+	documented := map[string]bool{}
+	for _, found := range regexp.MustCompile(`(--[a-z][a-z-]+)`).FindAllString(strings.ReplaceAll(reference, "--data-urlencode", ""), -1) {
+		documented[found] = true
+	}
+	testbed.Equal(t, "the flags in the docs", documented, flags)
+}
+
+func TestCompletion(t *testing.T) {
+	stdout, _ := execute(t, exitDone, "completion", "bash")
+	testbed.Contains(t, stdout, "__start_idbridge")
+	stdout, _ = execute(t, exitDone, "__complete", "sync", "--config", writeSite(t, "endpoint: 127.0.0.1:1, token: x", ""), "--source", "")
+	testbed.Contains(t, stdout, "corp\n")
 }

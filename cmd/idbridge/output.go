@@ -83,12 +83,3 @@ func (p printer) linef(look style, format string, args ...any) {
 func (p printer) blank() { p.linef(normal, "") }
 
 func (p printer) flush() error { return p.out.Flush() }
-
-func countOf(count int, one, many string) string {
-	if count == 1 {
-		return "1 " + one
-	}
-	return fmt.Sprintf("%d %s", count, many)
-}
-
-func people(count int) string { return countOf(count, "person", "people") }

@@ -10,6 +10,6 @@ func (a *app) planCommand() *cobra.Command {
 		Args:  cobra.NoArgs,
 		RunE:  func(command *cobra.Command, _ []string) error { return a.fullRun(command.Context(), request) },
 	}
-	request.addFlags(command)
+	a.addRunFlags(command, &request)
 	return command
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/idbridge/idbridge/internal/holds"
 	"github.com/idbridge/idbridge/internal/ledger"
 	"github.com/idbridge/idbridge/internal/survey"
+	"github.com/idbridge/idbridge/internal/words"
 	"github.com/idbridge/idbridge/sync/plan"
 )
 
@@ -62,10 +63,15 @@ func (p printer) report(result *bridge.Result, rehearsed, whole bool) {
 			return fmt.Sprintf("%s (external id %s)", orphan.Login, orphan.ExternalID)
 		})
 	}
-	for _, group := range result.Failures {
+	p.attention(result.Failures, result.Holds, rehearsed)
+}
+
+// attention prints what is left for a person.
+func (p printer) attention(failures []*bridge.FailureGroup, held []holds.Hold, rehearsed bool) {
+	for _, group := range failures {
 		p.failure(group)
 	}
-	for _, hold := range result.Holds[:min(len(result.Holds), shownPeople)] {
+	for _, hold := range held[:min(len(held), shownPeople)] {
 		p.hold(hold)
 		if rehearsed {
 			p.linef(normal, "  After a sync, release it with: idbridge approve %s", hold.ID)
@@ -73,7 +79,7 @@ func (p printer) report(result *bridge.Result, rehearsed, whole bool) {
 			p.linef(normal, "  If this is intended, run: idbridge approve %s", hold.ID)
 		}
 	}
-	if more := len(result.Holds) - shownPeople; more > 0 {
+	if more := len(held) - shownPeople; more > 0 {
 		p.blank()
 		p.linef(yellow, "There are %d more holds; --json lists them, and \"idbridge approve --all\" releases them all.", more)
 	}
@@ -81,12 +87,12 @@ func (p printer) report(result *bridge.Result, rehearsed, whole bool) {
 
 func (p printer) changes(subject *bridge.Changes) {
 	for _, change := range subject.Changes {
-		words, title := wording[change.Action], subject.Name()
+		verb, title := wording[change.Action], subject.Name()
 		created := change.Action == plan.Create || change.Action == plan.CreateGroup
 		if change.Reason != "" && !created {
 			title += ": " + change.Reason
 		}
-		p.linef(words.look, "%s %s %s", words.sign, words.todo, title)
+		p.linef(verb.look, "%s %s %s", verb.sign, verb.todo, title)
 		if created {
 			p.linef(normal, "      %-12s = %q", "external_id", subject.ExternalID)
 		}
@@ -112,9 +118,9 @@ func (p printer) changes(subject *bridge.Changes) {
 }
 
 func (p printer) source(source bridge.SourceResult) {
-	read := people(source.People)
+	read := words.People(source.People)
 	if source.Groups > 0 {
-		read += " and " + countOf(source.Groups, "group", "groups")
+		read += " and " + words.Count(source.Groups, "group", "groups")
 	}
 	if source.Complete {
 		p.linef(normal, "Source %s: %s read", source.Name, read)
@@ -128,7 +134,7 @@ func (p printer) source(source bridge.SourceResult) {
 }
 
 func (p printer) pool(pool survey.Report) {
-	line := fmt.Sprintf("Pool: %s found, %d unmanaged", countOf(pool.Users, "user", "users"), pool.Unmanaged)
+	line := fmt.Sprintf("Pool: %s found, %d unmanaged", words.Count(pool.Users, "user", "users"), pool.Unmanaged)
 	if pool.SuspendedInCloud > 0 {
 		line += fmt.Sprintf(", %d suspended by a cloud administrator and left so", pool.SuspendedInCloud)
 	}
@@ -184,30 +190,19 @@ func (p printer) failure(group *bridge.FailureGroup) {
 
 func (p printer) hold(hold holds.Hold) {
 	p.blank()
-	p.linef(yellow, "Hold %s: the guard holds %s:", hold.ID, describeHold(hold))
+	p.linef(yellow, "Hold %s: the guard holds %s:", hold.ID, hold.Describe())
 	listSome(p, hold.Subjects, func(held holds.Held) string { return held.Name() + " -> " + held.Change })
-}
-
-func describeHold(hold holds.Hold) string {
-	count := len(hold.Subjects)
-	switch hold.Risk {
-	case plan.RiskGroup:
-		return fmt.Sprintf("the removal of %s of source %s", countOf(count, "group", "groups"), hold.Source)
-	case plan.RiskMembers:
-		return fmt.Sprintf("the loss of %s of source %s", countOf(count, "membership", "memberships"), hold.Source)
-	}
-	return fmt.Sprintf("a %s change for %s of source %s", hold.Risk, people(count), hold.Source)
 }
 
 func subjects(all []ledger.Who) string {
 	groups := len(slices.DeleteFunc(slices.Clone(all), func(who ledger.Who) bool { return who.Group == "" }))
 	switch groups {
 	case 0:
-		return people(len(all))
+		return words.People(len(all))
 	case len(all):
-		return countOf(groups, "group", "groups")
+		return words.Count(groups, "group", "groups")
 	}
-	return people(len(all)-groups) + " and " + countOf(groups, "group", "groups")
+	return words.People(len(all)-groups) + " and " + words.Count(groups, "group", "groups")
 }
 
 func describeWho(who ledger.Who) string {

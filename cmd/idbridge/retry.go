@@ -6,7 +6,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/idbridge/idbridge/internal/bridge"
-	"github.com/idbridge/idbridge/internal/ledger"
+	"github.com/idbridge/idbridge/internal/words"
 )
 
 func (a *app) retryCommand() *cobra.Command {
@@ -16,29 +16,23 @@ func (a *app) retryCommand() *cobra.Command {
 		Args:  cobra.NoArgs,
 		RunE: func(command *cobra.Command, _ []string) error {
 			ctx := command.Context()
-			return a.withBridge(ctx, false, func(opened *bridge.Bridge) error { return a.retry(ctx, opened) })
+			return a.withBridge(ctx, writing, func(opened *bridge.Bridge) error { return a.retry(ctx, opened) })
 		},
 	}
 }
 
 func (a *app) retry(ctx context.Context, opened *bridge.Bridge) error {
-	if err := opened.OwnStore(ctx); err != nil {
-		return err
-	}
-	count, err := ledger.RetryFailures(ctx, opened.Store, func(string) bool { return true })
+	count, err := opened.Retry(ctx, actor())
 	if err != nil {
 		return err
 	}
-	if a.json {
-		return a.printJSON(struct {
-			Queued int `json:"queued"`
-		}{count})
-	}
-	out := newPrinter(a.stdout)
-	if count == 0 {
-		out.linef(normal, "Nothing has failed.")
-	} else {
-		out.linef(normal, "Queued %s again. %s", countOf(count, "failure", "failures"), queuedNote)
-	}
-	return out.flush()
+	return a.print(struct {
+		Queued int `json:"queued"`
+	}{count}, func(out printer) {
+		if count == 0 {
+			out.linef(normal, "Nothing has failed.")
+		} else {
+			out.linef(normal, "Queued %s again. %s", words.Count(count, "failure", "failures"), queuedNote)
+		}
+	})
 }

@@ -14,7 +14,7 @@ func (a *app) serveCommand() *cobra.Command {
 		Args:  cobra.NoArgs,
 		RunE: func(command *cobra.Command, _ []string) error {
 			ctx := command.Context()
-			return a.withBridge(ctx, false, func(opened *bridge.Bridge) error { return daemon.Serve(ctx, opened, func() {}) })
+			return a.withBridge(ctx, serving, func(opened *bridge.Bridge) error { return daemon.Serve(ctx, opened, func() {}) })
 		},
 	}
 }

@@ -14,6 +14,7 @@ import (
 	"github.com/idbridge/idbridge/internal/bridge"
 	"github.com/idbridge/idbridge/internal/config"
 	"github.com/idbridge/idbridge/internal/secret"
+	"github.com/idbridge/idbridge/internal/words"
 )
 
 func (a *app) storeCommand() *cobra.Command {
@@ -64,7 +65,7 @@ func (a *app) export(ctx context.Context, path string) error {
 		return err
 	}
 	return a.print(summary, func(out printer) {
-		out.linef(normal, "Exported %s to %s. Keep store.key_file too, in another place.", countOf(summary.Records, "record", "records"), path)
+		out.linef(normal, "Exported %s to %s. Keep store.key_file too, in another place.", words.Count(summary.Records, "record", "records"), path)
 	})
 }
 
@@ -91,6 +92,6 @@ func (a *app) restore(ctx context.Context, path string, stdin io.Reader) error {
 		return err
 	}
 	return a.print(summary, func(out printer) {
-		out.linef(normal, "Imported %s, taken at %s.", countOf(summary.Records, "record", "records"), summary.Taken.Format(time.RFC3339))
+		out.linef(normal, "Imported %s, taken at %s.", words.Count(summary.Records, "record", "records"), summary.Taken.Format(time.RFC3339))
 	})
 }

@@ -3,22 +3,34 @@ package main
 import (
 	"context"
 	"errors"
+	"os"
 
 	"github.com/spf13/cobra"
 
 	"github.com/idbridge/idbridge/internal/bridge"
 	"github.com/idbridge/idbridge/internal/config"
+	"github.com/idbridge/idbridge/internal/inspect"
 )
 
 func (a *app) syncCommand() *cobra.Command {
 	var request runRequest
+	var who string
 	command := &cobra.Command{
 		Use:   "sync",
 		Short: "Make one full run, and wait for every operation",
 		Args:  cobra.NoArgs,
-		RunE:  func(command *cobra.Command, _ []string) error { return a.fullRun(command.Context(), request) },
+		RunE: func(command *cobra.Command, _ []string) error {
+			if command.Flags().Changed("user") {
+				return a.syncOne(command.Context(), who)
+			}
+			return a.fullRun(command.Context(), request)
+		},
 	}
-	request.addFlags(command)
+	a.addRunFlags(command, &request)
+	command.Flags().StringVar(&who, "user", "", "sync only `WHO`: a login, an email or an id")
+	for _, other := range []string{"source", "claim-orphans"} {
+		command.MarkFlagsMutuallyExclusive("user", other)
+	}
 	return command
 }
 
@@ -29,9 +41,21 @@ type runRequest struct {
 	claimOrphans string
 }
 
-func (r *runRequest) addFlags(command *cobra.Command) {
+func (a *app) addRunFlags(command *cobra.Command, r *runRequest) {
 	command.Flags().StringSliceVar(&r.sources, "source", nil, "read only the source with this `NAME`; can be repeated")
 	command.Flags().StringVar(&r.claimOrphans, "claim-orphans", "", "treat the pool's orphans as removals of this `SOURCE`")
+	for _, name := range []string{"source", "claim-orphans"} {
+		_ = command.RegisterFlagCompletionFunc(name, a.completeSource)
+	}
+}
+
+func (a *app) completeSource(*cobra.Command, []string, string) (names []string, _ cobra.ShellCompDirective) {
+	if loaded, err := config.Load(a.configPath, os.LookupEnv); err == nil {
+		for _, source := range loaded.Sources {
+			names = append(names, source.Name)
+		}
+	}
+	return names, cobra.ShellCompDirectiveNoFileComp
 }
 
 func (r *runRequest) options(opened *bridge.Bridge) (options bridge.RunOptions, err error) {
@@ -47,7 +71,11 @@ func (r *runRequest) options(opened *bridge.Bridge) (options bridge.RunOptions, 
 }
 
 func (a *app) fullRun(ctx context.Context, request runRequest) error {
-	return a.withBridge(ctx, request.rehearse, func(opened *bridge.Bridge) error {
+	use := writing
+	if request.rehearse {
+		use = rehearsing
+	}
+	return a.withBridge(ctx, use, func(opened *bridge.Bridge) error {
 		options, err := request.options(opened)
 		if err != nil {
 			return err
@@ -78,4 +106,33 @@ func (a *app) printResult(result *bridge.Result, rehearsed bool, runErr error) e
 	out := newPrinter(a.stdout)
 	out.report(result, rehearsed, runErr == nil)
 	return out.flush()
+}
+
+func (a *app) syncOne(ctx context.Context, who string) error {
+	return a.withBridge(ctx, writing, func(opened *bridge.Bridge) error {
+		keys, err := inspect.Keys(ctx, opened, who)
+		if err == nil {
+			err = opened.Act(ctx, actor(), "sync", who, "")
+		}
+		if err != nil {
+			return err
+		}
+		result, err := opened.SyncPeople(ctx, keys)
+		if err != nil {
+			return err
+		}
+		if result.NeedsAttention() {
+			a.code = exitAttention
+		}
+		explained, err := inspect.Explain(ctx, opened, keys[0])
+		return errors.Join(err, a.print(struct {
+			*bridge.Result
+			Now []inspect.Story `json:"now"`
+		}{result, explained.People}, func(out printer) {
+			out.report(result, false, true)
+			for _, story := range explained.People {
+				out.linef(normal, "%s", story.Verdict)
+			}
+		}))
+	})
 }

@@ -3,7 +3,6 @@ package main
 import (
 	"context"
 	"errors"
-	"slices"
 
 	"github.com/spf13/cobra"
 
@@ -24,41 +23,28 @@ such a source can join it. Use it only if the person has not left.`,
 		Args: cobra.ExactArgs(1),
 		RunE: func(command *cobra.Command, args []string) error {
 			ctx := command.Context()
-			return a.withBridge(ctx, false, func(opened *bridge.Bridge) error { return a.unbind(ctx, opened, args[0]) })
+			return a.withBridge(ctx, writing, func(opened *bridge.Bridge) error { return a.unbind(ctx, opened, args[0]) })
 		},
 	}
 }
 
 func (a *app) unbind(ctx context.Context, opened *bridge.Bridge, login string) error {
-	if err := opened.OwnStore(ctx); err != nil {
-		return err
-	}
-	forgotten, err := opened.Binder().Unbind(ctx, login)
+	forgotten, err := opened.Unbind(ctx, actor(), login)
 	if errors.Is(err, joins.ErrNobody) {
 		return config.Errorf("%v", err)
-	}
-	if err == nil {
-		// Whoever was in conflict with the old id can join now.
-		_, err = ledger.RetryFailures(ctx, opened.Store, func(source string) bool {
-			return slices.ContainsFunc(forgotten, func(who ledger.Who) bool { return who.Source == source })
-		})
-	}
-	if err != nil {
+	} else if err != nil {
 		return err
 	}
-	if a.json {
-		return a.printJSON(struct {
-			Unbound []ledger.Who `json:"unbound"`
-		}{append([]ledger.Who{}, forgotten...)})
-	}
-	out := newPrinter(a.stdout)
-	for _, who := range forgotten {
-		out.linef(normal, "Unbound %s from id %s of source %s.", who.Login, who.ExternalID, who.Source)
-	}
-	if len(forgotten) == 0 {
-		out.linef(normal, "No source has removed %s.", login)
-	} else {
-		out.linef(normal, queuedNote)
-	}
-	return out.flush()
+	return a.print(struct {
+		Unbound []ledger.Who `json:"unbound"`
+	}{append([]ledger.Who{}, forgotten...)}, func(out printer) {
+		for _, who := range forgotten {
+			out.linef(normal, "Unbound %s from id %s of source %s.", who.Login, who.ExternalID, who.Source)
+		}
+		if len(forgotten) == 0 {
+			out.linef(normal, "No source has removed %s.", login)
+		} else {
+			out.linef(normal, queuedNote)
+		}
+	})
 }

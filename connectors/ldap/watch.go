@@ -19,7 +19,8 @@ const (
 	pollRest, censusRest = 10, 20
 	minCensusInterval    = 2 * time.Second
 	// saveEvery is how often a cursor is saved that has moved past nothing of ours.
-	saveEvery = time.Minute
+	// That also tells how far behind the watch may be.
+	saveEvery = 5 * time.Second
 )
 
 // position is the content of a cursor.

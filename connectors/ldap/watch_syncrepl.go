@@ -78,7 +78,7 @@ func (w *watcher) syncrepl(ctx context.Context) error {
 
 // followStream returns nil when the messages end.
 func (w *watcher) followStream(ctx context.Context, messages <-chan syncMessage, batch syncBatch) error {
-	quiet := time.NewTicker(w.options.Timeout)
+	quiet, heard := time.NewTicker(min(w.options.Timeout, saveEvery)), time.Now()
 	defer quiet.Stop()
 	var flush <-chan time.Time
 	for {
@@ -90,7 +90,7 @@ func (w *watcher) followStream(ctx context.Context, messages <-chan syncMessage,
 			if !open {
 				return ctx.Err()
 			}
-			quiet.Reset(w.options.Timeout)
+			heard = time.Now()
 			if w.absorb(&batch, message); batch.refreshed && flush == nil {
 				flush = time.After(gatherFor)
 			}
@@ -99,10 +99,10 @@ func (w *watcher) followStream(ctx context.Context, messages <-chan syncMessage,
 			batch, flush = syncBatch{changed: map[string]bool{}, refreshed: true}, nil
 		case <-quiet.C:
 			// A server that hangs looks just like one with nothing to say.
-			if !batch.refreshed {
+			if !batch.refreshed && time.Since(heard) >= w.options.Timeout {
 				return fmt.Errorf("the server gave no answer within the timeout of %s", w.options.Timeout)
 			}
-			if _, _, err = w.server.get(ctx, w.partitions[0], []string{"1.1"}); err == nil && flush == nil {
+			if _, _, err = w.server.get(ctx, w.partitions[0], []string{"1.1"}); err == nil && flush == nil && batch.refreshed {
 				err = w.report(ctx, nil, false)
 			}
 		}

@@ -64,7 +64,7 @@ func (b *Bridge) askPolicy(ctx context.Context, answered chan<- struct{}) {
 	if table.Load(ctx, b.Store, ledger.PoolFacts.Into(&stored, ledger.MinPasswordLength)) == nil && stored.Exists() {
 		learn(stored.Value)
 	}
-	if pool, err := b.cloud.Pool(ctx); err == nil {
+	if pool, err := b.Cloud.Pool(ctx); err == nil {
 		learn(minLengthOf(pool))
 		_ = b.rememberPolicy(ctx, pool) // the next full run stores it too
 	}

@@ -2,6 +2,7 @@ package bridge
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"maps"
@@ -168,7 +169,7 @@ func (r *Result) addFailure(failure ledger.Failure) {
 	}
 }
 
-func (r *Result) addChange(event scheduler.Event) {
+func (r *Result) addChange(_ context.Context, event scheduler.Event) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.Totals[event.Change.Action] += max(len(event.Change.Members), 1)

@@ -6,10 +6,12 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/idbridge/idbridge/internal/backoff"
 	"github.com/idbridge/idbridge/internal/config"
+	"github.com/idbridge/idbridge/internal/holds"
 	"github.com/idbridge/idbridge/internal/ledger"
 	"github.com/idbridge/idbridge/internal/store"
 	"github.com/idbridge/idbridge/internal/store/table"
@@ -79,8 +81,10 @@ func (b *Bridge) Compare(ctx context.Context, locked store.Store, sources []*Sou
 }
 
 func (b *Bridge) compare(ctx context.Context, locked store.Store, options RunOptions, result *Result) error {
+	ctx, span := b.Telemetry.Tracer.Start(ctx, "full run")
+	defer span.End()
 	// A bad key or an outage should show before a long read, not after it.
-	pool, err := b.cloud.Pool(ctx)
+	pool, err := b.Cloud.Pool(ctx)
 	if err == nil {
 		err = b.rememberPolicy(ctx, pool)
 	}
@@ -98,7 +102,9 @@ func (b *Bridge) compare(ctx context.Context, locked store.Store, options RunOpt
 	result.Warnings = append(result.Warnings, warnings...)
 	complete, groupsComplete := map[string]bool{}, map[string]bool{}
 	for _, source := range options.Sources {
-		report, err := source.reader.ReadAll(ctx, locked, func(people int) { options.Progress("reading "+source.Name, people, 0) })
+		reading, span := b.Telemetry.Tracer.Start(ctx, "read "+source.Name)
+		report, err := source.reader.ReadAll(reading, locked, func(people int) { options.Progress("reading "+source.Name, people, 0) })
+		span.End()
 		if err != nil {
 			return err
 		}
@@ -112,7 +118,7 @@ func (b *Bridge) compare(ctx context.Context, locked store.Store, options RunOpt
 	var surveyErr error
 	if len(complete) > 0 {
 		surveyErr = b.survey(ctx, survey.Options{
-			Rows: locked, Cloud: b.cloud, Pool: pool, Policies: b.policies, Join: b.Config.Join.By != "",
+			Rows: locked, Cloud: b.Cloud, Pool: pool, Policies: b.Policies, Join: b.Config.Join.By != "",
 			Complete: complete, GroupsComplete: groupsComplete, ClaimOrphans: options.ClaimOrphans,
 			Progress: func(users int) { options.Progress("listing the pool", users, 0) },
 		}, result)
@@ -120,7 +126,7 @@ func (b *Bridge) compare(ctx context.Context, locked store.Store, options RunOpt
 	if ctx.Err() != nil {
 		return ctx.Err()
 	}
-	return errors.Join(surveyErr, b.recordRuns(ctx, locked, started, options.Sources, result, surveyErr), ledger.PruneDaily(ctx, locked, b.policies))
+	return errors.Join(surveyErr, b.recordRuns(ctx, locked, started, options.Sources, result, surveyErr), ledger.PruneDaily(ctx, locked, b.Policies))
 }
 
 func (b *Bridge) survey(ctx context.Context, options survey.Options, result *Result) error {
@@ -157,7 +163,7 @@ func (b *Bridge) survey(ctx context.Context, options survey.Options, result *Res
 func (b *Bridge) outrankedPasswords() (warnings []string) {
 	first := b.Sources[0]
 	for _, source := range b.Sources {
-		if _, preferred := b.policies[source.Name].Prefer[mapping.Password]; b.Config.Join.By != "" && source.Passwords && !first.Passwords && !preferred {
+		if _, preferred := b.Policies[source.Name].Prefer[mapping.Password]; b.Config.Join.By != "" && source.Passwords && !first.Passwords && !preferred {
 			warnings = append(warnings, fmt.Sprintf(
 				"people who are also in source %s get no password from source %s, as that comes later; name it in join.prefer.password if they should",
 				first.Name, source.Name))
@@ -187,17 +193,14 @@ func (b *Bridge) recordRuns(ctx context.Context, locked store.Store, started tim
 }
 
 func (b *Bridge) drain(ctx context.Context, progress Progress, result *Result) error {
-	workers := b.Scheduler(0, result.addChange, func(ledger.Failure) {}) // collect lists the failures at the end
-	reporting, stop := context.WithCancel(ctx)
-	reported := make(chan struct{})
-	go func() {
-		defer close(reported)
-		b.reportProgress(reporting, workers, progress)
-	}()
-	err := workers.Drain(ctx)
-	stop()
-	<-reported
-	return err
+	return b.WithWorkers(ctx, WorkOptions{OnChange: result.addChange}, func(workers *scheduler.Scheduler) error {
+		reporting, stop := context.WithCancel(ctx)
+		var reported sync.WaitGroup
+		reported.Go(func() { b.reportProgress(reporting, workers, progress) })
+		defer reported.Wait()
+		defer stop()
+		return workers.Drain(ctx)
+	})
 }
 
 func (b *Bridge) reportProgress(ctx context.Context, workers *scheduler.Scheduler, progress Progress) {
@@ -218,9 +221,13 @@ func (b *Bridge) collect(ctx context.Context, sources []*Source, result *Result)
 	inRun := func(name string) bool {
 		return slices.ContainsFunc(sources, func(source *Source) bool { return source.Name == name })
 	}
+	return b.collectIf(ctx, result, func(_ string, who ledger.Who) bool { return inRun(who.Source) }, func(hold holds.Hold) bool { return inRun(hold.Source) })
+}
+
+func (b *Bridge) collectIf(ctx context.Context, result *Result, failed func(id string, who ledger.Who) bool, held func(holds.Hold) bool) error {
 	err := ledger.Failures.Scan(ctx, b.Store, nil, func(failures []table.Record[ledger.Failure]) error {
 		for _, failure := range failures {
-			if inRun(failure.Value.Source) {
+			if failed(failure.ID, failure.Value.Who) {
 				result.addFailure(failure.Value)
 			}
 		}
@@ -230,10 +237,14 @@ func (b *Bridge) collect(ctx context.Context, sources []*Source, result *Result)
 		return fmt.Errorf("list the failures: %w", err)
 	}
 	all, err := b.Holds().List(ctx)
-	for _, hold := range all {
-		if inRun(hold.Source) {
-			result.Holds = append(result.Holds, hold)
-		}
-	}
+	result.Holds = append(result.Holds, slices.DeleteFunc(all, func(hold holds.Hold) bool { return !held(hold) })...)
 	return err
+}
+
+// Attention returns every failure, by cause, and every hold.
+func (b *Bridge) Attention(ctx context.Context) ([]*FailureGroup, []holds.Hold, error) {
+	result := newResult(false)
+	err := b.collect(ctx, b.Sources, result)
+	result.finish()
+	return result.Failures, result.Holds, err
 }

@@ -13,6 +13,7 @@ import (
 	"github.com/idbridge/idbridge/connectors/scim"
 	"github.com/idbridge/idbridge/internal/certs"
 	"github.com/idbridge/idbridge/internal/config"
+	"github.com/idbridge/idbridge/internal/ledger"
 	"github.com/idbridge/idbridge/internal/store"
 	"github.com/idbridge/idbridge/mapping"
 	"github.com/idbridge/idbridge/sync/ingest"
@@ -57,14 +58,14 @@ func policyOf(settings config.Source, rank int, join config.Join) plan.Policy {
 func (b *Bridge) newSource(settings config.Source) (*Source, error) {
 	described, err := json.Marshal([]any{
 		settings.Type, settings.File, settings.Dialect, settings.Bind.User, settings.BaseDN, settings.Users, settings.Domain,
-		settings.Passwords, settings.PrivilegedPasswords, settings.Mapping, settings.Extensions, b.policies[settings.Name], b.Config.Hub.Hashes,
+		settings.Passwords, settings.PrivilegedPasswords, settings.Mapping, settings.Extensions, b.Policies[settings.Name], b.Config.Hub.Hashes,
 		settings.Groups, b.Config.Join.By,
 	})
 	if err != nil {
 		return nil, err
 	}
 	source := &Source{Source: settings, Digest: fmt.Sprintf("%.8x", sha256.Sum256(described))}
-	common := ingest.Source{Name: settings.Name, Mapper: settings.Mapper, Key: b.key, Hashes: b.hashFormat(), Policies: b.policies, JoinBy: b.Config.Join.By}
+	common := ingest.Source{Name: settings.Name, Mapper: settings.Mapper, Key: b.key, Hashes: b.hashFormat(), Policies: b.Policies, JoinBy: b.Config.Join.By}
 	if settings.Groups.Enabled || settings.Type == config.TypeSCIM {
 		common.GroupMapper = settings.Groups.Mapper
 	}
@@ -133,4 +134,14 @@ func (s *Source) close() {
 	if s.replicator != nil {
 		s.replicator.Close()
 	}
+}
+
+// NextRun goes by the last run that completed, so one that was missed or that
+// failed is made up for. It is never before now.
+func (s *Source) NextRun(last ledger.Run, cursor ledger.Cursor, now time.Time) time.Time {
+	next := s.Cron.Next(last.Started.Local()) // a schedule with no zone is in the machine's
+	if last.Settings != s.Digest || last.Started.Before(cursor.ResetAt) || next.Before(now) {
+		return now
+	}
+	return next
 }

@@ -38,18 +38,19 @@ func OpenStore(ctx context.Context, settings config.Store, writable bool) (store
 }
 
 func (b *Bridge) openStore(ctx context.Context) (store.Store, error) {
-	return OpenStore(ctx, b.Config.Store, !b.Rehearse)
+	writable := !b.Rehearse && !b.ReadOnly
+	if path := b.Config.Store.SQLitePath; path != "" && !writable {
+		if _, err := os.Stat(path); errors.Is(err, fs.ErrNotExist) {
+			return sqlite.OpenScratch(ctx)
+		}
+	}
+	return OpenStore(ctx, b.Config.Store, writable)
 }
 
 func (b *Bridge) copyStore(ctx context.Context) (store.Store, error) {
 	scratch, err := sqlite.OpenScratch(ctx)
 	if err != nil {
 		return nil, err
-	}
-	if path := b.Config.Store.SQLitePath; path != "" {
-		if _, err := os.Stat(path); errors.Is(err, fs.ErrNotExist) {
-			return scratch, nil
-		}
 	}
 	var pushed []string
 	for _, source := range b.Config.Sources {
@@ -101,7 +102,7 @@ func (b *Bridge) newKey(ctx context.Context, path string) (secret.Key, error) {
 			return key, nil // another process has only just made it
 		}
 		return secret.Key{}, fmt.Errorf("%w: its key, %s, is missing; restore that file, or start with an empty store", ledger.ErrWrongStore, path)
-	case b.Rehearse:
+	case b.Rehearse, b.ReadOnly:
 		return secret.NewKey(), nil
 	}
 	return secret.CreateKey(path)
@@ -111,6 +112,10 @@ func (b *Bridge) newKey(ctx context.Context, path string) (secret.Key, error) {
 // before the store is used.
 func (b *Bridge) OwnStore(ctx context.Context) error {
 	if _, err := b.Store.Now(ctx); err != nil { // this also sets the store's Clock
+		return err
+	}
+	if b.ReadOnly {
+		_, err := ledger.Check(ctx, b.Store, b.Config.Hub.UserpoolID, b.key.ID())
 		return err
 	}
 	return ledger.Own(ctx, b.Store, b.Config.Hub.UserpoolID, b.key.ID())

@@ -25,6 +25,12 @@ type Config struct {
 	Admin   Admin    `yaml:"admin"`
 	Sources []Source `yaml:"sources"`
 	Join    Join     `yaml:"join"`
+	Log     Log      `yaml:"log"`
+	Webhook Webhook  `yaml:"webhook"`
+
+	// SecretFiles are those that others should not be able to read: by its key,
+	// each that the configuration names, and the file itself if it spells a secret out.
+	SecretFiles map[string]string
 }
 
 // Join says how one person is recognised in several sources.
@@ -101,7 +107,22 @@ type SCIM struct {
 
 // Admin configures the daemon's HTTP listener.
 type Admin struct {
-	Listen string `yaml:"listen"`
+	Listen   string      `yaml:"listen"`
+	Token    secret.Text `yaml:"token"`
+	CertFile Path        `yaml:"cert_file"`
+	KeyFile  Path        `yaml:"key_file"`
+}
+
+// Log configures what goes to stderr.
+type Log struct {
+	Format string `yaml:"format"`
+	Level  string `yaml:"level"`
+}
+
+// Webhook says where holds and failing sources are announced.
+type Webhook struct {
+	// URL is secret because it is often the only credential.
+	URL secret.Text `yaml:"url"`
 }
 
 // The types of source.
@@ -200,6 +221,7 @@ func defaultConfig(folder string) Config {
 			Timeout: Duration(30 * time.Second), Patience: Duration(time.Minute),
 			Hashes: Hashes{HexCase: "upper", Tag: true, Date: true},
 		},
+		Log:   Log{Format: "text", Level: "info"},
 		SCIM:  SCIM{Rate: 20_000},
 		Store: Store{URL: secret.NewText("sqlite:idbridge.db"), KeyFile: Path(filepath.Join(folder, "idbridge.key")), Prefix: "idbridge:"},
 	}
@@ -235,8 +257,9 @@ func Load(path string, lookupEnv func(string) (string, bool)) (*Config, error) {
 }
 
 func parse(path, text string, lookupEnv func(string) (string, bool)) (*Config, error) {
-	file := &document{path: path, lines: map[string]int{}}
+	file := &document{path: path, lines: map[string]int{}, secretFiles: map[string]string{}}
 	config := defaultConfig(filepath.Dir(path))
+	config.SecretFiles = file.secretFiles
 	file.decode(text, &config, lookupEnv)
 	if len(file.mistakes) == 0 {
 		file.validate(&config)
@@ -249,9 +272,10 @@ func parse(path, text string, lookupEnv func(string) (string, bool)) (*Config, e
 
 // document is the file being read: where each key stands, and what is wrong.
 type document struct {
-	path     string
-	lines    map[string]int
-	mistakes []string
+	path        string
+	lines       map[string]int
+	mistakes    []string
+	secretFiles map[string]string
 }
 
 // reject records a mistake at a key, or at its nearest parent that the file has.

@@ -138,6 +138,22 @@ func (d *decoder) value(key string, node ast.Node, into reflect.Value) {
 		if err := d.scalar(node, into); err != nil {
 			d.reject(key, "%v", err)
 		}
+		d.noteSecret(key, node.GetToken().Value, into)
+	}
+}
+
+var secretFileKey = regexp.MustCompile(`(key_file|password_file|keytab)$`)
+
+func (d *decoder) noteSecret(key, written string, value reflect.Value) {
+	switch value.Interface().(type) {
+	case Path:
+		if secretFileKey.MatchString(key) {
+			d.secretFiles[key] = value.String()
+		}
+	case secret.Text:
+		if !strings.Contains(written, "${") && (key != "store.url" || strings.Contains(written, "@")) {
+			d.secretFiles["the configuration"] = d.path
+		}
 	}
 }
 

@@ -31,7 +31,7 @@ func (d *document) validateSource(key string, source *Source) {
 	if !sourceName.MatchString(source.Name) {
 		d.reject(key+".name", "must be 1 to 63 letters, digits, dots, hyphens and underscores")
 	}
-	d.oneOf(key+".type", source.Type, TypeLDAP, TypeAD, TypeSCIM)
+	d.oneOf(key+".type", source.Type)
 	if source.Type == TypeSCIM {
 		source.OnRemove = cmp.Or(source.OnRemove, "delete")
 		d.validateProvider(key, source)
@@ -39,7 +39,7 @@ func (d *document) validateSource(key string, source *Source) {
 		source.OnRemove = cmp.Or(source.OnRemove, "suspend")
 		d.validateDirectory(key, source)
 	}
-	d.oneOf(key+".on_remove", source.OnRemove, "suspend", "delete", "keep")
+	d.oneOf(key+".on_remove", source.OnRemove)
 	if source.Domain != "" && !domainName.MatchString(source.Domain) {
 		d.reject(key+".domain", "%q is not a domain name such as example.com", source.Domain)
 	}
@@ -63,7 +63,7 @@ func (d *document) validateDirectory(key string, source *Source) {
 	case source.Type == TypeAD && source.Dialect != "":
 		d.reject(key+".dialect", "applies only to type: ldap")
 	case source.Dialect != "":
-		d.oneOf(key+".dialect", source.Dialect, "openldap", "389ds", "freeipa", "generic")
+		d.oneOf(key+".dialect", source.Dialect)
 	}
 	if source.PrivilegedPasswords && (source.Type != TypeAD || !source.Passwords) {
 		d.reject(key+".privileged_passwords", "applies only to type: ad with passwords: true")

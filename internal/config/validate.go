@@ -21,9 +21,8 @@ const maxConcurrency = 1024
 func (d *document) validate(config *Config) {
 	d.validateHub(&config.Hub)
 	d.validateStore(&config.Store)
-	if config.Admin.Listen != "" {
-		d.hostOf("admin.listen", config.Admin.Listen)
-	}
+	d.validateObserving(config)
+	d.secretFiles["store.key_file"] = string(config.Store.KeyFile)
 	if len(config.Sources) == 0 {
 		d.reject("sources", "at least one source is required")
 	}
@@ -38,6 +37,22 @@ func (d *document) validate(config *Config) {
 	d.validateJoin(config)
 }
 
+func (d *document) validateObserving(config *Config) {
+	if config.Admin.Listen != "" {
+		d.hostOf("admin.listen", config.Admin.Listen)
+	}
+	if (config.Admin.CertFile == "") != (config.Admin.KeyFile == "") {
+		d.reject("admin", "set both cert_file and key_file, or neither")
+	}
+	d.oneOf("log.format", config.Log.Format)
+	d.oneOf("log.level", config.Log.Level)
+	if address := config.Webhook.URL; !address.IsZero() {
+		if parsed, err := url.Parse(address.Reveal()); err != nil || parsed.Host == "" || parsed.Scheme != "https" && parsed.Scheme != "http" {
+			d.reject("webhook.url", "must be an https:// or http:// URL")
+		}
+	}
+}
+
 func (d *document) validateJoin(config *Config) {
 	if !d.has("join") {
 		return
@@ -45,7 +60,7 @@ func (d *document) validateJoin(config *Config) {
 	if !d.has("join.by") {
 		config.Join.By = mapping.Username
 	}
-	d.oneOf("join.by", string(config.Join.By), string(mapping.Username), string(mapping.Email), string(mapping.EmployeeID))
+	d.oneOf("join.by", string(config.Join.By))
 	fields := append(mapping.AllFields(), mapping.Password)
 	for _, field := range slices.Sorted(maps.Keys(config.Join.Prefer)) {
 		key := "join.prefer." + string(field)
@@ -70,8 +85,8 @@ func (d *document) validateHub(hub *Hub) {
 	if hub.UserpoolID == "" {
 		d.reject("hub.userpool_id", "is required")
 	}
-	d.oneOf("hub.region", hub.Region, "ru", "kz")
-	d.oneOf("hub.hashes.hex_case", hub.Hashes.HexCase, "upper", "lower")
+	d.oneOf("hub.region", hub.Region)
+	d.oneOf("hub.hashes.hex_case", hub.Hashes.HexCase)
 	d.within("hub.concurrency", hub.Concurrency, 1, maxConcurrency)
 
 	credentials := 0
@@ -142,7 +157,18 @@ func (d *document) validateRedis(store *Store, scheme string) {
 	}
 }
 
+// choices holds the values of each key that has a fixed set, by the key's last part.
+var choices = map[string][]string{
+	"region": {"ru", "kz"}, "hex_case": {"upper", "lower"}, "format": {"text", "json"}, "level": {"debug", "info", "warn", "error"},
+	"type": {TypeLDAP, TypeAD, TypeSCIM}, "on_remove": {"suspend", "delete", "keep"}, "dialect": {"openldap", "389ds", "freeipa", "generic"},
+	"by": {string(mapping.Username), string(mapping.Email), string(mapping.EmployeeID)},
+}
+
+// oneOf checks a value against the allowed ones, which default to the key's choices.
 func (d *document) oneOf(key, value string, allowed ...string) {
+	if allowed == nil {
+		allowed = choices[key[strings.LastIndexByte(key, '.')+1:]]
+	}
 	if !slices.Contains(allowed, value) {
 		d.reject(key, "is %q, and must be one of %s", value, strings.Join(allowed, ", "))
 	}
@@ -164,6 +190,12 @@ func (d *document) hostOf(key, address string) string {
 		d.reject(key, "expected host:port, such as 127.0.0.1:8080")
 	}
 	return host
+}
+
+// Exposed reports whether the admin token would cross a network unencrypted.
+func (a Admin) Exposed() bool {
+	host, _, _ := net.SplitHostPort(a.Listen)
+	return a.Listen != "" && !a.Token.IsZero() && a.CertFile == "" && !isLoopback(host)
 }
 
 func isLoopback(host string) bool {

@@ -52,6 +52,9 @@ func Serve(ctx context.Context, opened *bridge.Bridge, started func()) error {
 	firstLook, cancel := context.WithTimeout(ctx, storeCheckEvery)
 	d.ready.Store(d.OwnStore(firstLook) == nil)
 	cancel()
+	if err := d.observe(); err != nil {
+		return err
+	}
 	for _, serve := range []func(context.Context) (func(), error){d.serveSCIM, d.serveAdmin} {
 		stop, err := serve(ctx)
 		if err != nil {
@@ -75,6 +78,9 @@ func Serve(ctx context.Context, opened *bridge.Bridge, started func()) error {
 	}
 	started()
 	loops := []func(context.Context){d.runWorkers, d.runSchedule}
+	if !d.Config.Webhook.URL.IsZero() {
+		loops = append(loops, d.announce)
+	}
 	for _, source := range d.Sources {
 		if source.Connector != nil && source.Watch && source.File == "" {
 			d.watching.Add(1)
@@ -134,19 +140,24 @@ func (d *daemon) runWorkers(ctx context.Context) {
 	state := &condition{log: d.Log, subject: "the queue"}
 	logged := &failureLog{log: d.Log}
 	var failures atomic.Int64
-	workers := d.Scheduler(drainTime, func(event scheduler.Event) {
-		failures.Store(0)
-		d.cloud.set(nil)
-		state.set(nil)
-		d.Log.Info("changed", "action", event.Change.Action, subjectOf(event.Who), "source", event.Who.Source, "operation", event.OperationID)
-	}, func(failure ledger.Failure) {
-		logged.add(failure)
-		d.relistIfStale(ctx, failure)
-	})
-	for {
-		d.blame(ctx, state, workers.Run(ctx))
-		if backoff.Sleep(ctx, backoff.Delay(int(failures.Add(1)), firstRetry, maxRetry)) != nil {
-			return
+	_ = d.WithWorkers(ctx, bridge.WorkOptions{
+		StopGrace: drainTime,
+		OnChange: func(ctx context.Context, event scheduler.Event) {
+			failures.Store(0)
+			d.cloud.set(nil)
+			state.set(nil)
+			d.Log.InfoContext(ctx, "changed", "action", event.Change.Action, subjectOf(event.Who), "source", event.Who.Source, "operation", event.OperationID)
+		},
+		OnFailure: func(ctx context.Context, failure ledger.Failure) {
+			logged.add(ctx, failure)
+			d.relistIfStale(ctx, failure)
+		},
+	}, func(workers *scheduler.Scheduler) error {
+		for {
+			d.blame(ctx, state, workers.Run(ctx))
+			if err := backoff.Sleep(ctx, backoff.Delay(int(failures.Add(1)), firstRetry, maxRetry)); err != nil {
+				return err
+			}
 		}
-	}
+	})
 }

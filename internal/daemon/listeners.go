@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/idbridge/idbridge/connectors/scim"
+	"github.com/idbridge/idbridge/internal/admin"
 	"github.com/idbridge/idbridge/internal/certs"
 	"github.com/idbridge/idbridge/internal/config"
 	"github.com/idbridge/idbridge/internal/store/table"
@@ -18,9 +19,15 @@ import (
 
 // listen serves HTTP on an address, if one is configured. Its stop lets the
 // requests that are under way end.
-func (d *daemon) listen(ctx context.Context, name, address string, handler http.Handler, secure *tls.Config) (stop func(), err error) {
+func (d *daemon) listen(ctx context.Context, name, address string, certFile, keyFile config.Path, handler http.Handler) (stop func(), err error) {
 	if address == "" {
 		return func() {}, nil
+	}
+	var secure *tls.Config
+	if certFile != "" {
+		if secure, err = certs.ServerConfig(string(certFile), string(keyFile), d.Log); err != nil {
+			return nil, config.Errorf("%s: %v", name, err)
+		}
 	}
 	listener, err := (&net.ListenConfig{}).Listen(ctx, "tcp", address)
 	if err != nil {
@@ -60,7 +67,15 @@ func (d *daemon) serveAdmin(ctx context.Context) (stop func(), err error) {
 		}
 		_, _ = io.WriteString(writer, "ok\n")
 	})
-	return d.listen(ctx, "admin", d.Config.Admin.Listen, mux, nil)
+	mux.Handle("GET /metrics", d.Telemetry.Prometheus)
+	settings := d.Config.Admin
+	if !settings.Token.IsZero() {
+		mux.Handle("/", admin.NewHandler(d.Bridge))
+	}
+	if settings.Exposed() {
+		d.Log.Warn("the admin token crosses the network unencrypted, unless a proxy has TLS; set admin.cert_file and admin.key_file")
+	}
+	return d.listen(ctx, "admin", settings.Listen, settings.CertFile, settings.KeyFile, mux)
 }
 
 func (d *daemon) serveSCIM(ctx context.Context) (stop func(), err error) {
@@ -80,11 +95,5 @@ func (d *daemon) serveSCIM(ctx context.Context) (stop func(), err error) {
 			options.Sources = append(options.Sources, source.SCIM)
 		}
 	}
-	var secure *tls.Config
-	if settings.CertFile != "" {
-		if secure, err = certs.ServerConfig(string(settings.CertFile), string(settings.KeyFile), d.Log); err != nil {
-			return nil, config.Errorf("scim: %v", err)
-		}
-	}
-	return d.listen(ctx, "scim", settings.Listen, scim.NewHandler(options), secure)
+	return d.listen(ctx, "scim", settings.Listen, settings.CertFile, settings.KeyFile, d.Telemetry.ObserveSCIM(scim.NewHandler(options)))
 }

@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"context"
 	"log/slog"
 	"sync"
 	"sync/atomic"
@@ -35,7 +36,7 @@ type failureLog struct {
 	logged map[ledger.Reason]bool
 }
 
-func (f *failureLog) add(failure ledger.Failure) {
+func (f *failureLog) add(ctx context.Context, failure ledger.Failure) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if time.Since(f.since) > time.Hour {
@@ -44,7 +45,7 @@ func (f *failureLog) add(failure ledger.Failure) {
 	for _, reason := range failure.Reasons {
 		if !f.logged[reason] {
 			f.logged[reason] = true
-			f.log.Warn("a person or group cannot be synced; others with the same cause are not logged",
+			f.log.WarnContext(ctx, "a person or group cannot be synced; others with the same cause are not logged",
 				subjectOf(failure.Who), "dn", failure.DN, "source", failure.Source, "field", reason.Field, "cause", reason.Cause, "cure", reason.Cure)
 		}
 	}

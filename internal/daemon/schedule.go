@@ -43,15 +43,7 @@ func (d *daemon) relistIfStale(ctx context.Context, failure ledger.Failure) {
 	if !slices.ContainsFunc(failure.Reasons, func(reason ledger.Reason) bool { return reason.Kind == ledger.FailureConflict && reason.Field == "" }) {
 		return
 	}
-	_ = requestRun(ctx, d.Store, failure.Source) // if this fails, the scheduled run does the same later
-}
-
-func requestRun(ctx context.Context, backend store.Store, source string) error {
-	now, err := backend.Now(ctx)
-	if err != nil {
-		return err
-	}
-	return ledger.Cursors.Update(ctx, backend, source, func(cursor *ledger.Cursor) { cursor.ResetAt = now.UTC() })
+	_ = ledger.RequestRun(ctx, d.Store, failure.Source) // if this fails, the scheduled run does the same later
 }
 
 // runSchedule makes the full runs. Sources that are due together share one
@@ -107,19 +99,13 @@ func (d *daemon) dueSources(ctx context.Context, states map[string]*runState) (d
 		}
 		switch {
 		case time.Now().Before(states[source.Name].retryAt):
-		case isDue(source, history.Value.LastComplete, cursor.Value, now):
+		case source.NextRun(history.Value.LastComplete, cursor.Value, now).Equal(now):
 			due = append(due, source)
 		case cursor.Value.CensusDue && source.Directory != nil:
 			awaitingCensus = append(awaitingCensus, source)
 		}
 	}
 	return due, awaitingCensus, nil
-}
-
-// isDue goes by the last run that completed, so one that was missed or that failed is made up for.
-func isDue(source *bridge.Source, last ledger.Run, cursor ledger.Cursor, now time.Time) bool {
-	return last.Settings != source.Digest || last.Started.Before(cursor.ResetAt) ||
-		!source.Cron.Next(last.Started.Local()).After(now) // a schedule with no zone is in the machine's
 }
 
 func (d *daemon) runDue(ctx context.Context, locked store.Store, states map[string]*runState) error {

@@ -9,11 +9,9 @@ import (
 	"github.com/idbridge/idbridge/connectors/ldap"
 	"github.com/idbridge/idbridge/internal/backoff"
 	"github.com/idbridge/idbridge/internal/bridge"
-	"github.com/idbridge/idbridge/internal/holds"
 	"github.com/idbridge/idbridge/internal/ledger"
 	"github.com/idbridge/idbridge/internal/store"
 	"github.com/idbridge/idbridge/internal/store/table"
-	"github.com/idbridge/idbridge/sync/ingest"
 )
 
 // watch follows one source for as long as the daemon runs.
@@ -26,7 +24,7 @@ func (d *daemon) watch(ctx context.Context, source *bridge.Source) {
 			if err := table.Load(ctx, locked, ledger.Cursors.Into(&cursor, source.Name)); err != nil {
 				return err
 			}
-			return source.Connector.Watch(ctx, cursor.Value.Position, func(changes connectors.Changes) error {
+			err := source.Connector.Watch(ctx, cursor.Value.Position, func(changes connectors.Changes) error {
 				if err := d.follow(ctx, locked, source, changes); err != nil {
 					return err
 				}
@@ -38,6 +36,11 @@ func (d *daemon) watch(ctx context.Context, source *bridge.Source) {
 				tried()
 				return nil
 			})
+			if err != nil && ctx.Err() == nil {
+				// This fails if it is the store that is down, which shows by itself.
+				_ = ledger.Cursors.Update(ctx, locked, source.Name, func(cursor *ledger.Cursor) { cursor.Error = err.Error() })
+			}
+			return err
 		})
 		tried()
 		d.blame(ctx, state, err)
@@ -64,7 +67,7 @@ func (d *daemon) follow(ctx context.Context, locked store.Store, source *bridge.
 		return err
 	}
 	return ledger.Cursors.Update(ctx, locked, source.Name, func(cursor *ledger.Cursor) {
-		if cursor.Position = changes.Cursor; changes.Reset {
+		if cursor.Position, cursor.At, cursor.Error = changes.Cursor, now.UTC(), ""; changes.Reset {
 			cursor.ResetAt = now.UTC()
 		}
 	})
@@ -88,7 +91,7 @@ func (d *daemon) takeCensus(ctx context.Context, locked store.Store, source *bri
 	if source.Groups.Enabled {
 		changes.Others, err = source.Directory.GroupCensus(ctx, locked)
 	}
-	return errors.Join(d.refresh(ctx, locked, source, changes), d.leaveGroupsToRun(ctx, locked, source, err))
+	return errors.Join(d.refresh(ctx, locked, source, changes), bridge.LeaveGroupsToRun(ctx, locked, source, err))
 }
 
 // takeDueCensus takes a census that was put off, unless another replica just has.
@@ -104,31 +107,7 @@ func (d *daemon) takeDueCensus(ctx context.Context, locked store.Store, source *
 }
 
 func (d *daemon) refresh(ctx context.Context, locked store.Store, source *bridge.Source, changes connectors.Changes) error {
-	keeper := d.Holds()
-	keeper.Rows = locked
-	if err := source.Directory.Refresh(ctx, locked, changes.IDs); err != nil {
-		return err
-	}
-	held, err := keeper.DecideLive(ctx, changes.IDs)
-	if d.logHolds(held); err != nil || !source.Groups.Enabled {
-		return err
-	}
-	removals, err := source.Directory.RefreshGroups(ctx, locked, changes)
-	if err != nil {
-		return d.leaveGroupsToRun(ctx, locked, source, err)
-	}
-	waves := holds.Waves{}
-	waves.Add(removals...)
-	held, err = keeper.DecideWaves(ctx, waves)
+	held, err := d.Refresh(ctx, locked, source, changes)
 	d.logHolds(held)
 	return err
-}
-
-// leaveGroupsToRun asks for a full run when groups cannot be read. That is retried
-// and reports the cause, while the watch goes on following people.
-func (d *daemon) leaveGroupsToRun(ctx context.Context, locked store.Store, source *bridge.Source, cause error) error {
-	if !ingest.IsIncomplete(cause) || ctx.Err() != nil {
-		return cause
-	}
-	return requestRun(ctx, locked, source.Name)
 }

@@ -95,9 +95,13 @@ title: Managing director
 
 `
 
-// WriteConfig writes a configuration for an emulator's address and a SCIM
-// endpoint, and returns its path.
-func WriteConfig(folder, endpoint, scimAddress, scimToken string) (string, error) {
+// Listener is an address with its token.
+type Listener struct {
+	Address, Token string
+}
+
+// WriteConfig writes a configuration for an emulator's address, and returns its path.
+func WriteConfig(folder, endpoint string, scim, admin Listener) (string, error) {
 	path := filepath.Join(folder, "idbridge.yaml")
 	return path, os.WriteFile(path, fmt.Appendf(nil, `hub:
   userpool_id: %s
@@ -125,5 +129,8 @@ sources:
 join:
   by: username
   prefer: {job_title: [hr]}
-`, PoolID, KeyFile, endpoint, scimAddress, DirectoryFile, Domain, scimToken, hrFile), 0o600)
+admin:
+  listen: %[9]s
+  token: %[10]s
+`, PoolID, KeyFile, endpoint, scim.Address, DirectoryFile, Domain, scim.Token, hrFile, admin.Address, admin.Token), 0o600)
 }

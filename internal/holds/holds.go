@@ -18,7 +18,7 @@ import (
 )
 
 // Announcement is what the log says of a new hold.
-const Announcement = `the guard holds changes; "idbridge plan" lists them and "idbridge approve" releases them`
+const Announcement = `the guard holds changes; "idbridge status" lists them and "idbridge approve" releases them`
 
 // Keeper keeps the gates of one store.
 type Keeper struct {

@@ -4,11 +4,14 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"maps"
 	"slices"
+	"strings"
 
 	"github.com/idbridge/idbridge/internal/ledger"
 	"github.com/idbridge/idbridge/internal/store/table"
+	"github.com/idbridge/idbridge/internal/words"
 	"github.com/idbridge/idbridge/sync/plan"
 )
 
@@ -91,4 +94,26 @@ func (k Keeper) Approve(ctx context.Context, hold Hold) error {
 	return k.setGates(ctx, wave, func(request plan.Request, old plan.Gate) (plan.Gate, bool) {
 		return plan.Gate{Request: request}, old.Hold == hold.ID
 	})
+}
+
+// Concerns reports whether a hold has any of some people or groups.
+func (h Hold) Concerns(keys []string) bool {
+	return slices.ContainsFunc(h.Subjects, func(held Held) bool {
+		// A loss's key is the group's and the person's.
+		return slices.ContainsFunc(strings.Split(held.Withheld.Key, "\t"), func(key string) bool { return slices.Contains(keys, key) })
+	})
+}
+
+// Describe says what is held.
+func (h Hold) Describe() string {
+	count := len(h.Subjects)
+	switch h.Risk {
+	case plan.RiskGroup:
+		return fmt.Sprintf("the removal of %s of source %s", words.Count(count, "group", "groups"), h.Source)
+	case plan.RiskMembers:
+		return fmt.Sprintf("the loss of %s of source %s", words.Count(count, "membership", "memberships"), h.Source)
+	case plan.RiskRemoval:
+		return fmt.Sprintf("the removal of %s of source %s", words.People(count), h.Source)
+	}
+	return fmt.Sprintf("a %s change for %s of source %s", h.Risk, words.People(count), h.Source)
 }

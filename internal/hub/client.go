@@ -12,6 +12,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"google.golang.org/grpc/status"
+
 	"github.com/yandex-cloud/go-genproto/yandex/cloud/iam/v1"
 	"github.com/yandex-cloud/go-genproto/yandex/cloud/operation"
 	"github.com/yandex-cloud/go-genproto/yandex/cloud/organizationmanager/v1"
@@ -56,6 +58,8 @@ type Options struct {
 
 	UserAgent string
 	Log       *slog.Logger
+	// OnCall, if set, is told how each attempt has ended.
+	OnCall func(ctx context.Context, name string, code codes.Code)
 }
 
 // Client talks to one user pool. It is safe for concurrent use.
@@ -168,7 +172,7 @@ func (c *Client) call(ctx context.Context, name string, hidden secret.Text, invo
 			}
 		}
 		if err == nil {
-			err = c.attempt(ctx, token, invoke)
+			err = c.attempt(ctx, name, token, invoke)
 		}
 		if err != nil && ctx.Err() != nil {
 			c.pace.abandon()
@@ -207,12 +211,17 @@ func (c *Client) call(ctx context.Context, name string, hidden secret.Text, invo
 
 // attempt lets a call that is under way run a little past a stop, so that its
 // operation id can still be recorded.
-func (c *Client) attempt(ctx context.Context, token secret.Text, invoke func(context.Context) error) error {
+func (c *Client) attempt(ctx context.Context, name string, token secret.Text, invoke func(context.Context) error) error {
 	const stopGrace = 2 * time.Second
+	ctx, span := startSpan(ctx, name)
 	limited, cancel := context.WithTimeout(context.WithoutCancel(ctx), c.options.Timeout)
 	defer cancel()
 	defer context.AfterFunc(ctx, func() { time.AfterFunc(stopGrace, cancel) })()
-	return invoke(metadata.AppendToOutgoingContext(limited, "authorization", "Bearer "+token.Reveal()))
+	err := invoke(metadata.AppendToOutgoingContext(limited, "authorization", "Bearer "+token.Reveal()))
+	if endSpan(span, err); c.options.OnCall != nil {
+		c.options.OnCall(ctx, name, status.Code(err))
+	}
+	return err
 }
 
 // insist makes a call on which a whole run depends, so that there is no other

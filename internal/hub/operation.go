@@ -9,6 +9,8 @@ import (
 	"sync"
 	"time"
 
+	"go.opentelemetry.io/otel/attribute"
+
 	"github.com/yandex-cloud/go-genproto/yandex/cloud/operation"
 	"github.com/yandex-cloud/go-genproto/yandex/cloud/organizationmanager/v1"
 	"github.com/yandex-cloud/go-genproto/yandex/cloud/organizationmanager/v1/idp"
@@ -145,6 +147,13 @@ func (o *Operation) exchange(send mutation) func(context.Context) error {
 // Wait polls an operation until it is done, and returns its failure. Between
 // polls it takes up no place among the calls in flight.
 func (c *Client) Wait(ctx context.Context, tracked *Operation) error {
+	ctx, span := startSpan(ctx, "operation")
+	err := c.poll(ctx, tracked)
+	endSpan(span, err, attribute.String("idbridge.operation_id", tracked.ID))
+	return err
+}
+
+func (c *Client) poll(ctx context.Context, tracked *Operation) error {
 	began, first := time.Now(), c.firstPoll.get()
 	poll := tracked.exchange(bind(c.operations.Get, &operation.GetOperationRequest{OperationId: tracked.ID}))
 	for polls, lastSeen := 0, began; !tracked.Done; polls++ {

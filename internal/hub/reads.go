@@ -101,3 +101,11 @@ func (c *Client) GeneratePassword(ctx context.Context) (spec *idp.PasswordSpec, 
 	})
 	return spec, err
 }
+
+// CanList asks for one user, to see whether the pool's users may be read.
+func (c *Client) CanList(ctx context.Context) error {
+	return c.insist(ctx, "list users", func(ctx context.Context) error {
+		_, err := c.users.List(ctx, &idp.ListUsersRequest{UserpoolId: c.options.PoolID, PageSize: 1})
+		return err
+	})
+}

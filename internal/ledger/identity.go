@@ -71,21 +71,30 @@ func ReadIdentity(ctx context.Context, rows store.Rows) (table.Record[Identity],
 // belongs to others. The key id may be empty when no key is in use.
 func Own(ctx context.Context, rows store.Rows, poolID, keyID string) error {
 	return table.Revise(ctx, rows, []string{identityID}, func([]string) ([]store.Step, error) {
-		record, err := ReadIdentity(ctx, rows)
+		record, err := Check(ctx, rows, poolID, keyID)
 		if err != nil {
 			return nil, err
 		}
 		stored := record.Value
-		if err := stored.Fits(poolID, keyID); err != nil && record.Exists() {
-			return nil, fmt.Errorf("%w: %w", ErrWrongStore, err)
-		}
-		if stored.Importing != "" {
-			return nil, fmt.Errorf(`%w: an import into it has not finished; wait for it, or run "idbridge store import" again`, ErrWrongStore)
-		}
 		var step store.Step
 		if wanted := (Identity{Format: format, PoolID: poolID, KeyID: cmp.Or(keyID, stored.KeyID)}); wanted != stored {
 			PutIdentity(&step, record, wanted)
 		}
 		return []store.Step{step}, nil
 	})
+}
+
+// Check refuses what Own refuses, and writes nothing.
+func Check(ctx context.Context, rows store.Rows, poolID, keyID string) (table.Record[Identity], error) {
+	record, err := ReadIdentity(ctx, rows)
+	if err != nil || !record.Exists() {
+		return record, err
+	}
+	if err := record.Value.Fits(poolID, keyID); err != nil {
+		return record, fmt.Errorf("%w: %w", ErrWrongStore, err)
+	}
+	if record.Value.Importing != "" {
+		return record, fmt.Errorf(`%w: an import into it has not finished; wait for it, or run "idbridge store import" again`, ErrWrongStore)
+	}
+	return record, nil
 }

@@ -207,5 +207,5 @@ func Copy(ctx context.Context, from, to store.Store, connectorPrefix string, con
 
 // IsTransient reports whether a table concerns only the processes that are running.
 func IsTransient(name string) bool {
-	return name == string(fences) || name == string(expiries) || name == string(rates)
+	return name == string(fences) || name == string(expiries) || name == string(rates) || name == string(traces)
 }

@@ -57,6 +57,7 @@ func Prune(ctx context.Context, rows store.Rows, policies plan.Policies) error {
 		prune(ctx, rows, Windows, func(window table.Record[[]Tally], _ *store.Step) (bool, error) {
 			return !slices.ContainsFunc(window.Value, func(tally Tally) bool { return now.Sub(tally.At) < 24*time.Hour }), nil
 		}),
+		traces.Clear(ctx, rows, nil),
 		prune(ctx, rows, Histories, func(history table.Record[History], _ *store.Step) (bool, error) { return unconfigured(history.ID), nil }),
 		prune(ctx, rows, Cursors, func(cursor table.Record[Cursor], _ *store.Step) (bool, error) { return unconfigured(cursor.ID), nil }),
 	)

@@ -55,6 +55,9 @@ type Cursor struct {
 	// ResetAt is when something was last found to have been missed, as when a
 	// watch has to start afresh. A full run that starts later makes up for it.
 	ResetAt time.Time `json:"reset_at,omitzero"`
+	// At is when the watch last knew that it had seen every change, and Error why it no longer does.
+	At    time.Time `json:"at,omitzero"`
+	Error string    `json:"error,omitempty"`
 	// CensusDue is set when a census has been put off until a full run has completed.
 	CensusDue bool `json:"census_due,omitempty"`
 }
@@ -73,4 +76,13 @@ func RecordRun(ctx context.Context, rows store.Rows, source string, run Run) err
 			history.LastComplete = run
 		}
 	})
+}
+
+// RequestRun makes a source's full run due.
+func RequestRun(ctx context.Context, backend store.Store, source string) error {
+	now, err := backend.Now(ctx)
+	if err != nil {
+		return err
+	}
+	return Cursors.Update(ctx, backend, source, func(cursor *Cursor) { cursor.ResetAt = now.UTC() })
 }

@@ -101,6 +101,17 @@ func mark(step *store.Step, group string, keys []string, leaving bool) {
 // Wake adds to a step the marking of people in all their groups, as when they
 // have been given an account.
 func Wake(ctx context.Context, data store.Data, step *store.Step, policies plan.Policies, keys ...string) error {
+	return eachGroup(ctx, data, policies, keys, func(group, key string) { mark(step, group, []string{key}, false) })
+}
+
+// GroupsOf returns the keys of the synced groups that any of some people are in, at any depth.
+func GroupsOf(ctx context.Context, data store.Data, policies plan.Policies, keys ...string) (groups []string, err error) {
+	err = eachGroup(ctx, data, policies, keys, func(group, _ string) { groups = append(groups, group) })
+	slices.Sort(groups)
+	return slices.Compact(groups), err
+}
+
+func eachGroup(ctx context.Context, data store.Data, policies plan.Policies, keys []string, visit func(group, key string)) error {
 	if !policies.AnyGroups() {
 		return nil
 	}
@@ -117,7 +128,7 @@ func Wake(ctx context.Context, data store.Data, step *store.Step, policies plan.
 				return err
 			}
 			for _, group := range above {
-				mark(step, group, keys[index:index+1], false)
+				visit(group, keys[index])
 			}
 		}
 	}

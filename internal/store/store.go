@@ -92,12 +92,28 @@ type Link struct {
 // and leased to at most one holder.
 type Queue interface {
 	// Claim leases up to limit due ids from one lane, oldest first. An id whose
-	// lease ran out is due again.
-	Claim(ctx context.Context, urgent bool, limit int, term time.Duration) ([]Lease, error)
+	// lease ran out is due again. If any ids are given, no others are considered.
+	Claim(ctx context.Context, urgent bool, limit int, term time.Duration, only ...string) ([]Lease, error)
 	// Extend renews those of the leases that still stand.
 	Extend(ctx context.Context, leases []Lease, term time.Duration) error
 	// Backlog counts the ids that are leased, or due within the horizon.
-	Backlog(ctx context.Context, horizon time.Duration) (int, error)
+	Backlog(ctx context.Context, horizon time.Duration, only ...string) (int, error)
+	// Depth describes the whole queue.
+	Depth(ctx context.Context) (Depth, error)
+}
+
+// Depth is the state of the queue.
+type Depth struct {
+	Urgent, Bulk Lane
+	// Delayed counts the ids that are to be tried again later.
+	Delayed int
+	Leased  []string
+}
+
+// Lane tells how many ids are due, and for how long the first has been.
+type Lane struct {
+	Due    int
+	Oldest time.Duration
 }
 
 // Key names a row.

@@ -2,7 +2,10 @@ package plan
 
 import (
 	"cmp"
+	"fmt"
 	"maps"
+	"slices"
+	"strings"
 	"time"
 
 	"github.com/yandex-cloud/go-genproto/yandex/cloud/organizationmanager/v1/idp"
@@ -62,6 +65,43 @@ type Account struct {
 	// Password is the stamp of the last password delivered.
 	Password string  `json:"password,omitempty"`
 	Intent   *Intent `json:"intent,omitempty"`
+	Recent   Recent  `json:"recent,omitempty"`
+}
+
+// Recent is the last few changes to an account, oldest first.
+type Recent []Past
+
+// Past is a change that has been made.
+type Past struct {
+	At     time.Time `json:"at"`
+	Action Action    `json:"action"`
+	// Detail names the fields or members, or gives the reason.
+	Detail      string `json:"detail,omitempty"`
+	OperationID string `json:"operation_id,omitempty"`
+}
+
+// With returns the changes after one more.
+func (r Recent) With(change Change, operationID string, now time.Time) Recent {
+	const kept = 10
+	return append(slices.Clone(r[max(len(r)-kept+1, 0):]), Past{now.Truncate(time.Second), change.Action, change.Detail(), operationID})
+}
+
+// Detail says in a few words what a change concerns, or why it is made.
+func (c Change) Detail() string {
+	const shown = 5
+	var parts []string
+	for _, member := range c.Members[:min(len(c.Members), shown)] {
+		parts = append(parts, member.Login)
+	}
+	if len(c.Members) > shown {
+		parts = append(parts, fmt.Sprintf("and %d more", len(c.Members)-shown))
+	}
+	if c.Action == Update || c.Action == UpdateGroup {
+		for _, field := range slices.Sorted(maps.Keys(c.Fields)) {
+			parts = append(parts, string(field))
+		}
+	}
+	return cmp.Or(c.Reason, strings.Join(parts, ", "))
 }
 
 // UnknownPassword is the stamp of an account that may have been given one of
@@ -103,7 +143,7 @@ func (i Input) Expected() Input {
 // Observed returns the account after the pool has been seen to hold user.
 func (a Account) Observed(user PoolUser, now time.Time) Account {
 	if a.ID != "" && a.ID != user.ID {
-		a = Account{Alias: a.Alias, Enables: a.Enables}
+		a = Account{Alias: a.Alias, Enables: a.Enables, Recent: a.Recent}
 	}
 	switch {
 	case !user.Suspended:

@@ -85,6 +85,7 @@ type GroupAccount struct {
 	// Unsure means that the cloud must be asked before anything is planned.
 	Unsure bool    `json:"unsure,omitempty"`
 	Intent *Intent `json:"intent,omitempty"`
+	Recent Recent  `json:"recent,omitempty"`
 }
 
 // Applied returns the account after a change has succeeded.

@@ -16,7 +16,7 @@ func (j *job) finish(ctx context.Context, input plan.Input, planned plan.Plan, c
 	if slices.ContainsFunc(j.refused, func(refused refusal) bool { return refused.reason.Kind == ledger.FailureRetrying }) {
 		step.Release, _ = j.retry()
 	}
-	j.recordFailure(&step, ledger.Identify(input), j.reasons(planned.Problems, planned.Conflicts))
+	j.recordFailure(ctx, &step, ledger.Identify(input), j.reasons(planned.Problems, planned.Conflicts))
 	if planned.Waiting {
 		contest.wait(&step, input)
 	}

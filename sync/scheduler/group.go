@@ -137,7 +137,7 @@ func (g *groupJob) refresh(ctx context.Context) (err error) {
 		return err
 	}
 	g.fresh = true
-	return g.become(ctx, store.Step{}, plan.GroupAccount{PoolGroup: plan.ListedGroup(found)}, true)
+	return g.become(ctx, store.Step{}, plan.GroupAccount{PoolGroup: plan.ListedGroup(found), Recent: g.account.Recent}, true)
 }
 
 // become stores the account. If it is now another pool group, or none, what was
@@ -190,7 +190,7 @@ func (g *groupJob) finish(ctx context.Context, planned plan.GroupPlan, unfinishe
 	if unfinished {
 		step.Release = &store.Release{Retry: true, After: firstSlowRetry}
 	}
-	g.recordFailure(&step, g.who(), g.reasons(planned.Problems, planned.Conflicts))
+	g.recordFailure(ctx, &step, g.who(), g.reasons(planned.Problems, planned.Conflicts))
 	if !planned.Forget {
 		return g.commit(ctx, step, g.account)
 	}

@@ -129,6 +129,7 @@ func (g *groupJob) succeed(ctx context.Context, operation *hub.Operation) error 
 		g.batch = min(2*g.batch, maxDeltas)
 	}
 	account := g.account.Applied(change)
+	account.Recent = g.account.Recent.With(change, operation.ID, g.Store.Clock())
 	account.Unsure = change.Action == plan.CreateGroup && account.ID == ""
 	if old := strings.ToLower(g.account.Name); old != "" && old != strings.ToLower(account.Name) {
 		if err := g.dropClaim(ctx, old); err != nil {
@@ -139,7 +140,7 @@ func (g *groupJob) succeed(ctx context.Context, operation *hub.Operation) error 
 	if err := g.become(context.WithoutCancel(ctx), step, account, change.Action == plan.AdoptGroup); err != nil {
 		return err
 	}
-	g.OnChange(event)
+	g.OnChange(ctx, event)
 	return nil
 }
 

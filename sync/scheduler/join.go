@@ -47,7 +47,7 @@ func (j *job) join(ctx context.Context) error {
 // forward hands a guest's work to the host.
 func (j *job) forward(ctx context.Context) error {
 	step := store.Step{Lease: &j.lease, Release: &store.Release{}, Enqueue: []store.Work{{ID: j.stored.Person.Value.Host, Urgent: j.lease.Urgent}}}
-	j.recordFailure(&step, ledger.Who{}, nil)
+	j.recordFailure(ctx, &step, ledger.Who{}, nil)
 	_, err := store.Apply(ctx, j.Store, step)
 	return err
 }

@@ -75,7 +75,7 @@ func (j *job) send(ctx context.Context, request proto.Message, resumed bool) err
 	intent := *j.account.Intent
 	if j.Rehearse {
 		j.scheduler.rehearsed.Store(j.lease.ID, struct{}{})
-		j.succeed(&hub.Operation{CreatedID: rehearsedID(j.lease.ID)})
+		j.succeed(ctx, &hub.Operation{CreatedID: rehearsedID(j.lease.ID)})
 		return nil
 	}
 	operation, err := j.submit(ctx, intent.IdempotencyKey, request, j.stray())
@@ -100,13 +100,13 @@ func (j *job) track(ctx context.Context, operation *hub.Operation, resumed bool)
 		return j.fail(err, resumed)
 	}
 	// Whatever became of the earlier holder, the pool is read before it is trusted.
-	if j.succeed(operation); resumed && j.account.ID != "" {
+	if j.succeed(ctx, operation); resumed && j.account.ID != "" {
 		j.account.Unsure = true
 	}
 	return nil
 }
 
-func (j *job) succeed(operation *hub.Operation) {
+func (j *job) succeed(ctx context.Context, operation *hub.Operation) {
 	input, change := j.input(), j.account.Intent.Change
 	event := Event{Who: ledger.Identify(input), Change: change, Before: j.account.Fields, OperationID: operation.ID}
 	if entry := input.Merged(); entry != nil && entry.Removal == nil {
@@ -118,11 +118,13 @@ func (j *job) succeed(operation *hub.Operation) {
 	case plan.Delete:
 		j.scheduler.quotas.Delete(plan.Create)
 	}
+	recent := j.account.Recent.With(change, operation.ID, input.Now)
 	j.account, j.fresh, j.suspect = j.account.Applied(change), true, nil
+	j.account.Recent = recent
 	if change.Action == plan.Create && change.UserID == "" {
 		j.account.Unsure = true
 	}
-	j.OnChange(event)
+	j.OnChange(ctx, event)
 }
 
 // fail decides what a failed call or operation means for the intent. It

@@ -46,7 +46,7 @@ func (t *task) putBack(ctx context.Context, work subject, cause error) error {
 	if ownFault {
 		var failed bool
 		if step.Release, failed = t.retry(); failed {
-			t.recordFailure(&step, work.who(), []ledger.Reason{{Kind: ledger.FailureRetrying, Problem: problem}})
+			t.recordFailure(ctx, &step, work.who(), []ledger.Reason{{Kind: ledger.FailureRetrying, Problem: problem}})
 		}
 	}
 	switch err := work.release(ctx, step); {

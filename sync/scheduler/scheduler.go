@@ -10,6 +10,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"go.opentelemetry.io/otel/trace"
+
 	"github.com/yandex-cloud/go-genproto/yandex/cloud/organizationmanager/v1"
 	"github.com/yandex-cloud/go-genproto/yandex/cloud/organizationmanager/v1/idp"
 	"google.golang.org/protobuf/proto"
@@ -67,12 +69,16 @@ type Options struct {
 	Workers int
 	// Rehearse takes every change as made without sending it. The store must be a scratch copy.
 	Rehearse bool
+	// Only, if set, keeps the workers to some ids of the queue.
+	Only []string
+	// Tracer is nil unless traces are exported.
+	Tracer trace.Tracer
 	// StopGrace is how long work under way may go on after a stop.
 	StopGrace time.Duration
 	// OnChange is called for each change made, and OnFailure for each failure
 	// that is new or has changed. Both are called from many goroutines.
-	OnChange  func(Event)
-	OnFailure func(ledger.Failure)
+	OnChange  func(context.Context, Event)
+	OnFailure func(context.Context, ledger.Failure)
 	// OnHold is called for a hold that a worker has made.
 	OnHold func(id string)
 }
@@ -164,7 +170,7 @@ func (s *Scheduler) claimLoop(ctx context.Context, untilEmpty bool, start func(s
 			}
 			asked := time.Now()
 			// A claim that was cut short would leave its leases to run out.
-			leases, err := s.options.Store.Claim(context.WithoutCancel(ctx), urgent, room, ledger.LeaseTerm)
+			leases, err := s.options.Store.Claim(context.WithoutCancel(ctx), urgent, room, ledger.LeaseTerm, s.options.Only...)
 			if err != nil {
 				return err
 			}
@@ -173,7 +179,7 @@ func (s *Scheduler) claimLoop(ctx context.Context, untilEmpty bool, start func(s
 			}
 		}
 		if untilEmpty && s.idle() {
-			if left, err := s.options.Store.Backlog(ctx, drainHorizon); err != nil || left == 0 {
+			if left, err := s.options.Store.Backlog(ctx, drainHorizon, s.options.Only...); err != nil || left == 0 {
 				return err
 			}
 		}

@@ -8,6 +8,10 @@ import (
 	"sync/atomic"
 	"time"
 
+	"go.opentelemetry.io/otel/attribute"
+	otelcodes "go.opentelemetry.io/otel/codes"
+	"go.opentelemetry.io/otel/trace"
+
 	"github.com/idbridge/idbridge/internal/hub"
 	"github.com/idbridge/idbridge/internal/ledger"
 	"github.com/idbridge/idbridge/internal/store"
@@ -76,6 +80,9 @@ func (t *task) start(ctx context.Context) error {
 	if t.lease.Urgent {
 		ctx = hub.WithUrgency(ctx)
 	}
+	ctx, endTrace := t.continueTrace(ctx)
+	finished := false
+	defer func() { endTrace(finished) }()
 	var work subject = &job{task: t}
 	if key, isGroup := ledger.GroupOfWork(t.lease.ID); isGroup {
 		work = &groupJob{task: t, key: key, memberWork: memberWork{batch: maxDeltas, skipped: map[string]bool{}}}
@@ -90,7 +97,7 @@ func (t *task) start(ctx context.Context) error {
 			done, err = false, work.load(ctx)
 		}
 	}
-	if err == nil || errors.Is(err, store.ErrLeaseLost) {
+	if finished = err == nil; finished || errors.Is(err, store.ErrLeaseLost) {
 		return nil
 	}
 	return t.putBack(ctx, work, err)
@@ -144,13 +151,31 @@ func (t *task) reasons(problems, conflicts []mapping.Problem) (reasons []ledger.
 	return reasons
 }
 
-func (t *task) recordFailure(step *store.Step, who ledger.Who, reasons []ledger.Reason) {
+func (t *task) recordFailure(ctx context.Context, step *store.Step, who ledger.Who, reasons []ledger.Reason) {
 	failure := ledger.Failure{Who: who, Reasons: reasons, At: t.Store.Clock()}
 	switch old := t.failure.Value; {
 	case len(reasons) == 0 && t.failure.Exists():
 		ledger.Failures.Delete(step, t.lease.ID)
 	case len(reasons) > 0 && (old.Who != failure.Who || !slices.Equal(old.Reasons, reasons)):
 		ledger.Failures.Put(step, t.lease.ID, failure)
-		t.OnFailure(failure)
+		t.OnFailure(ctx, failure)
+	}
+}
+
+// continueTrace starts the work's span, under that of whatever queued it last.
+func (t *task) continueTrace(ctx context.Context) (_ context.Context, end func(finished bool)) {
+	if t.Tracer == nil {
+		return ctx, func(bool) {}
+	}
+	ctx, forget := ledger.ResumeTrace(ctx, t.Store, t.lease.ID)
+	ctx, span := t.Tracer.Start(ctx, "work", trace.WithSpanKind(trace.SpanKindConsumer),
+		trace.WithAttributes(attribute.Bool("idbridge.urgent", t.lease.Urgent), attribute.Int("idbridge.attempts", t.lease.Attempts)))
+	return ctx, func(finished bool) {
+		if !finished || len(t.refused) > 0 {
+			span.SetStatus(otelcodes.Error, "unfinished or refused")
+		} else {
+			forget()
+		}
+		span.End()
 	}
 }

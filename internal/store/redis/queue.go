@@ -11,8 +11,8 @@ import (
 )
 
 // Claim implements store.Queue.
-func (s *Store) Claim(ctx context.Context, urgent bool, limit int, term time.Duration) ([]store.Lease, error) {
-	reply, err := s.run(ctx, claimScript, urgent, limit, term.Milliseconds()).StringSlice()
+func (s *Store) Claim(ctx context.Context, urgent bool, limit int, term time.Duration, only ...string) ([]store.Lease, error) {
+	reply, err := s.run(ctx, claimScript, withIDs(only, urgent, limit, term.Milliseconds())...).StringSlice()
 	if err != nil {
 		return nil, s.wrap(err)
 	}
@@ -37,8 +37,35 @@ func (s *Store) Extend(ctx context.Context, leases []store.Lease, term time.Dura
 	return s.wrap(s.run(ctx, extendScript, args...).Err())
 }
 
+func withIDs(ids []string, args ...any) []any {
+	for _, id := range ids {
+		args = append(args, id)
+	}
+	return args
+}
+
 // Backlog implements store.Queue.
-func (s *Store) Backlog(ctx context.Context, horizon time.Duration) (int, error) {
-	count, err := s.run(ctx, backlogScript, horizon.Milliseconds()).Int()
+func (s *Store) Backlog(ctx context.Context, horizon time.Duration, only ...string) (int, error) {
+	count, err := s.run(ctx, backlogScript, withIDs(only, horizon.Milliseconds())...).Int()
 	return count, s.wrap(err)
+}
+
+// Depth implements store.Queue.
+func (s *Store) Depth(ctx context.Context) (depth store.Depth, err error) {
+	const counts = 5
+	reply, err := s.run(ctx, depthScript).StringSlice()
+	if err != nil {
+		return depth, s.wrap(err)
+	}
+	var numbers [counts]int
+	for index := range numbers {
+		if numbers[index], err = strconv.Atoi(reply[index]); err != nil {
+			return depth, s.wrap(err)
+		}
+	}
+	return store.Depth{
+		Bulk:    store.Lane{Due: numbers[0], Oldest: time.Duration(numbers[1]) * time.Millisecond},
+		Urgent:  store.Lane{Due: numbers[2], Oldest: time.Duration(numbers[3]) * time.Millisecond},
+		Delayed: numbers[4], Leased: reply[counts:],
+	}, nil
 }

@@ -39,11 +39,14 @@ var (
 	extendSource string
 	//go:embed lua/backlog.lua
 	backlogSource string
+	//go:embed lua/depth.lua
+	depthSource string
 
 	commitScript  = redis.NewScript(commonSource + commitSource)
 	claimScript   = redis.NewScript(commonSource + claimSource)
 	extendScript  = redis.NewScript(commonSource + extendSource)
 	backlogScript = redis.NewScript(commonSource + backlogSource)
+	depthScript   = redis.NewScript(commonSource + depthSource)
 )
 
 // The library logs each failed dial to stderr; our callers report it once.

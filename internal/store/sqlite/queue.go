@@ -2,6 +2,7 @@ package sqlite
 
 import (
 	"context"
+	"encoding/json"
 	"time"
 
 	"github.com/idbridge/idbridge/internal/store"
@@ -30,12 +31,13 @@ func (t *transaction) release(id string, release store.Release, now int64) {
 }
 
 // Claim implements store.Queue.
-func (s *Store) Claim(ctx context.Context, urgent bool, limit int, term time.Duration) ([]store.Lease, error) {
+func (s *Store) Claim(ctx context.Context, urgent bool, limit int, term time.Duration, only ...string) ([]store.Lease, error) {
 	var leases []store.Lease
 	err := s.writer.transact(ctx, beginWrite, func(tx *transaction) {
 		now, lease := nowMillis(), store.Lease{Urgent: urgent}
-		tx.each("SELECT id, attempts FROM queue WHERE urgent = ? AND due <= ? ORDER BY due LIMIT ?",
-			[]any{urgent, now, limit}, []any{&lease.ID, &lease.Attempts}, func() { leases = append(leases, lease) })
+		condition, ids := among(only)
+		tx.each("SELECT id, attempts FROM queue WHERE "+condition+"urgent = ? AND due <= ? ORDER BY due LIMIT +?",
+			append(ids, urgent, now, limit), []any{&lease.ID, &lease.Attempts}, func() { leases = append(leases, lease) })
 		if len(leases) == 0 {
 			return // an idle poll writes nothing
 		}
@@ -61,11 +63,43 @@ func (s *Store) Extend(ctx context.Context, leases []store.Lease, term time.Dura
 	})
 }
 
+// among returns the start of a condition that keeps to some ids, if there are any, and its arguments.
+func among(ids []string) (condition string, args []any) {
+	if len(ids) == 0 {
+		return "", nil
+	}
+	list, _ := json.Marshal(ids) // never fails for strings
+	return "id IN (SELECT value FROM json_each(?)) AND ", []any{string(list)}
+}
+
 // Backlog implements store.Queue.
-func (s *Store) Backlog(ctx context.Context, horizon time.Duration) (int, error) {
+func (s *Store) Backlog(ctx context.Context, horizon time.Duration, only ...string) (int, error) {
 	var count int
 	err := s.reader.transact(ctx, beginRead, func(tx *transaction) {
-		tx.one("SELECT count(*) FROM queue WHERE token != 0 OR due <= ?", []any{nowMillis() + horizon.Milliseconds()}, &count)
+		condition, ids := among(only)
+		tx.one("SELECT count(*) FROM queue WHERE "+condition+"(token != 0 OR due <= ?)", append(ids, nowMillis()+horizon.Milliseconds()), &count)
 	})
 	return count, err
+}
+
+// Depth implements store.Queue.
+func (s *Store) Depth(ctx context.Context) (depth store.Depth, err error) {
+	err = s.reader.transact(ctx, beginRead, func(tx *transaction) {
+		now := nowMillis()
+		for urgent, lane := range []*store.Lane{&depth.Bulk, &depth.Urgent} {
+			var first int64
+			tx.one("SELECT count(*), coalesce(min(due), ?) FROM queue WHERE urgent = ? AND due <= ?", []any{now, urgent, now}, &lane.Due, &first)
+			lane.Oldest = time.Duration(now-first) * time.Millisecond
+		}
+		var id string
+		var leased bool
+		tx.each("SELECT id, token != 0 FROM queue WHERE urgent IN (0, 1) AND due > ?", []any{now}, []any{&id, &leased}, func() {
+			if leased {
+				depth.Leased = append(depth.Leased, id)
+			} else {
+				depth.Delayed++
+			}
+		})
+	})
+	return depth, err
 }

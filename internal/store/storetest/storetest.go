@@ -7,6 +7,7 @@ import (
 	"maps"
 	"slices"
 	"strconv"
+	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -35,6 +36,7 @@ func Run(t *testing.T, fresh func(t *testing.T) Opener) {
 		"scan":                            suite.scan,
 		"dump":                            suite.dump,
 		"a snapshot is of one moment":     suite.snapshot,
+		"chosen ids, and the depth":       suite.depth,
 		"concurrent updates all survive":  suite.concurrentUpdates,
 		"repeats merge":                   suite.merging,
 		"work queued under a lease":       suite.queuedAgain,
@@ -370,4 +372,22 @@ func (s suite) snapshot() {
 	}))
 	testbed.Equal(s, "rows and members", len(values), size+2)
 	testbed.Equal(s, "generations", slices.Compact(slices.Collect(maps.Values(values))), []string{strconv.Itoa(queued)})
+}
+
+func (s suite) depth() {
+	s.apply(store.Step{Enqueue: []store.Work{{ID: "a"}, {ID: "\tб"}, {ID: "c"}, {ID: "d"}, {ID: "e", Urgent: true}}})
+	leases, err := s.store.Claim(s.Context(), false, 10, long, "\tб", "c", "e", "absent")
+	testbed.Must(s, err)
+	slices.SortFunc(leases, func(a, b store.Lease) int { return strings.Compare(a.ID, b.ID) })
+	testbed.Equal(s, "claimed", len(leases), 2)
+	s.apply(store.Step{Lease: &leases[1], Release: &store.Release{Retry: true, After: long}})
+	left, err := s.store.Backlog(s.Context(), 0, "\tб", "c", "e", "absent")
+	testbed.Must(s, err)
+	testbed.Equal(s, "left of those", left, 2)
+	time.Sleep(brief)
+	depth, err := s.store.Depth(s.Context())
+	testbed.Must(s, err)
+	testbed.Equal(s, "the oldest has waited", depth.Bulk.Oldest >= brief && depth.Urgent.Oldest >= brief, true)
+	depth.Bulk.Oldest, depth.Urgent.Oldest = 0, 0
+	testbed.Equal(s, "depth", depth, store.Depth{Bulk: store.Lane{Due: 2}, Urgent: store.Lane{Due: 1}, Delayed: 1, Leased: []string{"\tб"}})
 }

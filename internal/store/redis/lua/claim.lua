@@ -8,10 +8,22 @@ for _, id in ipairs(redis.call('ZRANGEBYSCORE', leased, '-inf', now)) do
 end
 
 local claimed = {}
-local due = redis.call('ZRANGEBYSCORE', lanes[urgent], '-inf', now, 'LIMIT', 0, limit)
+local due = {}
+if cursor == #ARGV then
+  due = redis.call('ZRANGEBYSCORE', lanes[urgent], '-inf', now, 'LIMIT', 0, limit)
+  if #due > 0 then
+    redis.call('ZREMRANGEBYRANK', lanes[urgent], 0, #due - 1)
+  end
+end
+while cursor < #ARGV and #due < limit do
+  local id = arg()
+  if due_by(urgent, id, now) then
+    redis.call('ZREM', lanes[urgent], id)
+    table.insert(due, id)
+  end
+end
 if #due > 0 then
   local token = string.format('%.0f', redis.call('INCR', counter))
-  redis.call('ZREMRANGEBYRANK', lanes[urgent], 0, #due - 1)
   for _, id in ipairs(due) do
     redis.call('ZADD', leased, now + term, id)
     put_lease(id, { token = token, urgent = urgent, again = 0 })

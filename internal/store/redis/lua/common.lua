@@ -46,3 +46,8 @@ local function lease_stands(id, token)
   return lease ~= nil and lease.token == token and tonumber(redis.call('ZSCORE', leased, id)) > now
 end
 
+local function due_by(urgent, id, moment)
+  local due = redis.call('ZSCORE', lanes[urgent], id)
+  return due and tonumber(due) <= moment
+end
+

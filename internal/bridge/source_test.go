@@ -1,4 +1,4 @@
-package daemon
+package bridge
 
 import (
 	"testing"
@@ -6,7 +6,6 @@ import (
 
 	"github.com/robfig/cron/v3"
 
-	"github.com/idbridge/idbridge/internal/bridge"
 	"github.com/idbridge/idbridge/internal/config"
 	"github.com/idbridge/idbridge/internal/ledger"
 	"github.com/idbridge/idbridge/internal/testbed"
@@ -15,7 +14,7 @@ import (
 func TestWhenARunIsDue(t *testing.T) {
 	nightly, err := cron.ParseStandard("CRON_TZ=Europe/Moscow 0 2 * * *") // 23:00 UTC
 	testbed.Must(t, err)
-	source := &bridge.Source{Source: config.Source{Cron: nightly}, Digest: "current"}
+	source := &Source{Source: config.Source{Cron: nightly}, Digest: "current"}
 	noon := time.Date(2030, 1, 1, 12, 0, 0, 0, time.UTC)
 	last := ledger.Run{Started: noon, Settings: "current"}
 	for name, test := range map[string]struct {
@@ -32,6 +31,6 @@ func TestWhenARunIsDue(t *testing.T) {
 		"a reset since it began":  {last: last, cursor: ledger.Cursor{ResetAt: noon.Add(time.Second)}, due: true},
 		"a reset before it began": {last: last, cursor: ledger.Cursor{ResetAt: noon.Add(-time.Second)}},
 	} {
-		testbed.Equal(t, name, isDue(source, test.last, test.cursor, noon.Add(test.after)), test.due)
+		testbed.Equal(t, name, source.NextRun(test.last, test.cursor, noon.Add(test.after)).Equal(noon.Add(test.after)), test.due)
 	}
 }

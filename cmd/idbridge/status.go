@@ -1,0 +1,69 @@
+package main
+
+import (
+	"fmt"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/idbridge/idbridge/internal/bridge"
+	"github.com/idbridge/idbridge/internal/inspect"
+	"github.com/idbridge/idbridge/internal/words"
+)
+
+func (a *app) statusCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "status",
+		Short: "Show the sources, the queue, failures and holds",
+		Args:  cobra.NoArgs,
+		RunE: func(command *cobra.Command, _ []string) error {
+			return a.withBridge(command.Context(), reading, func(opened *bridge.Bridge) error {
+				status, err := inspect.ReadStatus(command.Context(), opened)
+				if err != nil {
+					return err
+				}
+				return a.print(status, func(out printer) { out.status(status) })
+			})
+		},
+	}
+}
+
+func seconds(count float64) string { return words.Span(time.Duration(count * float64(time.Second))) }
+
+func (p printer) status(status inspect.Status) {
+	for _, source := range status.Sources {
+		p.linef(bold, "Source %s (%s)", source.Name, source.Type)
+		if run := source.LastRun; run == nil {
+			p.linef(normal, "  Last run: none")
+		} else {
+			p.linef(normal, "  Last run: %s; %s, %s; %d added, %d changed, %d removed", words.Moment(run.Finished),
+				words.People(run.People), words.Count(run.Groups, "group", "groups"), run.Added, run.Changed, run.Removed)
+		}
+		if source.NextRun.After(status.Now.Add(time.Second)) {
+			p.linef(normal, "  Next run: %s, under serve", words.Moment(source.NextRun))
+		} else {
+			p.linef(normal, "  Next run: due now, under serve")
+		}
+		if source.Lag != nil {
+			p.linef(normal, "  Lag:      %s", seconds(*source.Lag))
+		}
+		if source.Error != "" {
+			p.linef(red, "  Failing:  %s", source.Error)
+		}
+		p.blank()
+	}
+	queue := status.Queue
+	line := fmt.Sprintf("Queue: %d urgent, %d bulk, %d being worked on, %d to be retried later", queue.Urgent, queue.Bulk, queue.Working, queue.Delayed)
+	if queue.Urgent+queue.Bulk > 0 {
+		line += "; the oldest has waited " + seconds(max(queue.OldestUrgent, queue.OldestBulk))
+	}
+	p.linef(normal, "%s", line)
+	p.linef(normal, "Operations in flight: %d", len(status.Operations))
+	listSome(p, status.Operations, func(operation inspect.Operation) string {
+		return fmt.Sprintf("%s %s %s", operation.Action, operation.Name(), operation.ID)
+	})
+	if len(status.Failures)+len(status.Holds) == 0 {
+		p.linef(green, "No failures, and no holds.")
+	}
+	p.attention(status.Failures, status.Holds, false)
+}

@@ -1,0 +1,23 @@
+name: idbridge
+arch: ${ARCH}
+version: ${VERSION}
+version_schema: none
+section: admin
+maintainer: The idbridge project
+description: Keeps a Yandex Identity Hub user pool in step with your directories
+depends: [passwd]
+recommends: [ca-certificates]
+contents:
+  - {src: dist/deb/idbridge, dst: /usr/bin/idbridge, file_info: {mode: 0755}}
+  - {src: deploy/idbridge.service, dst: /lib/systemd/system/idbridge.service, file_info: {mode: 0644}}
+  - {src: deploy/deb/idbridge.yaml, dst: /etc/idbridge/idbridge.yaml, type: config|noreplace, file_info: {mode: 0640}}
+  - {src: dist/deb/completion.bash, dst: /usr/share/bash-completion/completions/idbridge, file_info: {mode: 0644}}
+  - {src: dist/deb/completion.zsh, dst: /usr/share/zsh/vendor-completions/_idbridge, file_info: {mode: 0644}}
+  - {src: README.md, dst: /usr/share/doc/idbridge/README.md}
+  - {src: config.example.yaml, dst: /usr/share/doc/idbridge/config.example.yaml}
+  - {src: docs, dst: /usr/share/doc/idbridge/docs, type: tree}
+  - {src: deploy/idbridge.schema.json, dst: /usr/share/idbridge/idbridge.schema.json}
+  - {src: deploy/alerts.yaml, dst: /usr/share/idbridge/alerts.yaml}
+scripts:
+  postinstall: deploy/deb/postinstall.sh
+  preremove: deploy/deb/preremove.sh

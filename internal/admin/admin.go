@@ -1,0 +1,65 @@
+// Package admin serves the console and the JSON API. Both show the same views and
+// take the same actions. The console is rendered here, and has no script.
+package admin
+
+import (
+	"context"
+	"errors"
+	"net"
+	"net/http"
+	"strings"
+	"time"
+
+	"github.com/idbridge/idbridge/internal/bridge"
+	"github.com/idbridge/idbridge/internal/config"
+	"github.com/idbridge/idbridge/internal/inspect"
+)
+
+// requestTimeout leaves room for a search of a large store.
+const requestTimeout = time.Minute
+
+type server struct {
+	*bridge.Bridge
+	gate
+}
+
+// NewHandler returns the console and the API of a bridge that has an admin token.
+func NewHandler(opened *bridge.Bridge) http.Handler {
+	s := &server{Bridge: opened, gate: gate{token: opened.Config.Admin.Token, now: opened.Store.Clock}}
+	mux := http.NewServeMux()
+	mux.Handle("/api/", s.api())
+	s.addPages(mux)
+	protected := http.NewCrossOriginProtection().Handler(mux)
+	return http.HandlerFunc(func(writer http.ResponseWriter, request *http.Request) {
+		header := writer.Header()
+		header.Set("Content-Security-Policy", "default-src 'none'; style-src 'self'; img-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'")
+		header.Set("X-Content-Type-Options", "nosniff")
+		header.Set("Referrer-Policy", "same-origin")
+		header.Set("Cache-Control", "no-store")
+		ctx, cancel := context.WithTimeout(request.Context(), requestTimeout)
+		defer cancel()
+		request.Body = http.MaxBytesReader(writer, request.Body, 64<<10)
+		protected.ServeHTTP(writer, request.WithContext(ctx))
+	})
+}
+
+// statusOf sorts an error into the caller's fault or ours.
+func statusOf(err error) int {
+	_, badInput := errors.AsType[*config.Error](err)
+	switch {
+	case errors.Is(err, bridge.ErrNoHold), errors.Is(err, inspect.ErrNotOne):
+		return http.StatusNotFound
+	case badInput:
+		return http.StatusBadRequest
+	}
+	return http.StatusServiceUnavailable
+}
+
+// actor names the caller for the audit log. With one token for all, the address is all there is.
+func actor(request *http.Request) string {
+	host, _, _ := net.SplitHostPort(request.RemoteAddr)
+	if strings.HasPrefix(request.URL.Path, "/api/") {
+		return host + " by the API"
+	}
+	return host + " in the console"
+}

@@ -1,0 +1,104 @@
+package bridge
+
+import (
+	"context"
+	"fmt"
+	"slices"
+
+	"github.com/idbridge/idbridge/connectors"
+	"github.com/idbridge/idbridge/internal/holds"
+	"github.com/idbridge/idbridge/internal/ledger"
+	"github.com/idbridge/idbridge/internal/membership"
+	"github.com/idbridge/idbridge/internal/store"
+	"github.com/idbridge/idbridge/sync/ingest"
+	"github.com/idbridge/idbridge/sync/scheduler"
+)
+
+// Refresh records what a directory now says of some people and groups, and
+// returns the holds that follow. If only its groups cannot be read, it asks for a
+// full run, which is retried and reports the cause.
+func (b *Bridge) Refresh(ctx context.Context, backend store.Store, source *Source, changes connectors.Changes) ([]holds.Hold, error) {
+	if len(changes.IDs)+len(changes.Others) == 0 && !changes.AnyGroup {
+		return nil, nil
+	}
+	ctx, span := b.Telemetry.Tracer.Start(ctx, "read changes of "+source.Name)
+	defer span.End()
+	keeper := holds.Keeper{Rows: backend, Policies: b.Policies}
+	if err := source.Directory.Refresh(ctx, backend, changes.IDs); err != nil {
+		return nil, err
+	}
+	held, err := keeper.DecideLive(ctx, changes.IDs)
+	if err != nil || !source.Groups.Enabled {
+		return held, err
+	}
+	removals, err := source.Directory.RefreshGroups(ctx, backend, changes)
+	if err != nil {
+		return held, LeaveGroupsToRun(ctx, backend, source, err)
+	}
+	waves := holds.Waves{}
+	waves.Add(removals...)
+	more, err := keeper.DecideWaves(ctx, waves)
+	return append(held, more...), err
+}
+
+// LeaveGroupsToRun asks for a full run in place of a directory's error, and returns any other.
+func LeaveGroupsToRun(ctx context.Context, backend store.Store, source *Source, cause error) error {
+	if !ingest.IsIncomplete(cause) || ctx.Err() != nil {
+		return cause
+	}
+	return ledger.RequestRun(ctx, backend, source.Name)
+}
+
+// QueuePeople reads some ids again in every directory, and has their accounts
+// compared with the pool. It returns the work that is theirs: people, then groups.
+func (b *Bridge) QueuePeople(ctx context.Context, keys []string) (work [2][]string, err error) {
+	before, err := membership.GroupsOf(ctx, b.Store, b.Policies, keys...)
+	if err != nil {
+		return work, err
+	}
+	for _, source := range b.Sources {
+		if source.Directory != nil {
+			if _, err := b.Refresh(ctx, b.Store, source, connectors.Changes{IDs: keys}); err != nil {
+				return work, fmt.Errorf("source %s: %w", source.Name, err)
+			}
+		}
+	}
+	cases, err := ledger.Hosts(ctx, b.Store, keys...)
+	if err != nil {
+		return work, err
+	}
+	var urgent store.Step
+	for _, found := range cases {
+		if found.Person.Exists() {
+			work[0], urgent.Enqueue = append(work[0], found.Person.ID), append(urgent.Enqueue, store.Work{ID: found.Person.ID, Urgent: true})
+		}
+	}
+	if err := ledger.Doubt(ctx, b.Store, slices.Compact(slices.Sorted(slices.Values(work[0])))); err != nil {
+		return work, err
+	}
+	after, err := membership.GroupsOf(ctx, b.Store, b.Policies, keys...)
+	for _, group := range slices.Concat(before, after) {
+		work[1] = append(work[1], ledger.GroupWork(group, false).ID)
+	}
+	if err == nil {
+		_, err = store.Apply(ctx, b.Store, urgent)
+	}
+	work[0] = slices.Concat(work[0], keys)
+	return work, err
+}
+
+// SyncPeople is QueuePeople, and then waits for that work alone. A daemon may be the one to do it.
+func (b *Bridge) SyncPeople(ctx context.Context, keys []string) (*Result, error) {
+	result := newResult(true)
+	work, err := b.QueuePeople(ctx, keys)
+	for _, ids := range work {
+		if err == nil && len(ids) > 0 {
+			err = b.WithWorkers(ctx, WorkOptions{Only: ids, OnChange: result.addChange}, func(workers *scheduler.Scheduler) error { return workers.Drain(ctx) })
+		}
+	}
+	if err == nil {
+		err = b.collectIf(ctx, result, func(id string, _ ledger.Who) bool { return slices.Contains(work[0], id) }, func(hold holds.Hold) bool { return hold.Concerns(work[0]) })
+	}
+	result.finish()
+	return result, err
+}
