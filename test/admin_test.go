@@ -53,7 +53,7 @@ func TestTheAPI(t *testing.T) {
 		api := startConsole(w, "").admin
 		status := api.get("/api/v1/status")
 		testbed.Equal(t, "status", []string{status.at("sources/*/name"), status.at("sources/*/failures"), status.at("sources/*/held_changes")}, []string{"idp corp", "0 1", "0 7"})
-		testbed.Contains(t, api.get("/api/v1/runs").at("runs/*/removed"), "7")
+		testbed.Eventually(t, "the run is listed", func() bool { return strings.Contains(api.get("/api/v1/runs").at("runs/*/removed"), "7") })
 		testbed.Equal(t, "who fails", api.get("/api/v1/failures").at("failures/*/subjects/*/login"), "u01@example.com")
 		testbed.Equal(t, "matches", api.get("/api/v1/search?q=BOLD").at("matches/*/key"), "id-u00")
 		testbed.Equal(t, "groups", api.get("/api/v1/explain?who=u00").at("people/*/member_of/*"), "sales")

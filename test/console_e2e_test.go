@@ -34,7 +34,7 @@ func TestTheConsoleInChromium(t *testing.T) {
 	defer cancel()
 	var complaints testbed.Buffer
 	testbed.Must(t, chromedp.Listen(ctx, func(event any) {
-		if entry, ok := event.(*cdplog.EventEntryAdded); ok && entry.Entry.Level == cdplog.LevelError && !strings.Contains(entry.Entry.Text, "401") {
+		if entry, ok := event.(*cdplog.EventEntryAdded); ok && entry.Entry.Level == "error" && !strings.Contains(entry.Entry.Text, "401") {
 			_, _ = fmt.Fprintln(&complaints, entry.Entry.Text)
 		}
 	}))

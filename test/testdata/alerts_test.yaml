@@ -1,6 +1,7 @@
 rule_files: [../../deploy/alerts.yaml]
 tests:
-  - input_series:
+  - interval: 1m
+    input_series:
       - {series: 'idbridge_holds{job="j",instance="a",source="corp"}', values: 0 0 1 1 1 1}
       - {series: 'idbridge_holds{job="j",instance="b",source="corp"}', values: 0 0 1 1 1 1}
       - {series: 'idbridge_store_up{job="j"}', values: 1 1 0 0 0 0}
