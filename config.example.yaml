@@ -58,6 +58,8 @@ sources:
     bind:
       user: svc-sync@corp.example        # or 'CORP\svc-sync', or a DN
       password: "${AD_PASSWORD}"         # or password_file
+      # keytab: svc-sync.keytab          # Kerberos, in place of the password
+      # cert_file: client.pem            # a client certificate, with key_file
     users:                               # everybody in the domain by default
       bases: ["OU=Staff,DC=corp,DC=example"]
       filter: (mail=*)

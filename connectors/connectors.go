@@ -8,6 +8,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/google/uuid"
+
 	"github.com/idbridge/idbridge/internal/secret"
 )
 
@@ -149,4 +151,12 @@ type GroupPush struct {
 	WantedID, SpareID string
 	Joined, Left      Members
 	Deleted           bool
+}
+
+// SwapGUID converts between a UUID and Windows's layout, whose first three fields are little-endian.
+func SwapGUID(guid uuid.UUID) uuid.UUID {
+	slices.Reverse(guid[0:4])
+	slices.Reverse(guid[4:6])
+	slices.Reverse(guid[6:8])
+	return guid
 }

@@ -80,6 +80,8 @@ func TestActiveDirectory(t *testing.T) {
 		{"primary groups", domain.testPrimaryGroups},
 		{"check", domain.testCheck},
 		{"with a provider", domain.testHybrid},
+		{"taking over", domain.testTakeOver},
+		{"Kerberos", domain.testKerberos}, // last, as it switches NTLM off
 	} {
 		t.Run(test.name, func(t *testing.T) { test.body(domain{d.For(t)}, t) })
 	}

@@ -79,6 +79,8 @@ func addBehaviourFlags(flags *pflag.FlagSet, b *emulator.Behaviour) {
 	flags.BoolVar(&b.PartialBatches, "partial-batches", false, "keep the deltas that came before a refused one")
 	flags.BoolVar(&b.ListHidesExternal, "list-hides-external", false, "leave external groups out of the organization's List")
 	flags.BoolVar(&b.DenyGroups, "deny-groups", false, "answer PERMISSION_DENIED to every call about groups")
+	flags.BoolVar(&b.AgentRunning, "agent-running", false, "show an open session of the vendor's agent")
+	flags.BoolVar(&b.Writeback, "writeback", false, "show that agent's password writeback as switched on")
 	flags.IntVar(&b.MinPasswordLength, "min-password-length", 8, "the pool's policy for passwords that are not hashes")
 	flags.IntVar(&b.PasswordLifetimeDays, "password-lifetime", 0, "at sign-in, refuse passwords older than so many `DAYS`")
 }

@@ -1,8 +1,16 @@
 package main
 
 import (
+	"cmp"
 	_ "embed"
+	"fmt"
 	"io"
+	"path/filepath"
+
+	"github.com/idbridge/idbridge/internal/agent"
+	"github.com/idbridge/idbridge/internal/config"
+	"github.com/idbridge/idbridge/internal/textfile"
+	"github.com/idbridge/idbridge/internal/words"
 
 	"github.com/spf13/cobra"
 )
@@ -11,19 +19,36 @@ import (
 var starter string
 
 func (a *app) initCommand() *cobra.Command {
-	return &cobra.Command{
+	var agentFile string
+	command := &cobra.Command{
 		Use:     "init",
-		Short:   "Print a configuration to start from",
+		Short:   "Print a configuration to start from, or one translated from the vendor agent's",
 		Example: "  idbridge init > idbridge.yaml",
 		Args:    cobra.NoArgs,
-		RunE: func(*cobra.Command, []string) error {
-			if a.json {
-				return a.printJSON(struct {
-					Config string `json:"config"`
-				}{starter})
-			}
-			_, err := io.WriteString(a.stdout, starter)
-			return err
-		},
+		RunE:    func(*cobra.Command, []string) error { return a.printConfig(agentFile) },
 	}
+	command.Flags().StringVar(&agentFile, "from-agent", "", "translate the Sync Agent's configuration `FILE`")
+	return command
+}
+
+func (a *app) printConfig(agentFile string) error {
+	printed := agent.Translation{Config: starter, Notes: []string{}}
+	if agentFile != "" {
+		text, err := textfile.Read(agentFile)
+		folder, folderErr := filepath.Abs(filepath.Dir(agentFile))
+		if err = cmp.Or(err, folderErr); err == nil {
+			printed, err = agent.Translate(text, folder)
+		}
+		if err != nil {
+			return config.Errorf("%s cannot be translated: %v", agentFile, err)
+		}
+	}
+	if a.json {
+		return a.printJSON(printed)
+	}
+	if len(printed.Notes) > 0 {
+		_, _ = fmt.Fprintf(a.stderr, "The comments at the top list %s to look at.\n", words.Count(len(printed.Notes), "thing", "things"))
+	}
+	_, err := io.WriteString(a.stdout, printed.Config)
+	return err
 }

@@ -29,6 +29,7 @@ const (
 	exitFailed    = 1
 	exitUsage     = 2
 	exitAttention = 3
+	exitDiffers   = 4
 )
 
 func main() {
@@ -101,7 +102,8 @@ func (a *app) rootCommand() *cobra.Command {
 		Long: `idbridge keeps a Yandex Identity Hub user pool in step with your directories.
 
 Exit codes: 0 done; 1 could not run, or a read was incomplete; 2 bad usage or
-configuration; 3 ran, with failures, conflicts or holds left for a person.`,
+configuration; 3 ran, with failures, conflicts or holds left for a person;
+4 the pool differs, with plan --detailed-exitcode.`,
 		SilenceErrors: true, SilenceUsage: true,
 		PersistentPreRunE: func(command *cobra.Command, _ []string) error {
 			err := errors.Join(command.ValidateRequiredFlags(), command.ValidateFlagGroups())
@@ -112,7 +114,7 @@ configuration; 3 ran, with failures, conflicts or holds left for a person.`,
 	root.PersistentFlags().StringVarP(&a.configPath, "config", "c", "idbridge.yaml", "the configuration `FILE`")
 	root.PersistentFlags().BoolVar(&a.json, "json", false, "print the result as one JSON document")
 	root.AddCommand(a.demoCommand(), a.initCommand(), a.checkCommand(), a.planCommand(), a.syncCommand(), a.serveCommand(),
-		a.statusCommand(), a.explainCommand(), a.approveCommand(), a.retryCommand(), a.unbindCommand(), a.storeCommand(), a.emulatorCommand(), a.versionCommand())
+		a.statusCommand(), a.explainCommand(), a.approveCommand(), a.retryCommand(), a.unbindCommand(), a.tempPasswordsCommand(), a.storeCommand(), a.emulatorCommand(), a.versionCommand())
 	return root
 }
 

@@ -11,5 +11,6 @@ func (a *app) planCommand() *cobra.Command {
 		RunE:  func(command *cobra.Command, _ []string) error { return a.fullRun(command.Context(), request) },
 	}
 	a.addRunFlags(command, &request)
+	command.Flags().BoolVar(&request.detailedExitCode, "detailed-exitcode", false, "exit 4 if a sync would change anything")
 	return command
 }

@@ -138,7 +138,9 @@ func (p printer) pool(pool survey.Report) {
 	if pool.SuspendedInCloud > 0 {
 		line += fmt.Sprintf(", %d suspended by a cloud administrator and left so", pool.SuspendedInCloud)
 	}
-	p.linef(normal, "%s", line)
+	if p.linef(normal, "%s", line); pool.Deferred > 0 {
+		p.linef(normal, "Left for a later wave by --limit: %s", words.People(pool.Deferred))
+	}
 }
 
 func (p printer) totals(result *bridge.Result, rehearsed, whole bool) {

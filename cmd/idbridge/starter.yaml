@@ -1,4 +1,4 @@
-# Fill this in, then run "idbridge plan", which changes nothing.
+# Fill this in, then run "idbridge check" and "idbridge plan", which change nothing.
 
 hub:
   userpool_id: ek0example

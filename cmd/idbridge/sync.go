@@ -1,15 +1,20 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"io"
 	"os"
+	"strconv"
+	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/idbridge/idbridge/internal/bridge"
 	"github.com/idbridge/idbridge/internal/config"
 	"github.com/idbridge/idbridge/internal/inspect"
+	"github.com/idbridge/idbridge/internal/sheet"
 )
 
 func (a *app) syncCommand() *cobra.Command {
@@ -28,7 +33,7 @@ func (a *app) syncCommand() *cobra.Command {
 	}
 	a.addRunFlags(command, &request)
 	command.Flags().StringVar(&who, "user", "", "sync only `WHO`: a login, an email or an id")
-	for _, other := range []string{"source", "claim-orphans"} {
+	for _, other := range []string{"source", "claim-orphans", "limit", "report"} {
 		command.MarkFlagsMutuallyExclusive("user", other)
 	}
 	return command
@@ -39,11 +44,23 @@ type runRequest struct {
 	rehearse     bool
 	sources      []string
 	claimOrphans string
+	// limit is nil without the flag.
+	limit            *int
+	reportFile       string
+	detailedExitCode bool
 }
 
 func (a *app) addRunFlags(command *cobra.Command, r *runRequest) {
 	command.Flags().StringSliceVar(&r.sources, "source", nil, "read only the source with this `NAME`; can be repeated")
 	command.Flags().StringVar(&r.claimOrphans, "claim-orphans", "", "treat the pool's orphans as removals of this `SOURCE`")
+	command.Flags().StringVar(&r.reportFile, "report", "", "write a row for each person to this CSV `FILE`")
+	command.Flags().Func("limit", "create at most `N` new people, the first by login", func(text string) error {
+		limit, err := strconv.Atoi(text)
+		if r.limit = &limit; err != nil || limit < 0 {
+			return errors.New("expected a whole number, 0 or more")
+		}
+		return nil
+	})
 	for _, name := range []string{"source", "claim-orphans"} {
 		_ = command.RegisterFlagCompletionFunc(name, a.completeSource)
 	}
@@ -59,7 +76,7 @@ func (a *app) completeSource(*cobra.Command, []string, string) (names []string, 
 }
 
 func (r *runRequest) options(opened *bridge.Bridge) (options bridge.RunOptions, err error) {
-	options.ClaimOrphans = r.claimOrphans
+	options.ClaimOrphans, options.Limit = r.claimOrphans, r.limit
 	if options.Sources, err = opened.Select(r.sources); err != nil || r.claimOrphans == "" {
 		return options, err
 	}
@@ -80,17 +97,37 @@ func (a *app) fullRun(ctx context.Context, request runRequest) error {
 		if err != nil {
 			return err
 		}
+		if request.reportFile != "" {
+			// Finding out afterwards would lose the operation ids.
+			if err := writePrivately(request.reportFile, func(file io.Writer) error { return writeReport(file, nil) }); err != nil {
+				return err
+			}
+			options.Report = func(rows []bridge.Row) error {
+				return writePrivately(request.reportFile, func(file io.Writer) error { return writeReport(file, rows) })
+			}
+		}
 		bar := newProgressBar(a.stderr)
 		options.Progress = bar.show
 		result, err := opened.Sync(ctx, options)
 		bar.clear()
 
-		if result.NeedsAttention() {
+		if request.detailedExitCode && result.Differs() {
+			a.code = exitDiffers
+		} else if result.NeedsAttention() {
 			a.code = exitAttention
 		}
 		err = errors.Join(err, result.ReadError())
 		return errors.Join(err, a.printResult(result, request.rehearse, err))
 	})
+}
+
+func writeReport(file io.Writer, rows []bridge.Row) error {
+	out, err := sheet.New(file, "login", "full_name", "source", "external_id", "dn", "action", "outcome", "reason", "operation_id")
+	for _, row := range rows {
+		out.Add(row.Login, row.FullName, row.Source, row.ExternalID, row.DN, cmp.Or(strings.Join(row.Actions, " "), "none"),
+			row.Outcome, strings.Join(row.Reasons, " | "), strings.Join(row.OperationIDs, " "))
+	}
+	return cmp.Or(err, out.Flush())
 }
 
 func (a *app) printResult(result *bridge.Result, rehearsed bool, runErr error) error {

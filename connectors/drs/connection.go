@@ -6,7 +6,8 @@ import (
 	"errors"
 	"fmt"
 	"net"
-	"time"
+
+	"github.com/oiweiwei/go-msrpc/ssp/krb5"
 
 	"github.com/google/uuid"
 	"github.com/oiweiwei/go-msrpc/dcerpc"
@@ -51,16 +52,35 @@ func (d hostDialer) DialContext(ctx context.Context, network, address string) (n
 	return socket, err
 }
 
-func connect(ctx context.Context, host, bindName string, password secret.Text, timeout time.Duration) (*connection, error) {
+// signIn offers one mechanism only, so that Kerberos never falls back to NTLM.
+func (o Options) signIn(host, bindName string) ([]gssapi.ContextOption, error) {
+	if o.Kerberos == nil {
+		return []gssapi.ContextOption{
+			gssapi.WithCredential(credential.NewFromPassword(bindName, o.Password.Reveal())), gssapi.WithMechanismFactory(ssp.SPNEGO), gssapi.WithMechanismFactory(ssp.NTLM),
+		}, nil
+	}
+	keys, settings, err := o.Kerberos.Load(host)
+	if err != nil {
+		return nil, err
+	}
+	return []gssapi.ContextOption{
+		gssapi.WithCredential(credential.NewFromKeytabV8(o.Kerberos.Name+"@"+o.Kerberos.Realm, keys)), gssapi.WithMechanismFactory(ssp.SPNEGO),
+		gssapi.WithMechanismFactory(ssp.KRB5, &krb5.Config{KRB5Config: settings, DCEStyle: true, DisablePAFXFAST: true}),
+	}, nil
+}
+
+func connect(ctx context.Context, host, bindName string, options Options) (*connection, error) {
+	signIn, err := options.signIn(host, bindName)
+	if err != nil {
+		return nil, err
+	}
 	// The library ties a connection to the context that it was made with.
 	lifetime, end := context.WithCancel(context.WithoutCancel(ctx))
 	defer context.AfterFunc(ctx, end)()
 	opened := &connection{host: host, close: end}
-	secured := gssapi.NewSecurityContext(lifetime,
-		gssapi.WithCredential(credential.NewFromPassword(bindName, password.Reveal())),
-		gssapi.WithMechanismFactory(ssp.SPNEGO), gssapi.WithMechanismFactory(ssp.NTLM))
+	secured := gssapi.NewSecurityContext(lifetime, signIn...)
 
-	dialer, limit := dcerpc.WithDialer(hostDialer{lifetime: lifetime, host: host}), dcerpc.WithTimeout(timeout)
+	dialer, limit := dcerpc.WithDialer(hostDialer{lifetime: lifetime, host: host}), dcerpc.WithTimeout(options.Timeout)
 	transport, err := dcerpc.Dial(secured, "ncacn_ip_tcp:"+host, dialer, limit,
 		epm.EndpointMapper(secured, net.JoinHostPort(host, "135"), dialer, limit, dcerpc.WithInsecure()))
 	if err == nil {

@@ -13,6 +13,7 @@ import (
 	"github.com/google/uuid"
 
 	"github.com/idbridge/idbridge/connectors"
+	"github.com/idbridge/idbridge/internal/kerberos"
 	"github.com/idbridge/idbridge/internal/secret"
 )
 
@@ -31,11 +32,17 @@ const (
 	refusalMemory  = 10 * time.Second
 )
 
+// Options say how to sign in: by Kerberos if that is set, or else by NTLM.
+type Options struct {
+	Password secret.Text
+	Kerberos *kerberos.Account
+	Timeout  time.Duration
+}
+
 // Client holds one connection. It is safe for concurrent use, and makes one
 // request at a time.
 type Client struct {
-	password secret.Text
-	timeout  time.Duration
+	options Options
 
 	mu          sync.Mutex
 	connection  *connection
@@ -44,9 +51,7 @@ type Client struct {
 }
 
 // New returns a client. It connects on first use.
-func New(password secret.Text, timeout time.Duration) *Client {
-	return &Client{password: password, timeout: timeout}
-}
+func New(options Options) *Client { return &Client{options: options} }
 
 // NTHash returns an account's hash in hex, or nothing if it has none. A missing
 // right is a *connectors.RefusedError.
@@ -75,7 +80,7 @@ func (c *Client) NTHash(ctx context.Context, host, bindName string, guid uuid.UU
 		}
 		c.failure, c.failedUntil = err, time.Now().Add(refusalMemory)
 	case err != nil && c.connection == nil && ctx.Err() == nil:
-		err = fmt.Errorf("replication from %s, which needs TCP port 135, the dynamic RPC ports and NTLM: %w", host, err)
+		err = fmt.Errorf("replication from %s, which needs TCP port 135, the dynamic RPC ports, and NTLM or bind.keytab: %w", host, err)
 		c.failure, c.failedUntil = err, time.Now().Add(max(faultMemory, min(faultMemoryFactor*time.Since(began), time.Minute)))
 	}
 	return hash, err
@@ -83,7 +88,7 @@ func (c *Client) NTHash(ctx context.Context, host, bindName string, guid uuid.UU
 
 // fetch drops the connection after any error but those that concern one account.
 func (c *Client) fetch(ctx context.Context, host, bindName string, guid uuid.UUID, rid uint32) (hash secret.Text, err error) {
-	ctx, cancel := context.WithTimeout(ctx, c.timeout)
+	ctx, cancel := context.WithTimeout(ctx, c.options.Timeout)
 	defer cancel()
 	if c.connection != nil && c.connection.host != host {
 		c.disconnect()
@@ -91,7 +96,7 @@ func (c *Client) fetch(ctx context.Context, host, bindName string, guid uuid.UUI
 	if c.connection == nil {
 		connecting, cancel := context.WithTimeout(ctx, connectTimeout)
 		defer cancel()
-		if c.connection, err = connect(connecting, host, bindName, c.password, c.timeout); err != nil {
+		if c.connection, err = connect(connecting, host, bindName, c.options); err != nil {
 			return hash, err
 		}
 	}

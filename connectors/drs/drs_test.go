@@ -7,7 +7,6 @@ import (
 	"github.com/google/uuid"
 	"github.com/oiweiwei/go-msrpc/msrpc/drsr/drsuapi/v4"
 
-	"github.com/idbridge/idbridge/internal/secret"
 	"github.com/idbridge/idbridge/internal/testbed"
 )
 
@@ -29,7 +28,7 @@ func TestARequestNamesOneAttributeOfOneObject(t *testing.T) {
 }
 
 func TestKrbtgtIsRefusedBeforeAnyConnection(t *testing.T) {
-	_, err := New(secret.Text{}, time.Second).NTHash(t.Context(), "127.0.0.1", "svc", uuid.UUID{}, 502)
+	_, err := New(Options{Timeout: time.Second}).NTHash(t.Context(), "127.0.0.1", "svc", uuid.UUID{}, 502)
 	testbed.Fails(t, err, "built-in account")
 }
 

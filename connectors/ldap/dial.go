@@ -13,6 +13,8 @@ import (
 
 	ber "github.com/go-asn1-ber/asn1-ber"
 	goldap "github.com/go-ldap/ldap/v3"
+
+	"github.com/idbridge/idbridge/internal/kerberos"
 )
 
 // The library would take a 2 GiB packet. This holds a group of half a million members.
@@ -44,16 +46,45 @@ func dial(ctx context.Context, options Options, address string) (*server, error)
 	err = connection.do(ctx, func() error { return connection.secure(ctx, tlsConfig, implicitTLS, options.Plaintext) })
 	if err != nil {
 		err = explainTLS(err)
-	} else if options.BindUser != "" {
-		err = explainBind(connection.do(ctx, func() error {
-			return connection.conn.Bind(options.BindUser, options.BindPassword.Reveal())
-		}), options.BindUser)
+	} else {
+		err = connection.bind(ctx, options)
 	}
 	if err != nil {
 		connection.close()
 		return nil, err
 	}
 	return connection, nil
+}
+
+func (s *server) bind(ctx context.Context, options Options) error {
+	switch {
+	case options.Kerberos != nil:
+		var cause error
+		err := s.do(ctx, func() error {
+			cause = options.Kerberos.Bind(s.conn, s.host)
+			return cause
+		})
+		return explainKerberos(cmp.Or(ctx.Err(), cause, err), options.BindUser, s.host)
+	case options.External:
+		if err := s.do(ctx, s.conn.ExternalBind); err != nil {
+			return fmt.Errorf("bind with the certificate: %w; the server must ask for one, trust its issuer, and map its subject to an account", err)
+		}
+	case options.BindUser != "":
+		return explainBind(s.do(ctx, func() error { return s.conn.Bind(options.BindUser, options.BindPassword.Reveal()) }), options.BindUser)
+	}
+	return nil
+}
+
+func explainKerberos(err error, user, host string) error {
+	switch {
+	case err == nil:
+		return nil
+	case kerberos.RefusesKey(err):
+		return fmt.Errorf("%w for %s: %w; check the account, and export a new keytab if its password has changed", errBadCredentials, user, err)
+	case goldap.IsErrorWithCode(err, goldap.LDAPResultStrongAuthRequired):
+		return fmt.Errorf(`the server refuses Kerberos on this connection: %w; use TLS, and on Samba set "ldap server require strong auth = allow_sasl_over_tls"`, err)
+	}
+	return fmt.Errorf("bind as %s by Kerberos: %w; url must name the server as its principal ldap/%s does, port 88 must be open, and the clocks must agree", user, err, host)
 }
 
 func (s *server) secure(ctx context.Context, config *tls.Config, implicitTLS, plaintext bool) error {

@@ -10,6 +10,8 @@ import (
 	"unicode/utf8"
 
 	"github.com/google/uuid"
+
+	"github.com/idbridge/idbridge/connectors"
 )
 
 // Dialect is a family of directory servers.
@@ -75,7 +77,7 @@ func (s *session) id(entry record) string {
 	value := entry.value(name)
 	switch {
 	case isGUIDAttribute(name) && len(value) == len(uuid.UUID{}):
-		return swapGUID(uuid.UUID([]byte(value))).String()
+		return connectors.SwapGUID(uuid.UUID([]byte(value))).String()
 	case !utf8.ValidString(value), len(entry.attributes[name]) > 1:
 		return ""
 	case s.options.IDAttribute == "", isGUIDAttribute(name), name == "entryuuid":
@@ -88,19 +90,11 @@ func (s *session) idFilter(ids []string) string {
 	name, values := s.idAttribute(), slices.Clone(ids)
 	for index, id := range ids {
 		if guid, err := uuid.Parse(id); err == nil && isGUIDAttribute(name) {
-			raw := swapGUID(guid)
+			raw := connectors.SwapGUID(guid)
 			values[index] = string(raw[:])
 		}
 	}
 	return anyValue(name, values...)
-}
-
-// swapGUID converts between a UUID and Windows's layout, whose first three fields are little-endian.
-func swapGUID(guid uuid.UUID) uuid.UUID {
-	slices.Reverse(guid[0:4])
-	slices.Reverse(guid[4:6])
-	slices.Reverse(guid[6:8])
-	return guid
 }
 
 // personFilter matches every entry that could be a person, in scope or not.
@@ -173,15 +167,20 @@ func (s *session) scopeAttributes() []string {
 }
 
 func (s *session) stateAttributes() []string {
+	own := strings.Fields(s.options.DisabledAttribute)
 	if s.dialect == ActiveDirectory {
-		return []string{"userAccountControl"}
+		return append(own, "userAccountControl")
 	}
-	return []string{"nsAccountLock", "pwdAccountLockedTime"}
+	return append(own, "nsAccountLock", "pwdAccountLockedTime")
 }
 
 // state reports whether an administrator has disabled the entry. A lockout
 // after bad guesses does not count, as anybody can cause one.
 func (s *session) state(entry record) (disabled bool, unknown string) {
+	disables := func(value string) bool { return strings.EqualFold(strings.TrimSpace(value), s.options.DisabledValue) }
+	if slices.ContainsFunc(entry.attributes[strings.ToLower(s.options.DisabledAttribute)], disables) {
+		return true, ""
+	}
 	if s.dialect == ActiveDirectory {
 		flags, known := accountControl(entry)
 		if !known {

@@ -84,7 +84,7 @@ func (s *session) replicate(ctx context.Context, entry record, password connecto
 	if err != nil {
 		return password, err
 	}
-	hash, err := s.options.Replicator.NTHash(ctx, s.server.host, bindName, swapGUID(uuid.UUID([]byte(guid))), rid)
+	hash, err := s.options.Replicator.NTHash(ctx, s.server.host, bindName, connectors.SwapGUID(uuid.UUID([]byte(guid))), rid)
 	if err != nil {
 		return password, err
 	}

@@ -19,7 +19,10 @@ func (s *session) forGroups() *session {
 	groups := &session{directory: s.directory, server: s.server, options: s.options, dialect: s.dialect, root: s.root, partitions: s.partitions}
 	groups.options.IDAttribute, groups.options.Filter, groups.options.MemberOf = settings.IDAttribute, settings.Filter, nil
 	if groups.options.ObjectClasses = settings.ObjectClasses; len(settings.ObjectClasses) == 0 {
-		groups.options.ObjectClasses = groupClasses
+		// FreeIPA also has a private group for each user, and groups of hosts, roles and rights.
+		if groups.options.ObjectClasses = groupClasses; s.dialect == FreeIPA {
+			groups.options.ObjectClasses = []string{"ipaUserGroup"}
+		}
 	}
 	switch {
 	case len(settings.Bases) > 0:

@@ -87,10 +87,14 @@ func (s *session) resolveMembership(ctx context.Context) (*membership, error) {
 	if s.dialect == ActiveDirectory && s.server != nil {
 		resolve = s.resolveByMemberOf
 	}
-	if err := resolve(ctx, members); err != nil {
+	dns, err := s.memberOfDNs(ctx)
+	if err == nil {
+		err = resolve(ctx, dns, members)
+	}
+	if err != nil {
 		return nil, err
 	}
-	for _, dn := range s.options.MemberOf {
+	for _, dn := range dns {
 		if !members.groups[parseDN(dn).key()] {
 			return nil, fmt.Errorf("the group %s does not exist, or the bind account may not read it; check users.member_of", dn)
 		}
@@ -98,9 +102,33 @@ func (s *session) resolveMembership(ctx context.Context) (*membership, error) {
 	return members, nil
 }
 
+// memberOfDNs returns the groups of member_of, with each name replaced by its one group's DN.
+func (s *session) memberOfDNs(ctx context.Context) ([]string, error) {
+	dns := slices.Clone(s.options.MemberOf)
+	for index, name := range dns {
+		if strings.Contains(name, "=") {
+			continue
+		}
+		var found []string
+		_, err := s.searchPartitions(ctx, allOf(anyValue("objectClass", groupClasses...), anyValue("cn", name)), []string{"1.1"}, func(page []record) error {
+			for _, group := range page {
+				if s.dialect != FreeIPA || !s.isSystemEntry(group) {
+					found = append(found, group.dn)
+				}
+			}
+			return nil
+		})
+		if err != nil || len(found) != 1 {
+			return nil, cmp.Or(err, fmt.Errorf("%d groups that the bind account may read have the name %s; give a DN in users.member_of", len(found), name))
+		}
+		dns[index] = found[0]
+	}
+	return dns, nil
+}
+
 // resolveByMemberOf reads only the groups concerned, and none of their member
 // lists, since a controller keeps memberOf on every entry.
-func (s *session) resolveByMemberOf(ctx context.Context, members *membership) error {
+func (s *session) resolveByMemberOf(ctx context.Context, dns []string, members *membership) error {
 	attributes := []string{s.idAttribute(), "objectSid"}
 	var level []string
 	add := func(page []record) error {
@@ -112,7 +140,7 @@ func (s *session) resolveByMemberOf(ctx context.Context, members *membership) er
 		}
 		return nil
 	}
-	for _, dn := range s.options.MemberOf {
+	for _, dn := range dns {
 		if group, found, err := s.server.get(ctx, dn, attributes); err != nil {
 			return explainSearch(dn, err)
 		} else if found {
@@ -129,7 +157,7 @@ func (s *session) resolveByMemberOf(ctx context.Context, members *membership) er
 	return nil
 }
 
-func (s *session) resolveFromAllGroups(ctx context.Context, members *membership) error {
+func (s *session) resolveFromAllGroups(ctx context.Context, dns []string, members *membership) error {
 	var rest []record
 	attributes := []string{s.idAttribute(), "objectSid", "gidNumber", "member", "uniqueMember", "memberUid", "memberOf"}
 	if _, err := s.searchPartitions(ctx, anyValue("objectClass", groupClasses...), attributes, func(page []record) error {
@@ -139,7 +167,7 @@ func (s *session) resolveFromAllGroups(ctx context.Context, members *membership)
 		return err
 	}
 	named := map[string]bool{}
-	for _, dn := range s.options.MemberOf {
+	for _, dn := range dns {
 		named[parseDN(dn).key()] = true
 	}
 	for before := -1; before != len(rest); {

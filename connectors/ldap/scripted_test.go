@@ -24,7 +24,7 @@ import (
 func guidOf(number int) uuid.UUID { return uuid.UUID{0: 1, 14: byte(number >> 8), 15: byte(number)} }
 
 func domainUser(number int) *goldap.Entry {
-	raw := swapGUID(guidOf(number))
+	raw := connectors.SwapGUID(guidOf(number))
 	return goldap.NewEntry(fmt.Sprintf("CN=u%d,DC=corp", number), testbed.Attributes{"objectGUID": {string(raw[:])}, "userAccountControl": {"512"}})
 }
 
@@ -249,7 +249,7 @@ func TestADomainPasswordIsDescribedWithoutItsHash(t *testing.T) {
 func TestAGroupsMembersComeInRanges(t *testing.T) {
 	for _, lastRange := range []string{"member;range=1-*", "somethingElse"} {
 		group := func(name string, member int) *goldap.Entry {
-			guid := swapGUID(guidOf(900))
+			guid := connectors.SwapGUID(guidOf(900))
 			return goldap.NewEntry("CN=All,DC=corp", map[string][]string{"objectGUID": {string(guid[:])}, "member": {}, name: {domainUser(member).DN}})
 		}
 		source := startController(t, func(request testbed.Search) testbed.Reply {

@@ -13,6 +13,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/idbridge/idbridge/internal/kerberos"
 	"github.com/idbridge/idbridge/internal/secret"
 )
 
@@ -32,13 +33,20 @@ type Options struct {
 
 	BindUser     string
 	BindPassword secret.Text
+	// Kerberos, if set, replaces the password.
+	Kerberos *kerberos.Account
+	// External binds as the subject of the certificate that TLS presents.
+	External bool
 
 	// BaseDN defaults to the server's own, and Bases to BaseDN.
 	BaseDN        string
 	Bases         []string
 	Filter        string
 	ObjectClasses []string
-	MemberOf      []string
+	// MemberOf has DNs of groups, or their names.
+	MemberOf []string
+	// DisabledAttribute, if set, also disables an entry when it has DisabledValue.
+	DisabledAttribute, DisabledValue string
 
 	// IDAttribute replaces the dialect's immutable id.
 	IDAttribute string

@@ -37,6 +37,8 @@ type Result struct {
 	mu       sync.Mutex
 	byKey    map[string]*Changes
 	byReason map[ledger.Reason]*FailureGroup
+	// rows is nil unless a report is wanted. It is keyed by external id.
+	rows map[string]*Row
 }
 
 // SourceResult is the outcome of one source's read.
@@ -116,6 +118,11 @@ func (r *Result) ReadError() error {
 	return errors.Join(errs...)
 }
 
+// Differs reports whether the pool is not as the sources say, for reasons that a sync can cure.
+func (r *Result) Differs() bool {
+	return r.Pool != nil && r.Pool.Deferred > 0 || slices.Max(slices.Collect(maps.Values(r.Totals))) > 0
+}
+
 // NeedsAttention reports whether anything is left for a person.
 func (r *Result) NeedsAttention() bool { return len(r.Failures)+len(r.Holds) > 0 }
 
@@ -175,6 +182,9 @@ func (r *Result) addChange(_ context.Context, event scheduler.Event) {
 	r.Totals[event.Change.Action] += max(len(event.Change.Members), 1)
 	if event.Change.Action == plan.Create && event.Change.Password == "" {
 		r.GeneratedPasswords[event.Change.Reason]++
+	}
+	if r.rows != nil && event.Who.Group == "" {
+		r.addToRow(event)
 	}
 	if r.People == nil {
 		return

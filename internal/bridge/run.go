@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"sync"
 	"time"
@@ -28,7 +29,11 @@ type RunOptions struct {
 	Sources []*Source
 	// ClaimOrphans names the source whose removals the pool's orphans become.
 	ClaimOrphans string
-	Progress     Progress
+	// Limit, if set, is the most people who may get an account.
+	Limit *int
+	// Report, if set, is given a row for each person once the run has ended, even with an error.
+	Report   func([]Row) error
+	Progress Progress
 }
 
 // Select returns the sources with the given names, or all if there are none.
@@ -51,17 +56,23 @@ func (b *Bridge) Select(names []string) ([]*Source, error) {
 // the result tells what was done.
 func (b *Bridge) Sync(ctx context.Context, options RunOptions) (*Result, error) {
 	result := newResult(b.Rehearse)
+	if options.Report != nil {
+		result.rows = map[string]*Row{}
+	}
 	if err := b.OwnStore(ctx); err != nil {
 		return result, err
 	}
 	err := b.Exclusively(ctx, func(ctx context.Context, locked store.Store) error { return b.compare(ctx, locked, options, result) })
 	if err == nil {
-		err = b.drain(ctx, options.Progress, result)
+		err = b.drain(ctx, options, result)
 	}
 	if err == nil {
 		err = b.collect(ctx, options.Sources, result)
 	}
-	result.finish()
+	if result.finish(); options.Report != nil {
+		rows, rowsErr := b.rows(context.WithoutCancel(ctx), options.Sources, result)
+		err = errors.Join(err, rowsErr, options.Report(rows))
+	}
 	return result, err
 }
 
@@ -119,7 +130,7 @@ func (b *Bridge) compare(ctx context.Context, locked store.Store, options RunOpt
 	if len(complete) > 0 {
 		surveyErr = b.survey(ctx, survey.Options{
 			Rows: locked, Cloud: b.Cloud, Pool: pool, Policies: b.Policies, Join: b.Config.Join.By != "",
-			Complete: complete, GroupsComplete: groupsComplete, ClaimOrphans: options.ClaimOrphans,
+			Complete: complete, GroupsComplete: groupsComplete, ClaimOrphans: options.ClaimOrphans, Limit: options.Limit,
 			Progress: func(users int) { options.Progress("listing the pool", users, 0) },
 		}, result)
 	}
@@ -132,10 +143,14 @@ func (b *Bridge) compare(ctx context.Context, locked store.Store, options RunOpt
 func (b *Bridge) survey(ctx context.Context, options survey.Options, result *Result) error {
 	// Somebody is an orphan only if every source has had its say.
 	allKnown, allFresh := true, true
+	options.FirstContact = map[string]bool{}
 	for _, source := range b.Sources {
 		var history table.Record[ledger.History]
 		if err := table.Load(ctx, options.Rows, ledger.Histories.Into(&history, source.Name)); err != nil {
 			return err
+		}
+		if _, inRun := options.Complete[source.Name]; inRun && source.Directory != nil && history.Value.LastComplete.Started.IsZero() {
+			options.FirstContact[source.Name] = true
 		}
 		allFresh = allFresh && options.Complete[source.Name]
 		allKnown = allKnown && (options.Complete[source.Name] || !history.Value.LastComplete.Started.IsZero())
@@ -192,11 +207,16 @@ func (b *Bridge) recordRuns(ctx context.Context, locked store.Store, started tim
 	return nil
 }
 
-func (b *Bridge) drain(ctx context.Context, progress Progress, result *Result) error {
-	return b.WithWorkers(ctx, WorkOptions{OnChange: result.addChange}, func(workers *scheduler.Scheduler) error {
+func (b *Bridge) drain(ctx context.Context, options RunOptions, result *Result) error {
+	work := WorkOptions{OnChange: result.addChange}
+	if options.Limit != nil {
+		work.MayCreate = map[string]bool{}
+		maps.Copy(work.MayCreate, cmp.Or(result.Pool, &survey.Report{}).Wave)
+	}
+	return b.WithWorkers(ctx, work, func(workers *scheduler.Scheduler) error {
 		reporting, stop := context.WithCancel(ctx)
 		var reported sync.WaitGroup
-		reported.Go(func() { b.reportProgress(reporting, workers, progress) })
+		reported.Go(func() { b.reportProgress(reporting, workers, options.Progress) })
 		defer reported.Wait()
 		defer stop()
 		return workers.Drain(ctx)

@@ -13,6 +13,7 @@ import (
 	"github.com/idbridge/idbridge/connectors/scim"
 	"github.com/idbridge/idbridge/internal/certs"
 	"github.com/idbridge/idbridge/internal/config"
+	"github.com/idbridge/idbridge/internal/kerberos"
 	"github.com/idbridge/idbridge/internal/ledger"
 	"github.com/idbridge/idbridge/internal/store"
 	"github.com/idbridge/idbridge/mapping"
@@ -49,7 +50,7 @@ func policyOf(settings config.Source, rank int, join config.Join) plan.Policy {
 		}
 	}
 	return plan.Policy{
-		Adopt: settings.Adopt, OnRemove: plan.OnRemove(settings.OnRemove), DeleteAfter: time.Duration(settings.DeleteAfter),
+		Adopt: settings.Adopt, AdoptGroups: settings.Groups.Adopt, OnRemove: plan.OnRemove(settings.OnRemove), DeleteAfter: time.Duration(settings.DeleteAfter),
 		Guard:  plan.Guard{MaxRemovals: settings.Guard.MaxRemovals, MaxPercent: settings.Guard.MaxPercent},
 		Pushes: settings.Type == config.TypeSCIM, Groups: settings.Groups.Enabled, Rank: rank, Prefer: prefer,
 	}
@@ -93,6 +94,7 @@ func (b *Bridge) connectDirectory(source *Source, common ingest.Source) (err err
 		BindUser: source.Bind.User, BindPassword: source.Bind.Password,
 		BaseDN: source.BaseDN, Bases: source.Users.Bases, Filter: source.Users.Filter,
 		ObjectClasses: source.Users.ObjectClass, MemberOf: source.Users.MemberOf,
+		DisabledAttribute: source.Users.DisabledAttribute, DisabledValue: source.Users.DisabledValue,
 		IDAttribute: source.IDAttribute, Attributes: source.Mapper.Attributes(),
 		Passwords: source.Passwords, PrivilegedPasswords: source.PrivilegedPasswords,
 		WatchInterval: time.Duration(source.WatchInterval), Log: b.Log.With("source", source.Name),
@@ -102,13 +104,19 @@ func (b *Bridge) connectDirectory(source *Source, common ingest.Source) (err err
 			Bases: groups.Bases, Filter: groups.Filter, ObjectClasses: groups.ObjectClass, IDAttribute: groups.IDAttribute, Attributes: groups.Mapper.Attributes(),
 		}
 	}
-	if source.File == "" {
-		if options.TLS, err = certs.ClientConfig(string(source.CAFile)); err != nil {
+	if bind := source.Bind; source.File == "" {
+		options.External = bind.CertFile != "" && bind.User == ""
+		if options.TLS, err = certs.MutualConfig(string(source.CAFile), string(bind.CertFile), string(bind.KeyFile)); err != nil {
 			return err
+		}
+		if bind.Keytab != "" {
+			if options.Kerberos, err = kerberos.NewAccount(bind.User, string(bind.Keytab), string(bind.Krb5Conf)); err != nil {
+				return err
+			}
 		}
 	}
 	if source.Type == config.TypeAD {
-		source.replicator = drs.New(source.Bind.Password, options.Timeout)
+		source.replicator = drs.New(drs.Options{Password: source.Bind.Password, Kerberos: options.Kerberos, Timeout: options.Timeout})
 		options.Dialect, options.Replicator = ldap.ActiveDirectory, source.replicator
 	}
 	source.Connector = ldap.New(options)

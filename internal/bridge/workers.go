@@ -16,6 +16,7 @@ import (
 type WorkOptions struct {
 	StopGrace time.Duration
 	Only      []string
+	MayCreate map[string]bool
 	OnChange  func(context.Context, scheduler.Event)
 	OnFailure func(context.Context, ledger.Failure)
 }
@@ -32,7 +33,7 @@ func (b *Bridge) WithWorkers(ctx context.Context, options WorkOptions, body func
 	settings := scheduler.Options{
 		Store: b.Store, Cloud: b.Cloud, PoolID: b.Config.Hub.UserpoolID, Policies: b.Policies, Passwords: map[string]scheduler.PasswordSource{},
 		Hashes: b.hashFormat(), Workers: b.workerCount(), Rehearse: b.Rehearse, StopGrace: options.StopGrace, Only: options.Only,
-		OnFailure: options.OnFailure,
+		MayCreate: options.MayCreate, OnFailure: options.OnFailure,
 		OnChange: func(ctx context.Context, event scheduler.Event) {
 			if options.OnChange(ctx, event); !b.Rehearse {
 				action := string(event.Change.Action)

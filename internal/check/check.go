@@ -161,6 +161,7 @@ func (r Report) cloud(ctx context.Context, opened *bridge.Bridge) *idp.Userpool 
 		return nil
 	}
 	r.pass("pool", "its users can be listed")
+	r.agent(ctx, opened.Cloud)
 	pool, err := opened.Cloud.Pool(ctx)
 	if !r.asked("pool", "its domains", err) {
 		return nil
@@ -189,5 +190,20 @@ func (r Report) groups(ctx context.Context, opened *bridge.Bridge) {
 		r.fail("groups", hub.ForGroups(err), "")
 	} else if r.asked("groups", "groups", err) {
 		r.pass("groups", "the organization has %d", len(groups))
+	}
+}
+
+func (r Report) agent(ctx context.Context, cloud *hub.Client) {
+	const subject = "the vendor's agent"
+	if id, err := cloud.OpenAgentSession(ctx); id != "" {
+		r(Finding{Warning, subject, "agent " + id + " is running, or was within 15 minutes", "stop it before the first sync, or the two will undo each other's changes"})
+	} else if r.asked(subject, "its sessions", err) {
+		r.pass(subject, "is not running")
+	}
+	if on, err := cloud.WritesPasswordsBack(ctx); on {
+		r(Finding{Warning, subject, "password writeback is switched on, and without the agent users may be unable to change their passwords",
+			"run the agent once with enable_password_writeback: false, or switch it off in the pool's synchronization settings"})
+	} else if r.asked(subject, "the state of password writeback", err) {
+		r.pass(subject, "password writeback is off")
 	}
 }

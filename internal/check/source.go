@@ -150,7 +150,7 @@ func (c sourceCheck) directory(ctx context.Context) {
 func (c sourceCheck) passwords(ctx context.Context, found tally) {
 	if found.unusable != "" {
 		c.warn(fmt.Sprintf("the passwords of %s cannot be carried, as when %s", words.People(found.people-found.invalid-found.carried), found.unusable),
-			`"idbridge plan" counts each reason; they will need a password that is set in the cloud`)
+			`"idbridge plan" counts each reason; "idbridge temp-passwords" gives them a first one`)
 	}
 	if found.carried == 0 {
 		return

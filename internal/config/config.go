@@ -173,11 +173,15 @@ type Source struct {
 	Cron        cron.Schedule
 }
 
-// Bind is the directory account. With no user, the bind is anonymous.
+// Bind is the directory account. With neither a user nor a certificate, the bind is anonymous.
 type Bind struct {
 	User         string      `yaml:"user"`
 	Password     secret.Text `yaml:"password"`
 	PasswordFile Path        `yaml:"password_file"`
+	Keytab       Path        `yaml:"keytab"`
+	Krb5Conf     Path        `yaml:"krb5_conf"`
+	CertFile     Path        `yaml:"cert_file"`
+	KeyFile      Path        `yaml:"key_file"`
 }
 
 // Users narrows which entries are synced.
@@ -186,12 +190,16 @@ type Users struct {
 	Filter      string   `yaml:"filter"`
 	ObjectClass []string `yaml:"object_class"`
 	MemberOf    []string `yaml:"member_of"`
+
+	DisabledAttribute string `yaml:"disabled_attribute"`
+	DisabledValue     string `yaml:"disabled_value"`
 }
 
 // Groups says which groups are synced, and how.
 type Groups struct {
 	// Enabled is the default for a provider, and for a directory that has the key groups.
 	Enabled     bool                      `yaml:"enabled"`
+	Adopt       bool                      `yaml:"adopt"`
 	Bases       []string                  `yaml:"bases"`
 	Filter      string                    `yaml:"filter"`
 	ObjectClass []string                  `yaml:"object_class"`

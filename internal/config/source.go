@@ -51,6 +51,9 @@ func (d *document) validateSource(key string, source *Source) {
 	}
 	d.compileSchedule(key+".schedule", source)
 	d.compileMapping(key, source)
+	if !d.has(key + ".groups.adopt") {
+		source.Groups.Adopt = source.Adopt
+	}
 	if !d.has(key + ".groups.enabled") {
 		source.Groups.Enabled = source.Type == TypeSCIM || d.has(key+".groups")
 	}
@@ -108,10 +111,23 @@ func (d *document) validateBind(key string, source *Source) {
 		}
 		bind.Password = secret.NewText(strings.TrimRight(text, "\n"))
 	}
+	if (bind.CertFile == "") != (bind.KeyFile == "") {
+		d.reject(key, "set both cert_file and key_file, or neither")
+	}
+	if bind.CertFile != "" && source.Plaintext {
+		d.reject(key+".cert_file", "needs TLS, so take out plaintext")
+	}
 	switch {
+	case bind.Keytab != "" && !bind.Password.IsZero():
+		d.reject(key, "set a password or a keytab, not both")
+	case bind.Keytab != "" && strings.Count(bind.User, "@") != 1:
+		d.reject(key+".user", "must be the keytab's principal, such as svc-sync@CORP.EXAMPLE")
+	case bind.Keytab != "":
+	case bind.Krb5Conf != "":
+		d.reject(key+".krb5_conf", "applies only with a keytab")
 	case bind.User != "" && bind.Password.IsZero():
 		d.reject(key+".password", "is empty, and a directory would take that for an anonymous bind")
-	case bind.User == "" && (!bind.Password.IsZero() || source.Type == TypeAD):
+	case bind.User == "" && (!bind.Password.IsZero() || source.Type == TypeAD && (bind.CertFile == "" || source.Passwords)):
 		d.reject(key+".user", "is required")
 	}
 }
@@ -130,7 +146,12 @@ func (d *document) validateScope(key string, source *Source) {
 		checkDN(fmt.Sprintf("%s.users.bases[%d]", key, index), dn)
 	}
 	for index, dn := range users.MemberOf {
-		checkDN(fmt.Sprintf("%s.users.member_of[%d]", key, index), dn)
+		if dn == "" || strings.Contains(dn, "=") {
+			checkDN(fmt.Sprintf("%s.users.member_of[%d]", key, index), dn)
+		}
+	}
+	if name := users.DisabledAttribute; (name == "") != (users.DisabledValue == "") || name != "" && (!mapping.IsAttributeName(name) || connectors.IsSecret(name)) {
+		d.reject(key+".users.disabled_attribute", "must be the name of an attribute, and go with disabled_value")
 	}
 	for index, dn := range source.Groups.Bases {
 		checkDN(fmt.Sprintf("%s.groups.bases[%d]", key, index), dn)

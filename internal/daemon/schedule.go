@@ -9,6 +9,7 @@ import (
 	"github.com/idbridge/idbridge/internal/backoff"
 	"github.com/idbridge/idbridge/internal/bridge"
 	"github.com/idbridge/idbridge/internal/holds"
+	"github.com/idbridge/idbridge/internal/hub"
 	"github.com/idbridge/idbridge/internal/ledger"
 	"github.com/idbridge/idbridge/internal/store"
 	"github.com/idbridge/idbridge/internal/store/table"
@@ -119,8 +120,13 @@ func (d *daemon) runDue(ctx context.Context, locked store.Store, states map[stri
 		return ctx.Err()
 	}
 	if err != nil {
-		for _, source := range due {
-			states[source.Name].postpone(bridge.SourceResult{})
+		for index, source := range due {
+			var read bridge.SourceResult
+			// An outage ends at any moment, and a run then fails before it has read anything.
+			if index < len(result.Sources) && hub.ClassOf(err) == 0 {
+				read = result.Sources[index]
+			}
+			states[source.Name].postpone(read)
 		}
 		return err
 	}

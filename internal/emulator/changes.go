@@ -181,6 +181,16 @@ func (s userService) SetPasswordHash(ctx context.Context, request *idp.SetPasswo
 	})
 }
 
+func (s userService) SetOthersPassword(ctx context.Context, request *idp.SetOthersPasswordRequest) (*operation.Operation, error) {
+	return s.modify(ctx, request.GetUserId(), &idp.SetOthersPasswordMetadata{UserId: request.GetUserId()}, func(*account) error {
+		return s.options.checkPassword(request.GetPasswordSpec())
+	}, func(target *account) proto.Message {
+		target.hash, target.password, target.mustChange = nil, request.GetPasswordSpec().GetPassword(), true
+		s.edit(target, func(user *idp.User) { user.PasswordCreatedAt = timestamppb.Now() })
+		return &emptypb.Empty{}
+	})
+}
+
 func (s userService) ConvertToExternal(ctx context.Context, request *idp.ConvertToExternalUserRequest) (*operation.Operation, error) {
 	metadata := &idp.ConvertToExternalUserMetadata{UserId: request.GetUserId(), ExternalId: request.GetExternalId()}
 	return s.modify(ctx, request.GetUserId(), metadata, func(target *account) error {

@@ -86,6 +86,8 @@ type Behaviour struct {
 	ListHidesExternal bool
 	// DenyGroups answers PERMISSION_DENIED to every call about groups.
 	DenyGroups bool
+	// AgentRunning shows an open session of the vendor's agent, and Writeback its password writeback as switched on.
+	AgentRunning, Writeback bool
 	// MinPasswordLength is the pool's policy for passwords that are not hashes; 8 if zero.
 	MinPasswordLength int
 	// PasswordLifetimeDays refuses sign-in with an older password; no limit if zero.
@@ -155,6 +157,8 @@ func (e *Emulator) Server(options ...grpc.ServerOption) *grpc.Server {
 	server := grpc.NewServer(append(options, grpc.UnaryInterceptor(e.admit), grpc.NumStreamWorkers(8))...)
 	idp.RegisterUserServiceServer(server, userService{Emulator: e})
 	idp.RegisterUserpoolServiceServer(server, poolService{Emulator: e})
+	idp.RegisterSynchronizationSessionServiceServer(server, sessionService{Emulator: e})
+	idp.RegisterSynchronizationServiceServer(server, settingsService{Emulator: e})
 	organizationmanager.RegisterGroupServiceServer(server, groupService{Emulator: e})
 	operation.RegisterOperationServiceServer(server, operationService{Emulator: e})
 	iam.RegisterIamTokenServiceServer(server, tokenService{Emulator: e})

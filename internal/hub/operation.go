@@ -108,6 +108,9 @@ func (c *Client) Submit(ctx context.Context, idempotencyKey string, request prot
 	case *idp.SetPasswordHashRequest:
 		started.call, send = "set the password", bind(c.users.SetPasswordHash, request)
 		started.hidden = secret.NewText(request.GetHash().GetPasswordHash())
+	case *idp.SetOthersPasswordRequest:
+		started.call, send = "set a temporary password", bind(c.users.SetOthersPassword, request)
+		started.hidden = secret.NewText(request.GetPasswordSpec().GetPassword())
 	case *idp.DeleteUserRequest:
 		started.call, send = "delete the user", bind(c.users.Delete, request)
 	case *idp.ConvertToExternalUserRequest:

@@ -9,6 +9,7 @@ import (
 	"google.golang.org/grpc"
 
 	"github.com/idbridge/idbridge/internal/secret"
+	"github.com/idbridge/idbridge/mapping"
 )
 
 // pageSize is the most that List and ResolveExternalIds take.
@@ -108,4 +109,22 @@ func (c *Client) CanList(ctx context.Context) error {
 		_, err := c.users.List(ctx, &idp.ListUsersRequest{UserpoolId: c.options.PoolID, PageSize: 1})
 		return err
 	})
+}
+
+// ResolveSpelled is like Resolve, but also finds the users whose external id spells the same GUID in another way.
+func (c *Client) ResolveSpelled(ctx context.Context, externalIDs ...string) (map[string]string, error) {
+	var spellings []string
+	for _, id := range externalIDs {
+		spellings = append(spellings, mapping.Spellings(id)...)
+	}
+	users, err := c.Resolve(ctx, slices.Compact(slices.Sorted(slices.Values(spellings)))...)
+	found := map[string]string{}
+	for _, id := range externalIDs {
+		for _, spelling := range mapping.Spellings(id) {
+			if found[id] == "" && users[spelling] != "" {
+				found[id] = users[spelling]
+			}
+		}
+	}
+	return found, err
 }

@@ -150,6 +150,9 @@ func verdict(input plan.Input, planned plan.Plan, story Story) string {
 
 func passwordVerdict(merged *plan.Merged, account plan.Account) string {
 	switch password := merged.Password; {
+	case account.First != "" && (password == nil || password.Unusable != ""):
+		why := cmp.Or(cmp.Or(password, &plan.Password{}).Unusable, "no source gives one")
+		return fmt.Sprintf(`Active as %s, but has been given no password, as %s. "idbridge temp-passwords" issues one.`, account.Login(), why)
 	case password == nil:
 		return "Active as " + account.Login() + ". No source gives a password, so they need one that is set in the cloud."
 	case password.Unusable != "":
@@ -161,7 +164,7 @@ func passwordVerdict(merged *plan.Merged, account plan.Account) string {
 }
 
 // ErrNotOne reports a name that does not mean exactly one person who can be synced.
-var ErrNotOne = errors.New("cannot tell whom to sync")
+var ErrNotOne = errors.New("cannot tell who is meant")
 
 // Keys returns the ids, in every source, of the one person who has a name.
 func Keys(ctx context.Context, opened *bridge.Bridge, who string) ([]string, error) {

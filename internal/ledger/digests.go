@@ -32,3 +32,6 @@ func (d Digests[V]) Has(id string) bool {
 	_, found := d.Get(id)
 	return found
 }
+
+// Len returns how many ids have a value.
+func (d Digests[V]) Len() int { return len(d.values) }

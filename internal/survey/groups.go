@@ -12,6 +12,7 @@ import (
 	"github.com/idbridge/idbridge/internal/membership"
 	"github.com/idbridge/idbridge/internal/store"
 	"github.com/idbridge/idbridge/internal/store/table"
+	"github.com/idbridge/idbridge/mapping"
 	"github.com/idbridge/idbridge/sync/plan"
 )
 
@@ -72,7 +73,12 @@ func (s *surveyor) listGroups(ctx context.Context, all, inRun []ledger.GroupCase
 	for _, group := range listed {
 		if group.GetSubjectContainerId() != s.Pool.GetId() {
 			names[group.GetName()] = true
-		} else if inPool[group.GetExternalId()] = true; !known[group.GetExternalId()] {
+			continue
+		}
+		ids := append([]string{group.GetExternalId()}, mapping.Readings(group.GetExternalId())...)
+		if index := slices.IndexFunc(ids, func(id string) bool { return known[id] }); index >= 0 {
+			inPool[ids[index]] = true
+		} else {
 			s.report.OrphanGroups = append(s.report.OrphanGroups, group.GetName())
 		}
 	}

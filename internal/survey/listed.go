@@ -41,6 +41,9 @@ func (s *surveyor) comparePage(ctx context.Context, users []*idp.User) error {
 	if err == nil {
 		err = s.followAliases(ctx, keys, cases)
 	}
+	if err == nil {
+		err = s.followSpellings(ctx, keys, cases)
+	}
 	if err != nil {
 		return err
 	}
@@ -85,6 +88,9 @@ func (s *surveyor) compare(step *store.Step, user *idp.User, found ledger.Case) 
 	listed, atRest := plan.Listed(user)
 	input := found.Input(s.Policies, s.Rows.Clock())
 	stranger := plan.Stranger{PoolUser: listed, ExternalID: user.GetExternalId()}
+	if stranger.ExternalID != input.Key && input.MayBeRespelled() && !input.HasAccount() {
+		input.Account.Alias = stranger.ExternalID
+	}
 	// External ids are only thought to be unique, so a second user with one is not ours either.
 	if stranger.ExternalID == "" || stranger.ExternalID != input.ExternalID() || input.Disowns(listed) || s.listed.Has(input.Key) {
 		s.report.Unmanaged++
@@ -95,6 +101,7 @@ func (s *surveyor) compare(step *store.Step, user *idp.User, found ledger.Case) 
 
 	switch active := atRest && !listed.Suspended; {
 	case input.Merged() != nil:
+		s.noteRecognised(input)
 	case active && s.ClaimOrphans != "" && input.Person.Host == "" && len(input.Guests) == 0:
 		input.Person = s.claim(input.Person, listed)
 		ledger.PutPerson(step, found.Person, input.Person)
@@ -131,5 +138,7 @@ func (s *surveyor) noteStranger(step *store.Step, stranger plan.Stranger) {
 	if old := s.strangers[login]; !old.Equal(stranger.PoolUser) || old.ExternalID != stranger.ExternalID {
 		ledger.Strangers.Put(step, login, stranger)
 	}
-	delete(s.strangers, login)
+	if delete(s.strangers, login); stranger.ExternalID != "" && len(s.FirstContact) > 0 {
+		s.foreign.Put(login, stranger.ExternalID)
+	}
 }

@@ -28,6 +28,7 @@ type Cloud interface {
 	Users(ctx context.Context, visit func([]*idp.User) error) error
 	User(ctx context.Context, id string) (*idp.User, error)
 	Resolve(ctx context.Context, externalIDs ...string) (map[string]string, error)
+	ResolveSpelled(ctx context.Context, externalIDs ...string) (map[string]string, error)
 	Groups(ctx context.Context) ([]*organizationmanager.Group, error)
 }
 
@@ -41,6 +42,10 @@ type Options struct {
 	Complete map[string]bool
 	// GroupsComplete is the same for the sources whose groups are synced.
 	GroupsComplete map[string]bool
+	// FirstContact has the directories of this run that have never had a complete one.
+	FirstContact map[string]bool
+	// Limit, if set, is the most people who may get an account.
+	Limit *int
 	// Join is set when sources are joined.
 	Join bool
 	// ClaimOrphans, if set, is the source whose removals the orphans become.
@@ -62,6 +67,10 @@ type Report struct {
 	OldPasswords int `json:"old_passwords"`
 	// ForeignDomains counts the logins to send by domain, where that is not one of the pool's.
 	ForeignDomains map[string]int `json:"foreign_domains,omitempty"`
+
+	// Deferred counts the newcomers whom a limit leaves for later, and Wave has the keys of the others.
+	Deferred int             `json:"deferred"`
+	Wave     map[string]bool `json:"-"`
 
 	// Groups is how many groups the organization had, if any source's are synced.
 	Groups int `json:"groups"`
@@ -90,6 +99,9 @@ type surveyor struct {
 	// wanted maps each login to the first newcomer who wants it.
 	wanted  ledger.Digests[string]
 	present map[string]int
+	// foreign has the external ids that no source knows, by folded login.
+	foreign   ledger.Digests[string]
+	newcomers []newcomer
 	// growth is how many more users the pool is to have.
 	growth int
 	waves  holds.Waves
@@ -99,10 +111,10 @@ type surveyor struct {
 func Run(ctx context.Context, options Options) (Report, error) {
 	s := &surveyor{
 		Options: options, report: Report{Orphans: []Orphan{}, ForeignDomains: map[string]int{}, Queued: map[string]int{}},
-		listed: ledger.NewDigests[struct{}](), wanted: ledger.NewDigests[string](),
+		listed: ledger.NewDigests[struct{}](), wanted: ledger.NewDigests[string](), foreign: ledger.NewDigests[string](),
 		present: map[string]int{}, waves: holds.Waves{},
 	}
-	for _, phase := range []func(context.Context) error{s.join, s.listPool, s.findUnlisted, s.retryFailures, s.applyGuard, s.surveyGroups} {
+	for _, phase := range []func(context.Context) error{s.join, s.listPool, s.checkTakeOver, s.findUnlisted, s.chooseWave, s.retryFailures, s.applyGuard, s.surveyGroups} {
 		if err := phase(ctx); err != nil {
 			return s.report, err
 		}
@@ -122,7 +134,7 @@ func (s *surveyor) join(ctx context.Context) error {
 	if !s.Join {
 		return nil
 	}
-	binder := joins.Binder{Rows: s.Rows, Policies: s.Policies, Resolve: s.Cloud.Resolve}
+	binder := joins.Binder{Rows: s.Rows, Policies: s.Policies, Resolve: s.Cloud.ResolveSpelled}
 	return ledger.People.Scan(ctx, s.Rows, nil, func(people []table.Record[plan.Person]) error {
 		return binder.Bind(ctx, table.IDs(slices.DeleteFunc(people, func(person table.Record[plan.Person]) bool {
 			return person.Value.Host != "" || len(person.Value.Guests) == len(s.Policies)-1
@@ -169,6 +181,10 @@ func (s *surveyor) review(step *store.Step, input plan.Input) {
 	}
 	for _, change := range planned.Changes {
 		s.foresee(change, entry, input.Now)
+	}
+	if s.Limit != nil && len(planned.Changes) > 0 && planned.Changes[0].Action == plan.Create {
+		s.newcomers = append(s.newcomers, newcomer{mapping.FoldLogin(entry.Login()), input.Key, source})
+		return
 	}
 	if len(planned.Changes)+len(planned.Problems)+len(planned.Conflicts) > 0 || planned.Forget ||
 		input.Account.Intent != nil || input.Account.Unsure {

@@ -3,7 +3,6 @@ package testbed
 import (
 	"encoding/binary"
 	"fmt"
-	"os"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -36,10 +35,7 @@ type Samba struct {
 // StartSamba provisions a domain and starts its controller. It needs root.
 func StartSamba(t testing.TB) Samba {
 	t.Helper()
-	// Not t.TempDir, whose long names would not fit the address of a Unix socket.
-	folder, err := os.MkdirTemp("", "dc") //nolint:usetesting // as above
-	Must(t, err)
-	t.Cleanup(func() { _ = os.RemoveAll(folder) })
+	folder := shortTempDir(t)
 	samba := Samba{Certificates: NewCertificates(t), folder: folder}
 
 	args := []string{
@@ -50,6 +46,7 @@ func StartSamba(t testing.TB) Samba {
 		"server services = rpc, ldap, kdc", "interfaces = 127.0.0.1", "bind interfaces only = yes",
 		"pid directory = " + folder, "ncalrpc dir = " + folder + "/ncalrpc", "log file = " + folder + "/log",
 		"winbindd socket directory = " + folder + "/winbindd", "ntp signd socket directory = " + folder + "/ntp",
+		"ldap server require strong auth = allow_sasl_over_tls",
 		"tls cafile = " + samba.CAFile, "tls certfile = " + samba.CertFile, "tls keyfile = " + samba.KeyFile,
 	} {
 		args = append(args, "--option="+option)
@@ -106,4 +103,24 @@ func (s Samba) Grant(dn string, rights ...string) {
 	}
 	runTool(s.Server.t, "samba-tool", "dsacl", "set", "--configfile="+s.configFile(), "-H", filepath.Join(s.folder, "private", "sam.ldb"),
 		"--objectdn="+DomainDN, "--sddl="+entries.String())
+}
+
+// Keytab exports an account's keys, and makes 127.0.0.1 one of the controller's names.
+func (s Samba) Keytab(name string) string {
+	s.Server.t.Helper()
+	path := filepath.Join(s.Server.t.TempDir(), name+".keytab")
+	if controller := "CN=DC1,OU=Domain Controllers," + DomainDN; s.Get(controller, "description") == "" {
+		s.AddValues(controller, "servicePrincipalName", "ldap/127.0.0.1", "host/127.0.0.1")
+		s.Set(controller, "description", "has its address as a name")
+	}
+	runTool(s.Server.t, "samba-tool", "domain", "exportkeytab", path, "--configfile="+s.configFile(), "--principal="+name)
+	return path
+}
+
+// RefuseNTLM restarts the controller with NTLM switched off.
+func (s Samba) RefuseNTLM() {
+	s.Server.t.Helper()
+	s.Stop()
+	s.args = append(s.args, "--option=ntlm auth = disabled")
+	s.Start()
 }

@@ -61,18 +61,21 @@ moduleload syncprov
 moduleload ppolicy
 TLSCertificateFile %s
 TLSCertificateKeyFile %s
+TLSCACertificateFile %[9]s
+TLSVerifyClient try
+authz-regexp "^cn=Test server$" %[7]q
 database mdb
 maxsize 8589934592
 dbnosync
-directory %s
-suffix %q
+directory %[4]s
+suffix %[5]q
 rootdn "cn=admin,%[5]s"
 rootpw %s
 index objectClass,entryUUID,entryCSN eq
 limits dn.exact=%q size=unlimited time=unlimited
 %s
 access to * by users read by anonymous auth
-`, extraSchema, slapd.CertFile, slapd.KeyFile, folder, Suffix, BindPassword, ReaderDN, options.Settings))
+`, extraSchema, slapd.CertFile, slapd.KeyFile, folder, Suffix, BindPassword, ReaderDN, options.Settings, slapd.CAFile))
 
 	layout := fmt.Sprintf("dn: %s\nobjectClass: domain\ndc: corp\n\n", Suffix)
 	for _, name := range []string{"People", "Leavers"} {

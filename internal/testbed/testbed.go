@@ -178,3 +178,12 @@ func (s *Server) Kill() {
 	_ = s.process.Process.Kill()
 	s.Stop()
 }
+
+// shortTempDir is for servers with Unix sockets, whose addresses t.TempDir's long names would not fit.
+func shortTempDir(t testing.TB) string {
+	t.Helper()
+	folder, err := os.MkdirTemp("", "s") //nolint:usetesting // as above
+	Must(t, err)
+	t.Cleanup(func() { _ = os.RemoveAll(folder) })
+	return folder
+}

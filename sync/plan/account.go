@@ -63,10 +63,23 @@ type Account struct {
 	// Enables is the last Person.Enables that has been acted on.
 	Enables int `json:"enables,omitempty"`
 	// Password is the stamp of the last password delivered.
-	Password string  `json:"password,omitempty"`
-	Intent   *Intent `json:"intent,omitempty"`
-	Recent   Recent  `json:"recent,omitempty"`
+	Password string `json:"password,omitempty"`
+	// First is empty unless the user has never had a password that anybody knows.
+	First  FirstPassword `json:"first,omitempty"`
+	Intent *Intent       `json:"intent,omitempty"`
+	Recent Recent        `json:"recent,omitempty"`
 }
+
+// FirstPassword says how far a user is from their first password.
+type FirstPassword string
+
+// The states of a first password.
+const (
+	// FirstNeeded is for a user who was created with a generated password.
+	FirstNeeded FirstPassword = "needed"
+	// FirstIssuing is for one who may have been given a temporary password that was not recorded.
+	FirstIssuing FirstPassword = "issuing"
+)
 
 // Recent is the last few changes to an account, oldest first.
 type Recent []Past
@@ -119,6 +132,12 @@ type Intent struct {
 // ExternalID returns the external id that the person's account has, or is to have.
 func (i Input) ExternalID() string { return cmp.Or(i.Account.Alias, i.Key) }
 
+// MayBeRespelled reports whether another tool may have made the person's account,
+// with their id spelled in its own way. A provider's ids are only what it says.
+func (i Input) MayBeRespelled() bool {
+	return i.Account.Alias == "" && slices.ContainsFunc(i.Person.Entries, func(entry Entry) bool { return !i.Policies[entry.Source].Pushes })
+}
+
 // Disowns reports whether a pool user under the person's own id is somebody
 // else. Only the same login shows that an id which can be reused has not been.
 func (i Input) Disowns(user PoolUser) bool {
@@ -161,8 +180,11 @@ func (a Account) Applied(change Change) Account {
 	switch change.Action {
 	case Create, Adopt:
 		user := PoolUser{ID: change.UserID, Fields: change.Fields, Suspended: change.Suspended}
-		return Account{
+		a = Account{
 			PoolUser: user, Locked: change.Suspended && change.Action == Create, Password: change.Password, Alias: a.Alias, Enables: a.Enables,
+		}
+		if change.Action == Create && change.Password == "" {
+			a.First = FirstNeeded
 		}
 	case Update:
 		fields := mapping.Fields{}
@@ -175,7 +197,7 @@ func (a Account) Applied(change Change) Account {
 		a.Suspended = change.Action == Suspend
 		a.Locked = a.Suspended
 	case SetPassword, RevokePassword:
-		a.Password = change.Password
+		a.Password, a.First = change.Password, ""
 	case Delete:
 		return Account{Alias: a.Alias, Enables: a.Enables}
 	}
@@ -192,6 +214,8 @@ func (a Account) Abandoned() Account {
 		}
 		if change.Password != "" || change.Action == RevokePassword {
 			a.Password = UnknownPassword
+		} else if change.Action == Create {
+			a.First = FirstNeeded
 		}
 	}
 	a.Intent, a.Unsure = nil, true

@@ -181,7 +181,7 @@ func MakeGroup(input GroupInput) (planned GroupPlan) {
 			Cause: fmt.Sprintf("source %s has a group with the same id as %s in source %s, which keeps it", group.Rival, group.DN, group.Source),
 		}}
 	}
-	if holder := input.Holder; account.ID == "" && holder != nil && holder.adoptable() && input.Policies[group.Source].Adopt && !group.NameAltered {
+	if holder := input.Holder; account.ID == "" && holder != nil && holder.adoptable() && input.Policies[group.Source].AdoptGroups && !group.NameAltered {
 		planned.Change = Change{Action: AdoptGroup, GroupID: holder.ID, Fields: holder.Fields()}
 		return planned
 	}

@@ -101,10 +101,10 @@ type Removal struct {
 
 // Policy is a source's settings, as far as planning needs them.
 type Policy struct {
-	Adopt       bool
-	OnRemove    OnRemove
-	DeleteAfter time.Duration
-	Guard       Guard
+	Adopt, AdoptGroups bool
+	OnRemove           OnRemove
+	DeleteAfter        time.Duration
+	Guard              Guard
 	// Pushes is set for a source that sends its changes, and has no complete reads.
 	Pushes bool
 	// Groups is set for a source whose groups are synced.

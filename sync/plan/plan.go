@@ -71,6 +71,8 @@ type Input struct {
 	JoinConflict *mapping.Problem
 	// LoginWanted is set when somebody else is waiting for the account's login.
 	LoginWanted bool
+	// Deferred keeps a newcomer for a later wave.
+	Deferred bool
 	// Refused lists the actions that have just failed. The plan does what it
 	// safely can without them.
 	Refused []Action
@@ -169,7 +171,7 @@ func (p *planner) findConflicts() {
 }
 
 func (p *planner) planNewcomer() {
-	if p.plan.Problems = p.entry.Problems; !p.entry.creatable() || p.JoinConflict != nil {
+	if p.plan.Problems = p.entry.Problems; !p.entry.creatable() || p.JoinConflict != nil || p.Deferred {
 		return
 	}
 	if p.Holder != nil {

@@ -133,6 +133,9 @@ func (g *groupJob) refresh(ctx context.Context) (err error) {
 	if err == nil && found == nil {
 		found, err = g.Cloud.ResolveGroup(ctx, g.key)
 	}
+	if err == nil && found == nil {
+		found, err = g.findRespelled(ctx)
+	}
 	if err != nil {
 		return err
 	}

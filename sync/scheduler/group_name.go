@@ -2,6 +2,7 @@ package scheduler
 
 import (
 	"context"
+	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -10,6 +11,7 @@ import (
 
 	"github.com/idbridge/idbridge/internal/ledger"
 	"github.com/idbridge/idbridge/internal/store/table"
+	"github.com/idbridge/idbridge/mapping"
 	"github.com/idbridge/idbridge/sync/plan"
 )
 
@@ -22,22 +24,50 @@ type groupListing struct {
 	mu     sync.Mutex
 	at     time.Time
 	byName map[string]*organizationmanager.Group
+	// byReading has the pool's groups under each id that their external id may spell.
+	byReading map[string]*organizationmanager.Group
 }
 
-func (l *groupListing) find(ctx context.Context, cloud Cloud, name string) (*organizationmanager.Group, error) {
+// find returns the group with a folded name, and the pool's group whose external id spells a key.
+func (l *groupListing) find(ctx context.Context, cloud Cloud, poolID, name, key string) (named, spelled *organizationmanager.Group, err error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if time.Since(l.at) > listingAge {
 		groups, err := cloud.Groups(ctx)
 		if err != nil {
-			return nil, err
+			return nil, nil, err
 		}
-		l.at, l.byName = time.Now(), make(map[string]*organizationmanager.Group, len(groups))
+		l.at, l.byName, l.byReading = time.Now(), map[string]*organizationmanager.Group{}, map[string]*organizationmanager.Group{}
 		for _, group := range groups {
-			l.byName[strings.ToLower(group.GetName())] = group
+			if l.byName[strings.ToLower(group.GetName())] = group; group.GetSubjectContainerId() == poolID {
+				for _, reading := range mapping.Readings(group.GetExternalId()) {
+					l.byReading[reading] = group
+				}
+			}
 		}
 	}
-	return l.byName[name], nil
+	return l.byName[name], l.byReading[key], nil
+}
+
+// findRespelled returns the group that another tool has made for this one, if any.
+func (g *groupJob) findRespelled(ctx context.Context) (*organizationmanager.Group, error) {
+	if g.Policies[g.stored.Group.Value.Source].Pushes || len(mapping.Spellings(g.key)) == 1 {
+		return nil, nil
+	}
+	_, spelled, err := g.scheduler.groupNames.find(ctx, g.Cloud, g.PoolID, "", g.key)
+	if spelled == nil {
+		return nil, err
+	}
+	return g.Cloud.Group(ctx, spelled.GetId())
+}
+
+// keyOf returns the key of the group of ours that a listed one is, or else its external id in this pool.
+func (g *groupJob) keyOf(ctx context.Context, listed *organizationmanager.Group) (string, error) {
+	if listed.GetSubjectContainerId() != g.PoolID {
+		return "", nil
+	}
+	groups, err := ledger.Groups.Get(ctx, g.Store, append([]string{listed.GetExternalId()}, mapping.Readings(listed.GetExternalId())...)...)
+	return groups[max(slices.IndexFunc(groups, table.Record[plan.Group].Exists), 0)].ID, err
 }
 
 func (l *groupListing) outdate() {
@@ -53,16 +83,16 @@ func (g *groupJob) findHolder(ctx context.Context, input *plan.GroupInput) (clai
 	if name == "" {
 		return claim, nil
 	}
-	listed, err := g.scheduler.groupNames.find(ctx, g.Cloud, name)
+	listed, _, err := g.scheduler.groupNames.find(ctx, g.Cloud, g.PoolID, name, "")
 	if err == nil {
 		err = table.Load(ctx, g.Store, ledger.GroupNames.Into(&claim, name))
 	}
 	if err != nil {
 		return claim, err
 	}
-	listedKey := ""
-	if listed.GetSubjectContainerId() == g.PoolID {
-		listedKey = listed.GetExternalId()
+	listedKey, err := g.keyOf(ctx, listed)
+	if err != nil {
+		return claim, err
 	}
 	cases, err := ledger.GroupCases(ctx, g.Store, listedKey, claim.Value)
 	if err != nil {

@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"reflect"
 
+	"github.com/yandex-cloud/go-genproto/yandex/cloud/organizationmanager/v1/idp"
+
 	"github.com/idbridge/idbridge/internal/joins"
 	"github.com/idbridge/idbridge/internal/ledger"
 	"github.com/idbridge/idbridge/internal/membership"
@@ -55,6 +57,7 @@ func (j *job) input() plan.Input {
 	if input.Account = j.account; j.ruling != nil {
 		input.JoinConflict = j.ruling.Conflict
 	}
+	input.Deferred = j.MayCreate != nil && !j.MayCreate[input.Key]
 	for _, refused := range j.refused {
 		input.Refused = append(input.Refused, refused.change.Action)
 		input.HashRefused = input.HashRefused || refused.change.Action == plan.SetPassword && refused.reason.Kind == ledger.FailureRefused
@@ -106,16 +109,23 @@ func (j *job) refresh(ctx context.Context) error {
 	if _, rehearsed := j.scheduler.rehearsed.Load(j.lease.ID); rehearsed {
 		return nil
 	}
-	user, err := j.fetchUser(ctx, j.account.ID)
-	input := j.input()
-	if err == nil && user.ID == "" && mapping.FitsExternalID(input.ExternalID()) {
+	found, err := j.fetchUser(ctx, j.account.ID)
+	input, resolve := j.input(), j.Cloud.Resolve
+	if input.MayBeRespelled() {
+		resolve = j.Cloud.ResolveSpelled
+	}
+	if err == nil && found == nil && mapping.FitsExternalID(input.ExternalID()) {
 		var ids map[string]string
-		if ids, err = j.Cloud.Resolve(ctx, input.ExternalID()); err == nil {
-			user, err = j.fetchUser(ctx, ids[input.ExternalID()])
+		if ids, err = resolve(ctx, input.ExternalID()); err == nil {
+			found, err = j.fetchUser(ctx, ids[input.ExternalID()])
 		}
 	}
 	if err != nil {
 		return err
+	}
+	user, _ := plan.Listed(found)
+	if id := found.GetExternalId(); id != input.Key && input.MayBeRespelled() {
+		j.account.Alias = id
 	}
 	if input.Disowns(user) {
 		j.account.Alias, user = input.Merged().SpareID, plan.PoolUser{}
@@ -124,16 +134,15 @@ func (j *job) refresh(ctx context.Context) error {
 	return nil
 }
 
-func (j *job) fetchUser(ctx context.Context, id string) (plan.PoolUser, error) {
+func (j *job) fetchUser(ctx context.Context, id string) (*idp.User, error) {
 	if id == "" {
-		return plan.PoolUser{}, nil
+		return nil, nil
 	}
 	found, err := j.Cloud.User(ctx, id)
-	user, atRest := plan.Listed(found)
-	if err == nil && !atRest {
+	if _, atRest := plan.Listed(found); err == nil && !atRest {
 		err = &setback{mapping.Problem{Cause: fmt.Sprintf("the pool user is still in state %s", found.GetStatus()), Cure: retriedCure}}
 	}
-	return user, err
+	return found, err
 }
 
 // commit applies a step under the lease, together with the account. It runs

@@ -14,7 +14,7 @@ import (
 // join looks for the person in other sources. Only a newcomer makes a bond: a
 // read that is under way has not queued its newcomers, and may have more of them.
 func (j *job) join(ctx context.Context) error {
-	binder, own := joins.Binder{Rows: j.Store, Policies: j.Policies, Resolve: j.Cloud.Resolve}, j.stored
+	binder, own := joins.Binder{Rows: j.Store, Policies: j.Policies, Resolve: j.Cloud.ResolveSpelled}, j.stored
 	own.Account.Value = j.account
 	rulings, err := binder.Judge(ctx, own)
 	if err != nil {

@@ -28,6 +28,7 @@ import (
 type Cloud interface {
 	User(ctx context.Context, id string) (*idp.User, error)
 	Resolve(ctx context.Context, externalIDs ...string) (map[string]string, error)
+	ResolveSpelled(ctx context.Context, externalIDs ...string) (map[string]string, error)
 	GeneratePassword(ctx context.Context) (*idp.PasswordSpec, error)
 	Submit(ctx context.Context, idempotencyKey string, request proto.Message) (*hub.Operation, error)
 	Wait(ctx context.Context, operation *hub.Operation) error
@@ -71,6 +72,8 @@ type Options struct {
 	Rehearse bool
 	// Only, if set, keeps the workers to some ids of the queue.
 	Only []string
+	// MayCreate, if set, has the keys of the only people who may get an account.
+	MayCreate map[string]bool
 	// Tracer is nil unless traces are exported.
 	Tracer trace.Tracer
 	// StopGrace is how long work under way may go on after a stop.

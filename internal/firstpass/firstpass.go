@@ -1,0 +1,179 @@
+// Package firstpass has the cloud issue temporary passwords to the people who
+// were created without one that anybody knows.
+package firstpass
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/google/uuid"
+	"github.com/yandex-cloud/go-genproto/yandex/cloud/organizationmanager/v1/idp"
+	"golang.org/x/sync/errgroup"
+	"google.golang.org/grpc/codes"
+
+	"github.com/idbridge/idbridge/internal/bridge"
+	"github.com/idbridge/idbridge/internal/hub"
+	"github.com/idbridge/idbridge/internal/ledger"
+	"github.com/idbridge/idbridge/internal/secret"
+	"github.com/idbridge/idbridge/internal/sheet"
+	"github.com/idbridge/idbridge/internal/store"
+	"github.com/idbridge/idbridge/internal/store/table"
+	"github.com/idbridge/idbridge/mapping"
+	"github.com/idbridge/idbridge/sync/plan"
+)
+
+// Issued is a password that is now in force.
+type Issued struct {
+	Login, FullName, Email string
+	Password               secret.Text
+}
+
+// Passed is somebody who was given none, and why.
+type Passed struct {
+	Login  string `json:"login"`
+	Reason string `json:"reason"`
+	// Failed is set if they still need one.
+	Failed bool `json:"failed"`
+}
+
+// Result counts those who were given a password, and lists the others who were considered.
+type Result struct {
+	Issued int      `json:"issued"`
+	Passed []Passed `json:"passed_over"`
+}
+
+// Waiting returns the keys of those who have never had a password, as far as the store knows.
+func Waiting(ctx context.Context, rows store.Rows) (keys []string, err error) {
+	err = ledger.Accounts.Scan(ctx, rows, nil, func(accounts []table.Record[plan.Account]) error {
+		for _, account := range accounts {
+			if account.Value.First != "" && !account.Value.Suspended {
+				keys = append(keys, account.ID)
+			}
+		}
+		return nil
+	})
+	return keys, err
+}
+
+type issuer struct {
+	*bridge.Bridge
+	keep func(Issued) error
+
+	mu     sync.Mutex
+	result Result
+}
+
+// Issue gives a password to each of some people who has never had one. A person
+// counts as having one only after keep has returned, which is never called concurrently.
+func Issue(ctx context.Context, opened *bridge.Bridge, keys []string, keep func(Issued) error) (Result, error) {
+	i := &issuer{Bridge: opened, keep: keep, result: Result{Passed: []Passed{}}}
+	group, ctx := errgroup.WithContext(ctx)
+	group.SetLimit(opened.Config.Hub.Concurrency)
+	for _, key := range slices.Compact(slices.Sorted(slices.Values(keys))) {
+		group.Go(func() error { return i.consider(ctx, key) })
+	}
+	err := group.Wait()
+	slices.SortFunc(i.result.Passed, func(a, b Passed) int { return strings.Compare(a.Login, b.Login) })
+	return i.result, err
+}
+
+func (i *issuer) consider(ctx context.Context, key string) error {
+	cases, err := ledger.Cases(ctx, i.Store, key)
+	if err != nil {
+		return err
+	}
+	input := cases[0].Input(i.Policies, i.Store.Clock())
+	passed := Passed{Login: cmp.Or(ledger.Identify(input).Login, key)}
+	if passed.Reason, err = i.obstacle(ctx, input); err == nil && passed.Reason == "" {
+		err = i.issue(ctx, input)
+	}
+	// What concerns one person stops nobody else.
+	if class := hub.ClassOf(err); class == hub.Refused || class == hub.Transient {
+		passed.Reason, passed.Failed, err = err.Error(), true, nil
+	}
+	i.mu.Lock()
+	defer i.mu.Unlock()
+	if passed.Reason != "" {
+		i.result.Passed = append(i.result.Passed, passed)
+	}
+	return err
+}
+
+// obstacle says why somebody is to get no password, or nothing.
+func (i *issuer) obstacle(ctx context.Context, input plan.Input) (string, error) {
+	account, merged := input.Account, input.Merged()
+	switch {
+	case account.ID == "":
+		return "has no account yet", nil
+	case account.First == "":
+		return "has had a password", nil
+	case merged == nil || merged.Disabled || merged.Departed() || account.Suspended:
+		return "is suspended, or is in no source", nil
+	case merged.Password != nil && merged.Password.Stamp != "":
+		return "is about to get the source's password", nil
+	}
+	// The password that a user is created with dates from about that moment.
+	const creationTime = time.Minute
+	user, err := i.Cloud.User(ctx, account.ID)
+	if err == nil && account.First == plan.FirstNeeded && user.GetPasswordCreatedAt().AsTime().After(user.GetCreatedAt().AsTime().Add(creationTime)) {
+		return "has been given a password in the cloud", i.mark(ctx, input.Key, "")
+	}
+	return "", err
+}
+
+func (i *issuer) issue(ctx context.Context, input plan.Input) error {
+	spec, err := i.generate(ctx)
+	if err == nil {
+		err = i.mark(ctx, input.Key, plan.FirstIssuing)
+	}
+	if err != nil {
+		return err
+	}
+	operation, err := i.Cloud.Submit(ctx, uuid.NewString(), &idp.SetOthersPasswordRequest{UserId: input.Account.ID, PasswordSpec: spec})
+	if err == nil {
+		err = i.Cloud.Wait(ctx, operation)
+	}
+	if failure, ok := errors.AsType[*hub.Error](err); ok && failure.Code == codes.PermissionDenied {
+		failure.Cure = "give the service account a role that may reset passwords, such as organization-manager.userpools.userAdmin"
+	}
+	if err != nil {
+		return err
+	}
+	fields := input.Account.Fields
+	i.mu.Lock()
+	if err = i.keep(Issued{fields[mapping.Username], fields[mapping.FullName], fields[mapping.Email], secret.NewText(spec.GetPassword())}); err == nil {
+		i.result.Issued++
+	}
+	i.mu.Unlock()
+	if err != nil {
+		return err
+	}
+	return i.mark(context.WithoutCancel(ctx), input.Key, "")
+}
+
+// generate returns a password that a spreadsheet shows as it is.
+func (i *issuer) generate(ctx context.Context) (*idp.PasswordSpec, error) {
+	const maxTries = 50
+	for range maxTries {
+		spec, err := i.Cloud.GeneratePassword(ctx)
+		if password := spec.GetPassword(); err != nil || sheet.Text(password) == password && !strings.HasPrefix(password, "'") {
+			return spec, err
+		}
+	}
+	return nil, errors.New("every password that the cloud generates would be taken for a formula in a spreadsheet")
+}
+
+func (i *issuer) mark(ctx context.Context, key string, state plan.FirstPassword) error {
+	return ledger.Accounts.Update(ctx, i.Store, key, func(account *plan.Account) {
+		// A hash that a worker has sent meanwhile may have been overwritten, so it is sent again.
+		if account.First == "" && account.Password != "" {
+			account.Password = plan.UnknownPassword
+		}
+		account.First = state
+	})
+}
