@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/binary"
 	"errors"
+	"fmt"
 	"iter"
 	"maps"
 	"slices"
@@ -39,11 +40,13 @@ func (s *session) forGroups() *session {
 type groupReader struct {
 	*session
 	index *memberIndex
+	// cutShort names a group that was visited with only some of its members.
+	cutShort *error
 }
 
 func newGroupReader(opened *session) groupReader {
 	groups := opened.forGroups()
-	return groupReader{session: groups, index: newMemberIndex(opened, groups)}
+	return groupReader{session: groups, index: newMemberIndex(opened, groups), cutShort: new(error)}
 }
 
 // anyGroupFilter matches whatever can be nested, in scope or not.
@@ -158,7 +161,7 @@ func (r groupReader) descend(ctx context.Context, level, known map[string]bool, 
 			return err
 		}
 	}
-	return nil
+	return *r.cutShort
 }
 
 func (r groupReader) fetch(ctx context.Context, level map[string]bool, visit func(connectors.Group) error) error {
@@ -166,6 +169,9 @@ func (r groupReader) fetch(ctx context.Context, level map[string]bool, visit fun
 	var postponed []record
 	var visitErr error
 	hand := func(found record) {
+		if found.lacksMembers {
+			*r.cutShort = fmt.Errorf("the export has only the first range of the members of %s; export with ldifde, which fetches the rest", found.dn)
+		}
 		if visitErr == nil {
 			group := connectors.Group{Entry: connectors.Entry{
 				Ref: connectors.Ref{ID: r.id(found), DN: found.dn}, Attributes: found.attributes, Partial: found.partial, OutOfScope: !level[r.id(found)],

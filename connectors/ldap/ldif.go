@@ -179,7 +179,7 @@ func (r record) hasAnyID() bool {
 	return slices.ContainsFunc(idMarkers, func(marker idMarker) bool { return r.value(marker.attribute) != "" })
 }
 
-func (r record) addLine(name, value string, number int) error {
+func (r *record) addLine(name, value string, number int) error {
 	switch {
 	case name == "dn":
 		return damaged(number, "an entry must be separated from the one before by an empty line")
@@ -189,7 +189,10 @@ func (r record) addLine(name, value string, number int) error {
 		}
 	default:
 		// ldifde writes the parts of a long list under their ranges.
-		name, _, _ = strings.Cut(strings.TrimSuffix(name, ";binary"), ";range=")
+		name, bounds, ranged := strings.Cut(strings.TrimSuffix(name, ";binary"), ";range=")
+		if ranged && name == "member" {
+			r.lacksMembers = !strings.HasSuffix(bounds, "*")
+		}
 		r.attributes[name] = append(r.attributes[name], value)
 	}
 	return nil

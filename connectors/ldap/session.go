@@ -20,6 +20,8 @@ type record struct {
 	attributes map[string][]string
 	// partial marks the last entry of an export that ends without a newline.
 	partial bool
+	// lacksMembers marks an exported group whose last range of members is not the final one.
+	lacksMembers bool
 }
 
 func (r record) value(name string) string {

@@ -122,7 +122,7 @@ func (b *Bridge) compare(ctx context.Context, locked store.Store, options RunOpt
 		result.addRead(source.Name, report)
 		if report.Incomplete == nil || report.People > 0 {
 			if complete[source.Name] = report.Incomplete == nil; source.Groups.Enabled {
-				groupsComplete[source.Name] = report.GroupsIncomplete == nil
+				groupsComplete[source.Name] = report.Incomplete == nil && report.GroupsIncomplete == nil
 			}
 		}
 	}

@@ -171,9 +171,17 @@ func (k Keeper) reviseLosses(ctx context.Context, ids []string, change func(tabl
 }
 
 func (k Keeper) listLosses(ctx context.Context, byID listing) error {
+	groups, err := ledger.Groups.All(ctx, k.Rows)
+	if err != nil {
+		return err
+	}
+	synced := make(map[string]bool, len(groups))
+	for _, group := range groups {
+		synced[group.ID] = group.Value.Removal == nil && k.Policies[group.Value.Source].Groups
+	}
 	return membership.Losses.Scan(ctx, k.Rows, nil, func(losses []table.Record[membership.Loss]) error {
 		for _, loss := range losses {
-			if request := lossRequest(loss.Value); loss.Value.Hold != "" && k.Policies[request.Source].Groups {
+			if request := lossRequest(loss.Value); loss.Value.Hold != "" && synced[loss.Value.ExternalID] {
 				byID.add(loss.Value.Hold, Held{Who: loss.Value.Who, Change: request.Value, Withheld: request})
 			}
 		}

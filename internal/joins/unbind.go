@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/idbridge/idbridge/internal/ledger"
+	"github.com/idbridge/idbridge/internal/membership"
 	"github.com/idbridge/idbridge/internal/store"
 	"github.com/idbridge/idbridge/internal/store/table"
 	"github.com/idbridge/idbridge/mapping"
@@ -31,9 +32,31 @@ func (b Binder) Unbind(ctx context.Context, login string) (forgotten []ledger.Wh
 		}
 		var step store.Step
 		forgotten = b.stageUnbind(&step, cases[0])
-		return []store.Step{step}, nil
+		err = membership.Wake(ctx, b.Rows, &step, b.Policies, table.IDs(cases[0].Rows())...)
+		return []store.Step{step}, err
 	})
-	return forgotten, err
+	if err != nil {
+		return forgotten, err
+	}
+	return forgotten, b.rebind(ctx, holder.Value.Holder)
+}
+
+// rebind queues an account once the ids that were waiting for it have joined,
+// since one of them may be disabled.
+func (b Binder) rebind(ctx context.Context, key string) error {
+	if err := b.Bind(ctx, []string{key}); err != nil {
+		return err
+	}
+	cases, err := ledger.Cases(ctx, b.Rows, key)
+	if err != nil {
+		return err
+	}
+	step := store.Step{Enqueue: []store.Work{{ID: key}}}
+	if err := membership.Wake(ctx, b.Rows, &step, b.Policies, table.IDs(cases[0].Rows())...); err != nil {
+		return err
+	}
+	_, err = store.Apply(ctx, b.Rows, step)
+	return err
 }
 
 // ErrNobody reports that there is no account to unbind.
@@ -64,6 +87,5 @@ func (b Binder) stageUnbind(step *store.Step, found ledger.Case) (forgotten []le
 			ledger.Accounts.Delete(step, row.ID)
 		}
 	}
-	step.Enqueue = append(step.Enqueue, store.Work{ID: found.Person.ID})
 	return forgotten
 }

@@ -98,39 +98,47 @@ func mark(step *store.Step, group string, keys []string, leaving bool) {
 	step.Enqueue = append(step.Enqueue, ledger.GroupWork(group, leaving))
 }
 
-// Wake adds to a step the marking of people in all their groups, as when they
-// have been given an account.
+// MarkGranted marks everybody whom the pool's group is known to have.
+func MarkGranted(ctx context.Context, rows store.Rows, group string) error {
+	return Grants(group).Scan(ctx, rows, nil, func(grants []table.Record[Grant]) error {
+		var step store.Step
+		for _, grant := range grants {
+			Joining(group).Put(&step, grant.Value.Key, struct{}{})
+		}
+		_, err := table.Commit(ctx, rows, []string{group}, []store.Step{step})
+		return err
+	})
+}
+
+// Wake adds to a step the marking of a person in the groups of all their keys, as
+// when they have been given an account. The mark is under the first key, which
+// outlasts those of guests.
 func Wake(ctx context.Context, data store.Data, step *store.Step, policies plan.Policies, keys ...string) error {
-	return eachGroup(ctx, data, policies, keys, func(group, key string) { mark(step, group, []string{key}, false) })
+	groups, err := GroupsOf(ctx, data, policies, keys...)
+	for _, group := range groups {
+		mark(step, group, keys[:1], false)
+	}
+	return err
 }
 
 // GroupsOf returns the keys of the synced groups that any of some people are in, at any depth.
 func GroupsOf(ctx context.Context, data store.Data, policies plan.Policies, keys ...string) (groups []string, err error) {
-	err = eachGroup(ctx, data, policies, keys, func(group, _ string) { groups = append(groups, group) })
-	slices.Sort(groups)
-	return slices.Compact(groups), err
-}
-
-func eachGroup(ctx context.Context, data store.Data, policies plan.Policies, keys []string, visit func(group, key string)) error {
 	if !policies.AnyGroups() {
-		return nil
+		return nil, nil
 	}
 	nodes, err := parentNodes(ctx, data, keys)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	nesting := newGraph(data)
-	for index, own := range nodes {
-		for _, name := range own {
-			source, id, _ := strings.Cut(name, "/")
-			above, err := nesting.syncedAbove(ctx, source, id, policies)
-			if err != nil {
-				return err
-			}
-			for _, group := range above {
-				visit(group, keys[index])
-			}
+	for _, name := range slices.Concat(nodes...) {
+		source, id, _ := strings.Cut(name, "/")
+		above, err := nesting.syncedAbove(ctx, source, id, policies)
+		if err != nil {
+			return nil, err
 		}
+		groups = append(groups, above...)
 	}
-	return nil
+	slices.Sort(groups)
+	return slices.Compact(groups), nil
 }

@@ -105,7 +105,7 @@ func (r Roster) Judge(ctx context.Context, keys []string) ([]Verdict, error) {
 	var reads []table.Read
 	for index, found := range cases {
 		verdict, account := &verdicts[index], found.Account.Value
-		verdict.Member, standings[index] = found.Input(r.policies, r.data.Clock()).Standing(func(key string) bool { return listed[key] })
+		verdict.Member, standings[index] = found.Input(r.policies, r.data.Clock()).Standing(r.group.Group.Value.Source, func(key string) bool { return listed[key] })
 		verdict.UnderWay = account.Intent != nil || account.Unsure
 		verdict.MayBeHidden = verdict.UnderWay || account.Suspended || account.Fields.Expired(r.data.Clock())
 		reads = append(reads, Losses.Into(&verdict.Loss, LossID(r.group.Group.ID, found.Person.ID)))

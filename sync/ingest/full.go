@@ -32,6 +32,8 @@ type Report struct {
 	// Failures are the entries that have no usable id.
 	Failures []ledger.Failure
 	Warnings []string
+	// unkeyed are the people we know whose entry has lost its id.
+	unkeyed []string
 }
 
 // fullRead is the state of one pass over a directory.
@@ -211,7 +213,8 @@ func (f *fullRead) settleAbsent(ctx context.Context) error {
 		return nil
 	})
 	if err == nil {
-		_, err = f.record(ctx, slices.Collect(maps.Keys(unkeyed.sightings)), unkeyed)
+		f.report.unkeyed = slices.Collect(maps.Keys(unkeyed.sightings))
+		_, err = f.record(ctx, f.report.unkeyed, unkeyed)
 	}
 	if err == nil {
 		err = f.recheck(ctx, doubtful, complete)

@@ -38,6 +38,9 @@ type GroupDirectory interface {
 // slow read that the watch has seen something newer.
 func (s Source) nodes() table.Of[string] { return table.Of[string]("nodes/" + s.Name) }
 
+// doubtfulDigest matches no list, and is that of a group which keeps a member whose id cannot be read.
+const doubtfulDigest = "?"
+
 // groupRead is the state of one pass over some or all of a directory's groups.
 type groupRead struct {
 	Reader
@@ -90,7 +93,7 @@ func (s Reader) passOverGroups(ctx context.Context, data store.Data, live bool, 
 		if err := read.run(ctx, ids); err != nil {
 			return err
 		}
-		ids, report = read.outdated, &Report{}
+		ids, report = read.outdated, &Report{Incomplete: report.Incomplete, unkeyed: report.unkeyed}
 	}
 	return nil
 }
@@ -121,16 +124,39 @@ func (g *groupRead) run(ctx context.Context, ids []string) error {
 	if readErr == nil && len(ids) > 0 {
 		readErr = g.Groups.LookupGroups(ctx, ids, known, visit)
 	}
-	if readErr == nil {
-		storeErr = g.sightGone(ctx, ids)
+	// A member whom the read of people has missed looks like one who does not exist.
+	complete := readErr == nil && g.report.Incomplete == nil
+	if complete {
+		storeErr = errors.Join(g.sightGone(ctx, ids), g.askNeighbours(ctx))
 	}
 	for index := 0; storeErr == nil && index < len(g.sightings); index++ {
-		storeErr = g.noteOutdated(g.sightings[index].node.ID, g.settle(ctx, g.sightings[index], readErr == nil))
+		storeErr = g.noteOutdated(g.sightings[index].node.ID, g.settle(ctx, g.sightings[index], complete))
 	}
 	if storeErr == nil && readErr != nil {
 		return &incompleteError{Err: readErr}
 	}
 	return storeErr
+}
+
+// askNeighbours has other sources claim the groups that have left our scope,
+// before that counts as a removal. One that is down holds nothing up.
+func (g *groupRead) askNeighbours(ctx context.Context) error {
+	var ids []string
+	for _, sighting := range g.sightings {
+		if sighting.group == nil {
+			ids = append(ids, sighting.node.ID)
+		}
+	}
+	groups, err := ledger.Groups.Get(ctx, g.data, ids...)
+	ids = table.IDs(slices.DeleteFunc(groups, func(group table.Record[plan.Group]) bool {
+		return group.Value.Source != g.Name || group.Value.Removal != nil
+	}))
+	for _, neighbour := range g.Neighbours {
+		if neighbour.Neighbours = nil; err == nil && neighbour.GroupMapper != nil && len(ids) > 0 {
+			_ = neighbour.passOverGroups(ctx, g.data, true, &Report{}, ids)
+		}
+	}
+	return err
 }
 
 func (s Source) knownNodes(ctx context.Context, rows store.Rows) (map[string]bool, error) {
@@ -224,6 +250,9 @@ func (g *groupRead) addMembers(ctx context.Context, id string, sighting groupSig
 			return err
 		}
 		sighting.left = without(stored, members)
+		if left := difference(sighting.left.People, g.report.unkeyed); sighting.digest != "" && len(left) < len(sighting.left.People) {
+			sighting.left.People, sighting.digest = left, doubtfulDigest
+		}
 	}
 	g.sightings = append(g.sightings, sighting)
 	return nil
@@ -289,6 +318,12 @@ func (g *groupRead) settle(ctx context.Context, sighting groupSighting, complete
 	g.nodes().Expect(&step, *node)
 	// The group goes first: once it is removed, its members are no loss of their own.
 	if group := g.nextGroup(old, sighting.group, complete); !reflect.DeepEqual(group, old.Value) {
+		// Those who left the source while the group was away could not be marked in it.
+		if old.Value.Removal != nil && group.Removal == nil {
+			if err := membership.MarkGranted(ctx, g.data, old.ID); err != nil {
+				return err
+			}
+		}
 		ledger.Groups.Expect(&step, old)
 		if ledger.Groups.Put(&step, old.ID, group); g.live {
 			ledger.Rescan(&step, old.ID, false)

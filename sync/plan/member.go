@@ -30,15 +30,15 @@ const (
 	LockedOut
 )
 
-// Standing returns the person's standing in a group, given which ids its source
-// has among the members.
-func (i Input) Standing(listed func(key string) bool) (Member, Standing) {
+// Standing returns the person's standing in a source's group, given which ids
+// that has among the members.
+func (i Input) Standing(source string, listed func(key string) bool) (Member, Standing) {
 	merged := i.Merged()
 	if merged == nil {
 		return Member{}, Untouched
 	}
 	member := Member{Key: i.Key, UserID: i.Account.ID, Login: cmp.Or(merged.Login(), i.Account.Login())}
-	index := slices.IndexFunc(merged.Voices, func(voice Voice) bool { return listed(voice.Key) && !voice.left() })
+	index := slices.IndexFunc(merged.Voices, func(voice Voice) bool { return listed(voice.Key) && !voice.left() && !i.knowsAnother(source, voice) })
 	if index >= 0 {
 		member.Key = merged.Voices[index].Key
 	}
@@ -46,16 +46,25 @@ func (i Input) Standing(listed func(key string) bool) (Member, Standing) {
 	switch {
 	case i.Account.ID == "" && index >= 0 && (i.Account.Intent != nil || i.Account.Unsure || merged.creatable()):
 		return member, Coming
-	// A held removal holds the person's groups too, and a deletion takes them along.
-	case i.Account.ID == "", slices.ContainsFunc(removals, func(voice Voice) bool { return !voice.left() }),
+	// A held removal holds the person's groups in that source too, and a deletion takes them along.
+	case i.Account.ID == "", slices.ContainsFunc(removals, func(voice Voice) bool { return !voice.left() && (voice.Source == source || listed(voice.Key)) }),
 		merged.deletes() && len(Make(i).Withheld) == 0:
 		return member, Untouched
 	case index >= 0:
 		return member, Belongs
-	case merged.Disabled, len(removals) > 0:
+	case merged.Disabled, slices.ContainsFunc(removals, Voice.left):
 		return member, LockedOut
 	}
 	return member, Out
+}
+
+// knowsAnother reports whether a source has somebody else under a voice's id.
+func (i Input) knowsAnother(source string, voice Voice) bool {
+	return slices.ContainsFunc(i.Rows(), func(row Row) bool {
+		other := row.Person.Entry(source)
+		return row.Key == voice.Key && other != nil && !row.Person.speaks(source, i.Policies) && other.Removal == nil &&
+			!sameLogin(other.Login(), voice.Login())
+	})
 }
 
 // Departed reports whether any source's removal locks the account.

@@ -155,8 +155,9 @@ func (m *Merged) choosePassword(policies Policies, delivered string) {
 		return
 	}
 	// A password that went in before the first source arrived would never be changed again.
+	// Its source may have changed it since, so any that was delivered counts.
 	for _, voice := range voices {
-		if m.Password == nil && voice.Password != nil && voice.Password.Stamp != "" && sameSecret(voice.Password.Stamp, delivered) {
+		if m.Password == nil && voice.Password != nil && delivered != "" {
 			m.outranked = voice
 			m.Password = &Password{Unusable: fmt.Sprintf("source %s comes first for this person, and gives no password", m.PasswordFrom.Source)}
 		}
