@@ -355,3 +355,13 @@ func TestPushedGroupsReachThePool(t *testing.T) {
 		p.awaitMembers("all", "")
 	})
 }
+
+func TestGroupNamesRotate(t *testing.T) {
+	scenario(t, trio, func(t *testing.T, w *world) {
+		w.configure(withGroups)
+		a, b, c := w.addGroup("a", "ann"), w.addGroup("b", "bob"), w.addGroup("c", "cat")
+		w.converge(map[string]string{"a": "ann", "b": "bob", "c": "cat"})
+		a.name, b.name, c.name = "b", "c", "a"
+		w.converge(map[string]string{"b": "ann", "c": "bob", "a": "cat"})
+	})
+}

@@ -287,3 +287,17 @@ func playEvents(t *testing.T, seed, order uint64) (pool []string) {
 	slices.Sort(pool)
 	return pool
 }
+
+func TestALostStoreAndASourceThatIsDownCreateNobodyTwice(t *testing.T) {
+	hybridScenario(t, "", "join: {by: email}", func(t *testing.T, h hybrid) {
+		h.hire("ann.hr")["mail"], h.person("ann")["mail"] = "a@example.com", "a@example.com"
+		h.settle(repeat(4, "Create")...)
+		h.loseStore()
+		people := h.people
+		h.people, h.trailer = nil, "this is no LDIF\n"
+		testbed.Contains(t, strings.Join(causes(h.sync()), ""), "source corp has never been read")
+		h.people, h.trailer = people, ""
+		testbed.Equal(t, "failures", causes(h.sync()), nil)
+		testbed.Equal(t, "users", len(h.hub.Users()), 4)
+	})
+}

@@ -64,8 +64,8 @@ func (o Options) signIn(host, bindName string) ([]gssapi.ContextOption, error) {
 		return nil, err
 	}
 	return []gssapi.ContextOption{
-		gssapi.WithCredential(credential.NewFromKeytabV8(o.Kerberos.Name+"@"+o.Kerberos.Realm, keys)), gssapi.WithMechanismFactory(ssp.SPNEGO),
-		gssapi.WithMechanismFactory(ssp.KRB5, &krb5.Config{KRB5Config: settings, DCEStyle: true, DisablePAFXFAST: true}),
+		gssapi.WithCredential(credential.NewFromKeytabV8(o.Kerberos.Name+"@"+o.Kerberos.Realm, keys)),
+		gssapi.WithMechanismFactory(ssp.KRB5, &krb5.Config{KRB5Config: settings, DCEStyle: true, DisablePAFXFAST: true, Flags: []int{int(gssapi.MutualAuthn)}}),
 	}, nil
 }
 

@@ -4,7 +4,6 @@ import (
 	"context"
 	"encoding/binary"
 	"errors"
-	"fmt"
 	"iter"
 	"maps"
 	"slices"
@@ -170,7 +169,7 @@ func (r groupReader) fetch(ctx context.Context, level map[string]bool, visit fun
 	var visitErr error
 	hand := func(found record) {
 		if found.lacksMembers {
-			*r.cutShort = fmt.Errorf("the export has only the first range of the members of %s; export with ldifde, which fetches the rest", found.dn)
+			*r.cutShort = found.errCutShort()
 		}
 		if visitErr == nil {
 			group := connectors.Group{Entry: connectors.Entry{

@@ -166,6 +166,7 @@ func (s *session) resolveFromAllGroups(ctx context.Context, dns []string, member
 	}); err != nil {
 		return err
 	}
+	var cutShort error
 	named := map[string]bool{}
 	for _, dn := range dns {
 		named[parseDN(dn).key()] = true
@@ -175,11 +176,14 @@ func (s *session) resolveFromAllGroups(ctx context.Context, dns []string, member
 		rest = slices.DeleteFunc(rest, func(group record) bool {
 			key := parseDN(group.dn).key()
 			reached := named[key] || members.members[key] || members.isParentOf(group)
+			if reached && group.lacksMembers {
+				cutShort = group.errCutShort()
+			}
 			if reached {
 				members.add(s.id(group), group)
 			}
 			return reached
 		})
 	}
-	return nil
+	return cutShort
 }

@@ -31,6 +31,10 @@ func (r record) value(name string) string {
 	return ""
 }
 
+func (r record) errCutShort() error {
+	return fmt.Errorf("the export has only the first range of the members of %s; export with ldifde, which fetches the rest", r.dn)
+}
+
 // query is a search of a whole subtree.
 type query struct {
 	base, filter string

@@ -149,8 +149,13 @@ func (b *Bridge) survey(ctx context.Context, options survey.Options, result *Res
 		if err := table.Load(ctx, options.Rows, ledger.Histories.Into(&history, source.Name)); err != nil {
 			return err
 		}
-		if _, inRun := options.Complete[source.Name]; inRun && source.Directory != nil && history.Value.LastComplete.Started.IsZero() {
-			options.FirstContact[source.Name] = true
+		if complete, inRun := options.Complete[source.Name]; source.Directory != nil && history.Value.LastComplete.Started.IsZero() {
+			if inRun {
+				options.FirstContact[source.Name] = true
+			}
+			if !complete {
+				options.Unread = source.Name
+			}
 		}
 		allFresh = allFresh && options.Complete[source.Name]
 		allKnown = allKnown && (options.Complete[source.Name] || !history.Value.LastComplete.Started.IsZero())

@@ -40,12 +40,18 @@ const (
 	Failures table.Of[Failure] = "failures"
 	// Strays holds the calls that may have landed after their lease ended, by id in the queue.
 	Strays table.Of[[]Stray] = "strays"
+	// Unread has the row UnreadSource while the pool has users who may be those of
+	// a directory that has never been read. It holds that source's name.
+	Unread table.Of[string] = "unread"
 	// Held is an index of the people who have a change on hold, by key.
 	Held table.Of[struct{}] = "held"
 )
 
 // MinPasswordLength is a row of PoolFacts.
 const MinPasswordLength = "min_password_length"
+
+// UnreadSource is the only row of Unread.
+const UnreadSource = "source"
 
 // SealedPassword is an encrypted NT hash.
 type SealedPassword struct {

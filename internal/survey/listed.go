@@ -138,7 +138,7 @@ func (s *surveyor) noteStranger(step *store.Step, stranger plan.Stranger) {
 	if old := s.strangers[login]; !old.Equal(stranger.PoolUser) || old.ExternalID != stranger.ExternalID {
 		ledger.Strangers.Put(step, login, stranger)
 	}
-	if delete(s.strangers, login); stranger.ExternalID != "" && len(s.FirstContact) > 0 {
+	if delete(s.strangers, login); stranger.ExternalID != "" && (len(s.FirstContact) > 0 || s.Unread != "") {
 		s.foreign.Put(login, stranger.ExternalID)
 	}
 }

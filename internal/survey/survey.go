@@ -44,6 +44,8 @@ type Options struct {
 	GroupsComplete map[string]bool
 	// FirstContact has the directories of this run that have never had a complete one.
 	FirstContact map[string]bool
+	// Unread is a directory that has not been read in full, in this run or ever.
+	Unread string
 	// Limit, if set, is the most people who may get an account.
 	Limit *int
 	// Join is set when sources are joined.
@@ -114,7 +116,7 @@ func Run(ctx context.Context, options Options) (Report, error) {
 		listed: ledger.NewDigests[struct{}](), wanted: ledger.NewDigests[string](), foreign: ledger.NewDigests[string](),
 		present: map[string]int{}, waves: holds.Waves{},
 	}
-	for _, phase := range []func(context.Context) error{s.join, s.listPool, s.checkTakeOver, s.findUnlisted, s.chooseWave, s.retryFailures, s.applyGuard, s.surveyGroups} {
+	for _, phase := range []func(context.Context) error{s.join, s.listPool, s.checkTakeOver, s.noteUnread, s.findUnlisted, s.chooseWave, s.retryFailures, s.applyGuard, s.surveyGroups} {
 		if err := phase(ctx); err != nil {
 			return s.report, err
 		}

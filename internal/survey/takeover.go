@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/idbridge/idbridge/internal/ledger"
+	"github.com/idbridge/idbridge/internal/store"
 	"github.com/idbridge/idbridge/internal/store/table"
 	"github.com/idbridge/idbridge/internal/words"
 	"github.com/idbridge/idbridge/mapping"
@@ -52,8 +53,9 @@ func (s *surveyor) checkTakeOver(ctx context.Context) error {
 	if len(s.FirstContact) == 0 || s.foreign.Len() == 0 {
 		return nil
 	}
-	count, example := 0, ""
+	count, unlisted, example := 0, 0, ""
 	err := ledger.People.Scan(ctx, s.Rows, s.listed.Has, func(people []table.Record[plan.Person]) error {
+		unlisted += len(people)
 		for _, person := range people {
 			for _, entry := range person.Value.Entries {
 				if theirs, taken := s.foreign.Get(mapping.FoldLogin(entry.Login())); taken && s.FirstContact[entry.Source] && entry.Removal == nil {
@@ -64,10 +66,23 @@ func (s *surveyor) checkTakeOver(ctx context.Context) error {
 		}
 		return nil
 	})
-	if err != nil || count == 0 {
+	// One among several is an ordinary conflict, which stops nobody else.
+	if err != nil || count == 0 || count == 1 && unlisted > 1 {
 		return err
 	}
 	return fmt.Errorf("nothing was changed, since the pool has %s with our logins, and no user's external id is one of ours in any spelling: %s; "+
 		"set mapping.external_id to the attribute that their ids came from, or, if they are other people, rename them or leave those logins out of scope",
 		words.Count(count, "external user", "external users"), example)
+}
+
+// noteUnread tells the workers whether a newcomer could match somebody whom the store does not know of.
+func (s *surveyor) noteUnread(ctx context.Context) error {
+	var step store.Step
+	if s.Join && s.Unread != "" && s.foreign.Len() > 0 {
+		ledger.Unread.Put(&step, ledger.UnreadSource, s.Unread)
+	} else {
+		ledger.Unread.Delete(&step, ledger.UnreadSource)
+	}
+	_, err := store.Apply(ctx, s.Rows, step)
+	return err
 }

@@ -120,6 +120,9 @@ type NameHolder struct {
 	ExternalID string
 	// Elsewhere is set for an external group of another pool or federation.
 	Elsewhere bool
+	// RingBreaker is set when the holder, through any number of others, is
+	// waiting for this group's name. It is the key of the one that steps aside.
+	RingBreaker string
 }
 
 // GroupPlan is what to do for one group, apart from its members.
@@ -212,7 +215,7 @@ func (p *GroupPlan) chooseName(input GroupInput) string {
 	case wanted == "", holder == nil:
 		return wanted
 	case holder.Ours != nil && holder.Ours.givesUp(wanted) && !input.Impatient:
-		if swap := input.Account.ID != "" && strings.EqualFold(holder.Ours.WantedName(), input.Account.Name); swap && input.Key < holder.Ours.Key {
+		if holder.RingBreaker == input.Key {
 			return input.suffixed("aside-")
 		}
 		p.Waiting = true

@@ -1,6 +1,7 @@
 package scheduler
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"strings"
@@ -76,27 +77,26 @@ func (l *groupListing) outdate() {
 	l.at = time.Time{}
 }
 
-// findHolder fills in who stands between the group and the name that it wants,
-// and returns the claim on that name.
-func (g *groupJob) findHolder(ctx context.Context, input *plan.GroupInput) (claim table.Record[string], err error) {
-	name := strings.ToLower(input.WantedName())
-	if name == "" {
-		return claim, nil
-	}
+// nameUse is who has or claims a folded name.
+type nameUse struct {
+	claim table.Record[string]
+	// ours is another group of ours, and stranger is a listed group that no source knows.
+	ours     *plan.GroupInput
+	stranger *organizationmanager.Group
+}
+
+func (g *groupJob) findUse(ctx context.Context, name string) (use nameUse, err error) {
 	listed, _, err := g.scheduler.groupNames.find(ctx, g.Cloud, g.PoolID, name, "")
-	if err == nil {
-		err = table.Load(ctx, g.Store, ledger.GroupNames.Into(&claim, name))
-	}
 	if err != nil {
-		return claim, err
+		return use, err
 	}
 	listedKey, err := g.keyOf(ctx, listed)
-	if err != nil {
-		return claim, err
+	if err = cmp.Or(err, table.Load(ctx, g.Store, ledger.GroupNames.Into(&use.claim, name))); err != nil {
+		return use, err
 	}
-	cases, err := ledger.GroupCases(ctx, g.Store, listedKey, claim.Value)
+	cases, err := ledger.GroupCases(ctx, g.Store, listedKey, use.claim.Value)
 	if err != nil {
-		return claim, err
+		return use, err
 	}
 	// After the loss of the store, its worker may not have found its pool group yet.
 	if account := &cases[0].Account.Value; account.ID == "" {
@@ -104,18 +104,48 @@ func (g *groupJob) findHolder(ctx context.Context, input *plan.GroupInput) (clai
 	}
 	for _, found := range cases {
 		if other := found.Input(g.Policies); found.Group.Exists() && other.Key != g.key && other.Claims(name) {
-			input.Holder = &plan.NameHolder{Ours: &other}
-			return claim, nil
+			use.ours = &other
+			return use, nil
 		}
 	}
-	_, rehearsed := g.scheduler.rehearsed.Load(ledger.GroupWork(listedKey, false).ID)
-	if listed == nil || cases[0].Group.Exists() || rehearsed {
-		return claim, nil
+	if _, rehearsed := g.scheduler.rehearsed.Load(ledger.GroupWork(listedKey, false).ID); !cases[0].Group.Exists() && !rehearsed {
+		use.stranger = listed
 	}
-	// The listing may lag, and an adoption cannot be undone.
-	if listed, err = g.Cloud.Group(ctx, listed.GetId()); strings.EqualFold(listed.GetName(), name) && listed.GetId() != g.account.ID {
-		container := listed.GetSubjectContainerId()
-		input.Holder = &plan.NameHolder{PoolGroup: plan.ListedGroup(listed), ExternalID: listed.GetExternalId(), Elsewhere: container != "" && container != g.PoolID}
+	return use, nil
+}
+
+// findHolder fills in who stands between the group and the name that it wants,
+// and returns the claim on that name.
+func (g *groupJob) findHolder(ctx context.Context, input *plan.GroupInput) (table.Record[string], error) {
+	name := strings.ToLower(input.WantedName())
+	if name == "" {
+		return table.Record[string]{}, nil
 	}
-	return claim, err
+	use, err := g.findUse(ctx, name)
+	if use.ours != nil {
+		input.Holder = &plan.NameHolder{Ours: use.ours}
+		input.Holder.RingBreaker, err = g.findRingBreaker(ctx, use.ours)
+	} else if listed := use.stranger; listed != nil {
+		// The listing may lag, and an adoption cannot be undone.
+		if listed, err = g.Cloud.Group(ctx, listed.GetId()); strings.EqualFold(listed.GetName(), name) && listed.GetId() != g.account.ID {
+			container := listed.GetSubjectContainerId()
+			input.Holder = &plan.NameHolder{PoolGroup: plan.ListedGroup(listed), ExternalID: listed.GetExternalId(), Elsewhere: container != "" && container != g.PoolID}
+		}
+	}
+	return use.claim, err
+}
+
+// findRingBreaker follows who waits for whom, to see whether that leads back to this group.
+func (g *groupJob) findRingBreaker(ctx context.Context, holder *plan.GroupInput) (string, error) {
+	for ring := []string{g.key}; holder != nil && holder.WantedName() != "" && !slices.Contains(ring, holder.Key); {
+		if ring = append(ring, holder.Key); strings.EqualFold(holder.WantedName(), g.account.Name) {
+			return slices.Min(ring), nil
+		}
+		use, err := g.findUse(ctx, strings.ToLower(holder.WantedName()))
+		if err != nil {
+			return "", err
+		}
+		holder = use.ours
+	}
+	return "", nil
 }

@@ -3,12 +3,15 @@ package scheduler
 import (
 	"context"
 	"errors"
+	"fmt"
 	"reflect"
 
 	"github.com/idbridge/idbridge/internal/holds"
 	"github.com/idbridge/idbridge/internal/joins"
 	"github.com/idbridge/idbridge/internal/ledger"
 	"github.com/idbridge/idbridge/internal/store"
+	"github.com/idbridge/idbridge/internal/store/table"
+	"github.com/idbridge/idbridge/mapping"
 )
 
 // join looks for the person in other sources. Only a newcomer makes a bond: a
@@ -20,8 +23,11 @@ func (j *job) join(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if j.ruling = &rulings[0]; j.ruling.Host == "" || j.account.ID != "" {
+	if j.ruling = &rulings[0]; j.account.ID != "" {
 		return nil
+	}
+	if j.ruling.Host == "" {
+		return j.awaitUnread(ctx)
 	}
 	if !reflect.DeepEqual(j.account, j.stored.Account.Value) {
 		j.ruling = nil // the bond has to rest on what is stored
@@ -50,4 +56,19 @@ func (j *job) forward(ctx context.Context) error {
 	j.recordFailure(ctx, &step, ledger.Who{}, nil)
 	_, err := store.Apply(ctx, j.Store, step)
 	return err
+}
+
+// awaitUnread keeps a newcomer from getting what may be their second account.
+func (j *job) awaitUnread(ctx context.Context) error {
+	if len(j.stored.Person.Value.Matches()) == 0 {
+		return nil
+	}
+	var unread table.Record[string]
+	if err := table.Load(ctx, j.Store, ledger.Unread.Into(&unread, ledger.UnreadSource)); err != nil || !unread.Exists() {
+		return err
+	}
+	return &setback{mapping.Problem{
+		Cause: fmt.Sprintf("source %s has never been read in full, and the pool has users that may be its, so this person may have an account already", unread.Value),
+		Cure:  "sync that source, or take it out of the configuration",
+	}}
 }
