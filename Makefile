@@ -8,10 +8,11 @@ BUILD := CGO_ENABLED=0 go build -trimpath -ldflags "-s -w -X main.version=$(VERS
 LINT := $(shell go env GOPATH)/bin/golangci-lint
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo --preserve-env env "PATH=$$PATH")
 FUZZ_TIME ?= 30s
+ROWS ?= .
 SEED ?= 1
 KILLS ?= 200
 
-.PHONY: build deb dist test test-quick lint fuzz soak measure servers
+.PHONY: build deb dist test test-quick lint fuzz soak bench servers
 
 build: ## bin/idbridge
 	$(BUILD) -o bin/idbridge ./cmd/idbridge
@@ -51,8 +52,8 @@ soak: servers ## the fault test at length, and then with a rule broken on purpos
 	$(SUDO) go test -count=1 -tags e2e -v -run UnderFaults -timeout 2h ./test -faults.seed $(SEED) -faults.kills $(KILLS)
 	$(SUDO) go test -count=1 -tags e2e -v -run UnderFaults -timeout 20m ./test -faults.seed $(SEED) -faults.kills 20 -faults.break
 
-measure: servers ## the figures of docs/performance.md
-	$(SUDO) go test -tags e2e -run '^$$' -bench . -benchtime 1x -timeout 30m ./test
+bench: servers ## the table of docs/performance.md
+	$(SUDO) go test -tags e2e -run '^$$' -bench '/$(ROWS)' -benchtime 1x -timeout 2h ./test -bench.profiles '$(PROFILES)'
 
 servers:
 	$(SUDO) test/install-servers.sh

@@ -4,6 +4,7 @@ package test
 
 import (
 	"fmt"
+	"maps"
 	"net/http"
 	"strings"
 	"testing"
@@ -134,4 +135,33 @@ func (d domain) testHybrid(t *testing.T) {
 	s.awaitStatus(idp.User_ACTIVE, "hbob")
 	daemon.stop()
 	s.wantNoSecrets([]string{"Pushed-pass-1", ntHash("Pushed-pass-1"), ntHash(passwordOf("hann"))})
+}
+
+func TestOneMemberOfFiftyThousandCostsOneDelta(t *testing.T) {
+	t.Parallel()
+	const size = 50_000
+	names, all := crowd(size+1), "cn=all,"+testbed.PeopleOU
+	var entries strings.Builder
+	for _, name := range names {
+		fmt.Fprintf(&entries, "dn: %s\nobjectClass: inetOrgPerson\nuid: %s\ncn: %[2]s\nsn: Made-up\n\n", personDN(name), name)
+	}
+	fmt.Fprintf(&entries, "dn: %s\nobjectClass: groupOfNames\ncn: all\n", all)
+	for _, name := range names[:size] {
+		fmt.Fprintf(&entries, "member: %s\n", personDN(name))
+	}
+	s, slapd := newSite(t, "sqlite"), testbed.StartSlapd(t, testbed.SlapdOptions{Entries: entries.String(), Settings: testbed.SyncProvider + "sortvals member\n"})
+	s.useSlapd(slapd, yearly, "groups: {}", "passwords: false")
+	s.idbridge(0, "sync")
+	daemon := s.start("serve")
+	daemon.awaitLog(fullRunLine)
+	s.awaitEmptyQueue()
+	s.writes()
+	before := s.hub.Calls()
+	slapd.AddValues(all, "member", personDN(names[size]))
+	testbed.Eventually(t, "the member is added", func() bool { return !maps.Equal(s.hub.Calls(), before) })
+	s.awaitEmptyQueue()
+	before["GroupService.UpdateMembers"]++
+	testbed.Equal(t, "calls", s.hub.Calls(), before)
+	s.wantWrites("ADD 1")
+	daemon.stop()
 }

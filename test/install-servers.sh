@@ -3,7 +3,7 @@
 set -eu
 
 missing=
-for package in slapd redis-server samba samba-ad-provision samba-dsdb-modules samba-vfs-modules winbind samba-ad-dc \
+for package in slapd ldap-utils redis-server samba samba-ad-provision samba-dsdb-modules samba-vfs-modules winbind samba-ad-dc \
 	389-ds-base chromium prometheus systemd iproute2 util-linux gcc libc6-dev; do
 	[ "$(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null)" = installed ] || missing="$missing $package"
 done

@@ -40,8 +40,13 @@ func main() {
 	}
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	context.AfterFunc(ctx, stop) // a second signal ends the process at once
-	os.Exit(run(ctx, os.Args[1:], os.Stdout, os.Stderr))
+	code := run(ctx, os.Args[1:], os.Stdout, os.Stderr)
+	beforeExit()
+	os.Exit(code)
 }
+
+// beforeExit is replaced in a build for profiling.
+var beforeExit = func() {}
 
 // app is what the commands share.
 type app struct {

@@ -46,6 +46,9 @@ func StartHub(t testing.TB, behaviour emulator.Behaviour, options ...grpc.Server
 	return hub
 }
 
+// RemoteHub is an emulator in another process, of which only Address, Dial and Admin work.
+func RemoteHub(t testing.TB, address string) *Hub { return &Hub{Address: address, t: t} }
+
 func (h *Hub) record(call emulator.Call) error {
 	h.mu.Lock()
 	fault := h.fault
