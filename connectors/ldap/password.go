@@ -130,9 +130,17 @@ func (s *Source) Password(ctx context.Context, ref connectors.Ref) (password con
 	return password, err
 }
 
-// find reads an entry by its DN, which needs no index, or else by its id.
+// find reads an entry together with others that are wanted at the same time.
+// Failing that, it goes by the DN, which needs no index, or else by the id.
 func (s *session) find(ctx context.Context, ref connectors.Ref) (record, error) {
-	entry, found, err := s.server.get(ctx, ref.DN, append(s.scopeAttributes(), s.passwordAttributes()...))
+	if !s.slowByID.Load() {
+		if found, err := s.finds.Do(ctx, []connectors.Ref{ref}); err != nil {
+			return record{}, err
+		} else if found[0].dn != "" {
+			return found[0], nil
+		}
+	}
+	entry, found, err := s.server.get(ctx, ref.DN, s.findAttributes())
 	if err != nil || found && s.id(entry) == ref.ID {
 		return entry, err
 	}
@@ -145,6 +153,43 @@ func (s *session) find(ctx context.Context, ref connectors.Ref) (record, error) 
 		err = connectors.ErrGone
 	}
 	return entry, err
+}
+
+func (s *session) findAttributes() []string {
+	return append(s.scopeAttributes(), s.passwordAttributes()...)
+}
+
+// findMany returns the entry for each ref that is still at its DN, or else the zero record.
+func (s *session) findMany(ctx context.Context, refs []connectors.Ref) ([]record, error) {
+	const worthASearch, timeForEach = 16, 5 * time.Millisecond
+	entries := make([]record, len(refs))
+	if len(refs) < worthASearch {
+		return entries, nil
+	}
+	missing, places := make(map[string]bool, len(refs)), make(map[connectors.Ref]int, len(refs))
+	for index, ref := range refs {
+		missing[ref.ID], places[ref] = true, index
+	}
+	began := time.Now()
+	_, err := s.searchIDs(ctx, missing, "", s.findAttributes(), func(entry record) bool {
+		index, wanted := places[connectors.Ref{ID: s.id(entry), DN: entry.dn}]
+		if wanted {
+			entries[index] = entry
+		}
+		return wanted
+	})
+	// Without an index on the id, each such search goes through the whole directory.
+	slow := time.Since(began) > time.Duration(len(refs))*timeForEach
+	if !slow {
+		s.slowFinds = 0
+	} else if s.slowFinds++; s.slowFinds == 3 {
+		s.slowByID.Store(true)
+	}
+	if err != nil && s.server.alive() {
+		s.slowByID.Store(true)
+		return entries, nil
+	}
+	return entries, err
 }
 
 // exportedPassword keeps an export's hashes in memory, since a file has no

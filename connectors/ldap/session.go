@@ -8,6 +8,9 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
+
+	"github.com/idbridge/idbridge/internal/batch"
 
 	goldap "github.com/go-ldap/ldap/v3"
 
@@ -66,6 +69,11 @@ type session struct {
 	// partitions are where to look for someone who is no longer under the bases.
 	partitions []string
 
+	finds batch.Merger[connectors.Ref, record]
+	// slowByID is set once searches by id have failed, or have been slow slowFinds times in a row.
+	slowByID  atomic.Bool
+	slowFinds int
+
 	ntlmName struct {
 		sync.Mutex
 		value string
@@ -95,6 +103,7 @@ func openServer(ctx context.Context, options Options, url string) (*session, err
 		return nil, err
 	}
 	opened := &session{directory: connection, server: connection, options: options}
+	opened.finds.Run = opened.findMany
 	if err := opened.describe(ctx); err != nil {
 		connection.close()
 		return nil, err

@@ -10,24 +10,27 @@ import (
 
 func nowMillis() int64 { return time.Now().UnixMilli() }
 
-func (t *transaction) enqueue(work store.Work, now int64) {
-	t.exec(`INSERT INTO queue (id, urgent, due) VALUES (?, ?, ?) ON CONFLICT DO UPDATE SET
+func (t *transaction) enqueue(all []store.Work, now int64) {
+	execAll(t, `INSERT INTO queue (id, urgent, due) VALUES ... ON CONFLICT DO UPDATE SET
 		urgent = max(urgent, excluded.urgent),
 		attempts = 0,
 		due = iif(token = 0, min(due, excluded.due), due),
 		again = iif(token = 0, 0, max(again, excluded.urgent + 1))`,
-		work.ID, work.Urgent, now)
+		"(?,?,?)", all, func(args []any, work store.Work) []any { return append(args, work.ID, work.Urgent, now) })
 }
 
-func (t *transaction) release(id string, release store.Release, now int64) {
-	if release.Retry {
+func (t *transaction) release(releases map[string]store.Release, now int64) {
+	var done []string
+	for id, release := range releases {
+		if !release.Retry {
+			done = append(done, id)
+			continue
+		}
 		t.exec(`UPDATE queue SET token = 0, again = 0, due = ? + iif(again = 0, ?, 0), attempts = iif(again = 0, ?, 0) WHERE id = ?`,
 			now, release.After.Milliseconds(), release.Attempts, id)
-		return
 	}
-	if !t.one("DELETE FROM queue WHERE id = ? AND again = 0 RETURNING 1", []any{id}, new(int)) {
-		t.exec("UPDATE queue SET token = 0, urgent = again - 1, again = 0, due = ? WHERE id = ?", now, id)
-	}
+	t.eachOf("DELETE FROM queue WHERE again = 0 AND id IN (...)", nil, done, nil, nil)
+	t.eachOf("UPDATE queue SET token = 0, urgent = again - 1, again = 0, due = ? WHERE id IN (...)", []any{now}, done, nil, nil)
 }
 
 // Claim implements store.Queue.
@@ -41,11 +44,11 @@ func (s *Store) Claim(ctx context.Context, urgent bool, limit int, term time.Dur
 		if len(leases) == 0 {
 			return // an idle poll writes nothing
 		}
-		token := tx.reserve(1) + 1
+		token, claimed := tx.reserve(1)+1, make([]string, len(leases))
 		for index := range leases {
-			leases[index].Token = token
-			tx.exec("UPDATE queue SET token = ?, due = ?, again = 0 WHERE id = ?", token, now+term.Milliseconds(), leases[index].ID)
+			leases[index].Token, claimed[index] = token, leases[index].ID
 		}
+		tx.eachOf("UPDATE queue SET token = ?, due = ?, again = 0 WHERE id IN (...)", []any{token, now + term.Milliseconds()}, claimed, nil, nil)
 	})
 	if err != nil {
 		return nil, err

@@ -2,6 +2,7 @@ package sqlite
 
 import (
 	"context"
+	"slices"
 
 	"github.com/idbridge/idbridge/internal/store"
 )
@@ -10,15 +11,33 @@ const scanBatch = 1000
 
 // Get implements store.Rows.
 func (s *Store) Get(ctx context.Context, keys []store.Key) ([]store.Row, error) {
-	rows := make([]store.Row, len(keys))
+	found := make(map[store.Key]store.Row, len(keys))
 	err := s.reader.transact(ctx, beginRead, func(tx *transaction) {
-		for index, key := range keys {
-			row := &rows[index]
-			row.ID = key.ID
-			tx.one("SELECT version, value FROM rows WHERE tbl = ? AND id = ?", []any{key.Table, key.ID}, &row.Version, &row.Value)
+		for table, ids := range byTable(keys) {
+			var row store.Row
+			tx.eachOf("SELECT id, version, value FROM rows WHERE tbl = ? AND id IN (...)", []any{table}, ids,
+				[]any{&row.ID, &row.Version, &row.Value}, func() { found[store.Key{Table: table, ID: row.ID}] = row })
 		}
 	})
+	rows := make([]store.Row, len(keys))
+	for index, key := range keys {
+		rows[index] = found[key]
+		rows[index].ID = key.ID
+	}
 	return rows, err
+}
+
+// byTable returns each table's ids once and in order, which keeps neighbours on one page together.
+func byTable(keys []store.Key) map[string][]string {
+	tables := map[string][]string{}
+	for _, key := range keys {
+		tables[key.Table] = append(tables[key.Table], key.ID)
+	}
+	for table, ids := range tables {
+		slices.Sort(ids)
+		tables[table] = slices.Compact(ids)
+	}
+	return tables
 }
 
 // Scan implements store.Rows.
@@ -55,60 +74,4 @@ func (s *Store) Members(ctx context.Context, ranges []store.Range) ([]store.Page
 		}
 	})
 	return pages, err
-}
-
-// Commit implements store.Rows.
-func (s *Store) Commit(ctx context.Context, steps []store.Step) ([]store.Outcome, error) {
-	outcomes := make([]store.Outcome, len(steps))
-	err := s.writer.transact(ctx, beginWrite, func(tx *transaction) {
-		version, now := tx.reserve(len(steps)), nowMillis()
-		for index, step := range steps {
-			version++
-			if outcomes[index].Err = tx.check(step, now); outcomes[index].Err == nil {
-				outcomes[index].Version = version
-				tx.apply(step, version, now)
-			}
-		}
-	})
-	return outcomes, err
-}
-
-func (t *transaction) check(step store.Step, now int64) error {
-	if lease := step.Lease; lease != nil &&
-		!t.one("SELECT 1 FROM queue WHERE id = ? AND token = ? AND due > ?", []any{lease.ID, lease.Token, now}, new(int)) {
-		return store.ErrLeaseLost
-	}
-	for _, expected := range step.Expect {
-		var version int64
-		t.one("SELECT version FROM rows WHERE tbl = ? AND id = ?", []any{expected.Table, expected.ID}, &version)
-		if version != expected.Version {
-			return store.ErrConflict
-		}
-	}
-	return nil
-}
-
-func (t *transaction) apply(step store.Step, version, now int64) {
-	for _, write := range step.Writes {
-		if write.Value == nil {
-			t.exec("DELETE FROM rows WHERE tbl = ? AND id = ?", write.Table, write.ID)
-			continue
-		}
-		t.exec(`INSERT INTO rows VALUES (?, ?, ?, ?)
-			ON CONFLICT DO UPDATE SET version = excluded.version, value = excluded.value`,
-			write.Table, write.ID, version, write.Value)
-	}
-	for _, link := range step.Links {
-		if link.Remove {
-			t.exec("DELETE FROM sets WHERE name = ? AND member = ?", link.Set, link.Member)
-		} else {
-			t.exec("INSERT OR IGNORE INTO sets VALUES (?, ?)", link.Set, link.Member)
-		}
-	}
-	for _, work := range step.Enqueue {
-		t.enqueue(work, now)
-	}
-	if step.Lease != nil && step.Release != nil {
-		t.release(step.Lease.ID, *step.Release, now)
-	}
 }

@@ -5,6 +5,8 @@ import (
 	"database/sql"
 	"errors"
 	"fmt"
+	"slices"
+	"strings"
 	"sync"
 
 	driver "modernc.org/sqlite"
@@ -117,4 +119,49 @@ func (s *session) close() error {
 func isBusy(err error) bool {
 	failure, ok := errors.AsType[*driver.Error](err)
 	return ok && failure.Code()&0xff == codes.SQLITE_BUSY
+}
+
+// listSizes are the lengths of the lists that statements take. A statement
+// costs more than its rows do, and each length is one more to keep prepared.
+var listSizes = []int{32, 8, 1}
+
+// inLists calls run with a query for part of the items after part. In the
+// template, "..." is replaced by one tuple for each item of the part.
+func inLists[Item any](template, tuple string, items []Item, run func(query string, part []Item)) {
+	for _, size := range listSizes {
+		if len(items) < size {
+			continue
+		}
+		query := strings.Replace(template, "...", strings.Repeat(tuple+",", size-1)+tuple, 1)
+		for ; len(items) >= size; items = items[size:] {
+			run(query, items[:size])
+		}
+	}
+}
+
+// execAll runs a statement over items, each of which adds the arguments of one tuple.
+func execAll[Item any](t *transaction, template, tuple string, items []Item, arguments func(args []any, item Item) []any) {
+	var args []any
+	inLists(template, tuple, items, func(query string, part []Item) {
+		args = args[:0]
+		for _, item := range part {
+			args = arguments(args, item)
+		}
+		t.exec(query, args...)
+	})
+}
+
+// eachOf is each for a query whose last arguments are a list of ids. With no visitor, it is exec.
+func (t *transaction) eachOf(template string, first []any, ids []string, into []any, visit func()) {
+	inLists(template, "?", ids, func(query string, part []string) {
+		args := slices.Grow(slices.Clip(first), len(part))
+		for _, id := range part {
+			args = append(args, id)
+		}
+		if visit == nil {
+			t.exec(query, args...)
+		} else {
+			t.each(query, args, into, visit)
+		}
+	})
 }

@@ -88,7 +88,7 @@ func OpenScratch(ctx context.Context) (*Store, error) {
 
 func fileURL(path, options string) string {
 	return "file:" + (&url.URL{Path: filepath.ToSlash(filepath.Clean(path))}).EscapedPath() +
-		"?" + waitForLock + "&_pragma=cache_size(-8192)&" + options
+		"?" + waitForLock + "&_pragma=cache_size(-8192)&_pragma=temp_store(MEMORY)&" + options
 }
 
 func connect(ctx context.Context, address, setup string) (*session, error) {

@@ -118,7 +118,11 @@ func (t Of[T]) All(ctx context.Context, rows store.Rows) (all []Record[T], err e
 
 // Expect makes a step depend on a row being as it was read.
 func (t Of[T]) Expect(step *store.Step, record Record[T]) {
-	step.Expect = append(step.Expect, store.Expectation{Key: t.key(record.ID), Version: record.Version})
+	const nearby = 8 // a repeat comes soon or not at all, and a step can have thousands
+	expected := store.Expectation{Key: t.key(record.ID), Version: record.Version}
+	if !slices.Contains(step.Expect[max(len(step.Expect)-nearby, 0):], expected) {
+		step.Expect = append(step.Expect, expected)
+	}
 }
 
 // Put adds the writing of a row to a step.

@@ -24,12 +24,18 @@ while cursor < #ARGV and #due < limit do
 end
 if #due > 0 then
   local token = string.format('%.0f', redis.call('INCR', counter))
-  for _, id in ipairs(due) do
-    redis.call('ZADD', leased, now + term, id)
-    put_lease(id, { token = token, urgent = urgent, again = 0 })
-    table.insert(claimed, id)
-    table.insert(claimed, token)
-    table.insert(claimed, redis.call('HGET', attempts, id) or '0')
+  local ends, lease = string.format('%d', now + term), token .. ',' .. urgent .. ',0'
+  -- In parts, since a call takes only so many arguments.
+  for from = 1, #due, 1000 do
+    local to, scores, fields = math.min(from + 999, #due), {}, {}
+    local tries = redis.call('HMGET', attempts, unpack(due, from, to))
+    for index = from, to do
+      local at = 2 * (index - from)
+      scores[at + 1], scores[at + 2], fields[at + 1], fields[at + 2] = ends, due[index], due[index], lease
+      claimed[3 * index - 2], claimed[3 * index - 1], claimed[3 * index] = due[index], token, tries[index - from + 1] or '0'
+    end
+    redis.call('ZADD', leased, unpack(scores))
+    redis.call('HSET', leases, unpack(fields))
   end
 end
 return claimed

@@ -9,6 +9,8 @@ local function note(key, field, value)
   end
 end
 
+local now_text = string.format('%d', now) -- Redis is slow to format a number
+
 local function enqueue(id, urgent)
   redis.call('HDEL', attempts, id)
   local lease = get_lease(id)
@@ -23,7 +25,18 @@ local function enqueue(id, urgent)
   elseif redis.call('ZSCORE', lanes[1], id) then
     urgent = 1
   end
-  redis.call('ZADD', lanes[urgent], 'LT', now, id)
+  redis.call('ZADD', lanes[urgent], 'LT', now_text, id)
+end
+
+-- Many steps expect one row, such as a lock's, so each is read once.
+local versions = {}
+local function versions_of(key)
+  local known = versions[key]
+  if not known then
+    known = {}
+    versions[key] = known
+  end
+  return known
 end
 
 local function release(id, retry, after, tries)
@@ -47,21 +60,29 @@ local function step(version)
     return code
   end
 
-  local id, token = arg(), arg()
+  local id, token, stamp = arg(), arg(), string.format('%d', version)
   if token ~= '' and not lease_stands(id, token) then
     return refuse(-2)
   end
   for _ = 1, number_arg() do
-    local row = redis.call('HGET', arg(), arg())
-    if (row and string.match(row, '^%d+') or '0') ~= arg() then
+    local key, field = arg(), arg()
+    local known = versions_of(key)
+    if not known[field] then
+      local row = redis.call('HGET', key, field)
+      known[field] = row and string.match(row, '^%d+') or '0'
+    end
+    if known[field] ~= arg() then
       return refuse(-1)
     end
   end
   for _ = 1, number_arg() do
     local key, field, keep, value = arg(), arg(), arg(), arg()
-    note(key, field, keep .. value)
+    if journal then
+      note(key, field, keep .. value)
+    end
+    versions_of(key)[field] = keep == '1' and stamp or '0'
     if keep == '1' then
-      redis.call('HSET', key, field, string.format('%.0f:', version) .. value)
+      redis.call('HSET', key, field, stamp .. ':' .. value)
     else
       redis.call('HDEL', key, field)
     end
