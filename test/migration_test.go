@@ -1,17 +1,26 @@
 package test
 
 import (
+	"context"
 	"encoding/base64"
 	"encoding/hex"
 	"fmt"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/yandex-cloud/go-genproto/yandex/cloud/organizationmanager/v1"
 	"github.com/yandex-cloud/go-genproto/yandex/cloud/organizationmanager/v1/idp"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+	"google.golang.org/protobuf/types/known/timestamppb"
 
+	"github.com/idbridge/idbridge/connectors"
+	"github.com/idbridge/idbridge/internal/bridge"
 	"github.com/idbridge/idbridge/internal/emulator"
+	"github.com/idbridge/idbridge/internal/firstpass"
 	"github.com/idbridge/idbridge/internal/testbed"
+	"github.com/idbridge/idbridge/sync/scheduler"
 )
 
 // spellings writes one GUID in each way, without the product's code. Its last byte is replaced for each entry.
@@ -79,6 +88,112 @@ func TestAPoolFilledUnderOtherIDsStopsTheFirstRun(t *testing.T) {
 		w.person("ann")["employeeNumber"], w.person("bob")["employeeNumber"], w.person("cat")["employeeNumber"] = "1001", "1002", "1003"
 		w.configure("mapping: {external_id: employeeNumber, employee_id: null, full_name: null}")
 		w.settle("Create", "SetPasswordHash", "SetPasswordHash")
+	})
+}
+
+// followEdit does what a daemon's watch and workers do about an edit.
+func (w *world) followEdit(id string) {
+	w.t.Helper()
+	ctx, opened := w.t.Context(), w.open(false)
+	defer opened.Close()
+	_, err := opened.Refresh(ctx, opened.Store, opened.Sources[0], connectors.Changes{IDs: []string{id}})
+	testbed.Must(w.t, err)
+	testbed.Must(w.t, opened.WithWorkers(ctx, bridge.WorkOptions{OnChange: func(context.Context, scheduler.Event) {}},
+		func(workers *scheduler.Scheduler) error { return workers.Drain(ctx) }))
+}
+
+func TestAWatchCreatesNobodyWhileTheFirstRunIsStopped(t *testing.T) {
+	scenario(t, trio, func(t *testing.T, w *world) {
+		w.hub.AddUser("ann@example.com", "1001")
+		w.hub.AddUser("bob@example.com", "1002")
+		w.hub.AddUser("old.login@example.com", "1003")
+		w.person("ann")["employeeNumber"], w.person("bob")["employeeNumber"], w.person("cat")["employeeNumber"] = "1001", "1002", "1003"
+		_, err := fullRun(t.Context(), w.open(false), "")
+		testbed.Fails(t, err, "nothing was changed")
+		w.person("cat")["sambaNTPassword"] = ntHash("Changed")
+		w.followEdit("id-cat")
+		w.wantWrites()
+
+		w.add("dan")["employeeNumber"] = "1004"
+		w.configure("mapping: {external_id: employeeNumber, employee_id: null, full_name: null}")
+		w.settle("Create", "SetPasswordHash", "SetPasswordHash", "SetPasswordHash", "Update(username)")
+	})
+}
+
+func TestAnEditBeforeTheFirstListingCreatesNobodyTwice(t *testing.T) {
+	scenario(t, []string{"ann"}, func(t *testing.T, w *world) {
+		w.person("ann")["entryUUID"] = spellings[0]
+		w.hub.AddUser("old.login@example.com", spellings[1])
+		w.hub.Fault(func(call emulator.Call) error {
+			if call.Method == "UserService.List" {
+				return status.Error(codes.PermissionDenied, "not yet")
+			}
+			return nil
+		})
+		_, err := fullRun(t.Context(), w.open(false), "")
+		testbed.Fails(t, err, "not yet")
+		w.person("ann")["title"] = "New"
+		w.followEdit(spellings[0])
+		testbed.Equal(t, "users", len(w.hub.Users()), 1)
+	})
+}
+
+func (w *world) issuePasswords() (issued int, err error) {
+	w.t.Helper()
+	opened := w.open(false)
+	defer opened.Close()
+	keys, err := firstpass.Waiting(w.t.Context(), opened.Store)
+	testbed.Must(w.t, err)
+	result, err := firstpass.Issue(w.t.Context(), opened, keys, func(firstpass.Issued) error { return nil })
+	return result.Issued, err
+}
+
+func (w *world) setPasswordInCloud(name, password string, at time.Time) {
+	w.t.Helper()
+	_, err := w.hub.Admin().SetPasswordHash(w.t.Context(), &idp.SetPasswordHashRequest{UserId: w.user(name).GetId(), Hash: &idp.PasswordHash{
+		PasswordHash: ntHash(password), PasswordHashType: idp.PasswordHash_AD_MD4, CreatedAt: timestamppb.New(at),
+	}})
+	testbed.Must(w.t, err)
+}
+
+func TestAPasswordSetAfterAFailedIssueIsKept(t *testing.T) {
+	scenario(t, []string{"ann", "bob"}, func(t *testing.T, w *world) {
+		delete(w.person("ann"), "sambaNTPassword")
+		delete(w.person("bob"), "sambaNTPassword")
+		w.seed()
+		w.hub.Fault(func(call emulator.Call) error {
+			if call.Method == "UserService.SetOthersPassword" {
+				return status.Error(codes.FailedPrecondition, "not yet")
+			}
+			return nil
+		})
+		_, err := w.issuePasswords()
+		testbed.Must(t, err)
+		w.hub.Fault(nil)
+		w.setPasswordInCloud("ann", "Her-own", time.Now().Add(time.Hour))
+		issued, err := w.issuePasswords()
+		testbed.Must(t, err)
+		testbed.Equal(t, "issued, and ann", []any{issued, w.signIn("ann", "Her-own")}, []any{1, emulator.SignedIn})
+	})
+}
+
+func TestAUserWhomTheAgentCreatedFirstGetsNoTemporaryPassword(t *testing.T) {
+	scenario(t, []string{"ann"}, func(t *testing.T, w *world) {
+		delete(w.person("ann"), "sambaNTPassword")
+		w.hub.Fault(func(call emulator.Call) error {
+			if call.Method == "UserService.Create" {
+				return status.Error(codes.InvalidArgument, "not yet")
+			}
+			return nil
+		})
+		w.run(false)
+		w.hub.Fault(nil)
+		w.hub.AddUser("ann@example.com", "id-ann")
+		w.setPasswordInCloud("ann", "Her-own", time.Now().AddDate(0, -1, 0))
+		w.run(false)
+		_, err := w.issuePasswords()
+		testbed.Must(t, err)
+		testbed.Equal(t, "ann", w.signIn("ann", "Her-own"), emulator.SignedIn)
 	})
 }
 

@@ -117,13 +117,20 @@ func (i *issuer) obstacle(ctx context.Context, input plan.Input) (string, error)
 	case merged.Password != nil && merged.Password.Stamp != "":
 		return "is about to get the source's password", nil
 	}
-	// The password that a user is created with dates from about that moment.
-	const creationTime = time.Minute
 	user, err := i.Cloud.User(ctx, account.ID)
-	if err == nil && account.First == plan.FirstNeeded && user.GetPasswordCreatedAt().AsTime().After(user.GetCreatedAt().AsTime().Add(creationTime)) {
+	if err == nil && hasKnownPassword(user, account) {
 		return "has been given a password in the cloud", i.mark(ctx, input.Key, "")
 	}
 	return "", err
+}
+
+// hasKnownPassword goes by the date. A password that nobody knows is from about
+// when the user was created, or from an attempt to issue one. An older one came as a hash.
+func hasKnownPassword(user *idp.User, account plan.Account) bool {
+	const margin = time.Minute
+	set, created := user.GetPasswordCreatedAt().AsTime(), user.GetCreatedAt().AsTime()
+	return user.GetPasswordCreatedAt().GetSeconds() != 0 &&
+		(set.Before(created.Add(-margin)) || set.After(created.Add(margin)) && set.After(account.IssuingAt.Add(margin)))
 }
 
 func (i *issuer) issue(ctx context.Context, input plan.Input) error {
@@ -174,6 +181,8 @@ func (i *issuer) mark(ctx context.Context, key string, state plan.FirstPassword)
 		if account.First == "" && account.Password != "" {
 			account.Password = plan.UnknownPassword
 		}
-		account.First = state
+		if account.First, account.IssuingAt = state, (time.Time{}); state == plan.FirstIssuing {
+			account.IssuingAt = i.Store.Clock()
+		}
 	})
 }

@@ -43,6 +43,8 @@ const (
 	// Unread has the row UnreadSource while the pool has users who may be those of
 	// a directory that has never been read. It holds that source's name.
 	Unread table.Of[string] = "unread"
+	// Stopped has the directories, by name, whose first run found the pool filled under other ids.
+	Stopped table.Of[struct{}] = "stopped"
 	// Held is an index of the people who have a change on hold, by key.
 	Held table.Of[struct{}] = "held"
 )

@@ -51,28 +51,48 @@ func (s *surveyor) noteRecognised(input plan.Input) {
 // login differs, and an external id can never be changed.
 func (s *surveyor) checkTakeOver(ctx context.Context) error {
 	if len(s.FirstContact) == 0 || s.foreign.Len() == 0 {
-		return nil
+		return s.noteStopped(ctx, nil)
 	}
-	count, unlisted, example := 0, 0, ""
+	count, unlisted, example, stopped := 0, 0, "", map[string]bool{}
 	err := ledger.People.Scan(ctx, s.Rows, s.listed.Has, func(people []table.Record[plan.Person]) error {
 		unlisted += len(people)
 		for _, person := range people {
 			for _, entry := range person.Value.Entries {
 				if theirs, taken := s.foreign.Get(mapping.FoldLogin(entry.Login())); taken && s.FirstContact[entry.Source] && entry.Removal == nil {
-					count++
+					count, stopped[entry.Source] = count+1, true
 					example = max(example, fmt.Sprintf("%s has the external id %s, and the id %s in source %s", entry.Login(), theirs, person.ID, entry.Source))
 				}
 			}
 		}
 		return nil
 	})
+	if err != nil {
+		return err
+	}
 	// One among several is an ordinary conflict, which stops nobody else.
-	if err != nil || count == 0 || count == 1 && unlisted > 1 {
+	if count == 0 || count == 1 && unlisted > 1 {
+		return s.noteStopped(ctx, nil)
+	}
+	if err := s.noteStopped(ctx, stopped); err != nil {
 		return err
 	}
 	return fmt.Errorf("nothing was changed, since the pool has %s with our logins, and no user's external id is one of ours in any spelling: %s; "+
 		"set mapping.external_id to the attribute that their ids came from, or, if they are other people, rename them or leave those logins out of scope",
 		words.Count(count, "external user", "external users"), example)
+}
+
+// noteStopped tells the workers, whom a watch goes on feeding, which of the run's sources must create nobody.
+func (s *surveyor) noteStopped(ctx context.Context, stopped map[string]bool) error {
+	var step store.Step
+	for source := range s.Complete {
+		if stopped[source] {
+			ledger.Stopped.Put(&step, source, struct{}{})
+		} else {
+			ledger.Stopped.Delete(&step, source)
+		}
+	}
+	_, err := store.Apply(ctx, s.Rows, step)
+	return err
 }
 
 // noteUnread tells the workers whether a newcomer could match somebody whom the store does not know of.

@@ -141,12 +141,38 @@ func (r *recorder) record(ctx context.Context, ids []string, seen evidence) (out
 				changes[old.ID] = r.counter(before, after)
 			}
 		}
+		if err == nil {
+			err = r.doubtUnlisted(ctx, people, steps)
+		}
 		return steps, err
 	})
 	for _, counter := range changes {
 		*counter++
 	}
 	return outdated, err
+}
+
+// doubtUnlisted has a worker ask the pool first about anybody who is queued
+// after a full read has stored them, and before its listing has come to them.
+func (r *recorder) doubtUnlisted(ctx context.Context, people []table.Record[plan.Person], steps []store.Step) error {
+	var keys []string
+	var queued []*store.Step
+	for index, person := range people {
+		if person.Exists() && person.Value.Host == "" && len(steps[index].Enqueue) > 0 {
+			keys, queued = append(keys, person.ID), append(queued, &steps[index])
+		}
+	}
+	if len(keys) == 0 {
+		return nil
+	}
+	accounts, err := ledger.Accounts.Get(ctx, r.rows, keys...)
+	for index, account := range accounts {
+		if !account.Exists() {
+			ledger.Accounts.Expect(queued[index], account)
+			ledger.Accounts.Put(queued[index], account.ID, plan.Account{Unsure: true})
+		}
+	}
+	return err
 }
 
 func (r *recorder) counter(before *plan.Entry, after plan.Entry) *int {

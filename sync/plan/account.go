@@ -65,9 +65,11 @@ type Account struct {
 	// Password is the stamp of the last password delivered.
 	Password string `json:"password,omitempty"`
 	// First is empty unless the user has never had a password that anybody knows.
-	First  FirstPassword `json:"first,omitempty"`
-	Intent *Intent       `json:"intent,omitempty"`
-	Recent Recent        `json:"recent,omitempty"`
+	First FirstPassword `json:"first,omitempty"`
+	// IssuingAt is when First last became FirstIssuing.
+	IssuingAt time.Time `json:"issuing_at,omitzero"`
+	Intent    *Intent   `json:"intent,omitempty"`
+	Recent    Recent    `json:"recent,omitempty"`
 }
 
 // FirstPassword says how far a user is from their first password.

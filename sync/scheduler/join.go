@@ -1,6 +1,7 @@
 package scheduler
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -27,7 +28,7 @@ func (j *job) join(ctx context.Context) error {
 		return nil
 	}
 	if j.ruling.Host == "" {
-		return j.awaitUnread(ctx)
+		return cmp.Or(j.awaitTakeOver(ctx), j.awaitUnread(ctx))
 	}
 	if !reflect.DeepEqual(j.account, j.stored.Account.Value) {
 		j.ruling = nil // the bond has to rest on what is stored
@@ -70,5 +71,21 @@ func (j *job) awaitUnread(ctx context.Context) error {
 	return &setback{mapping.Problem{
 		Cause: fmt.Sprintf("source %s has never been read in full, and the pool has users that may be its, so this person may have an account already", unread.Value),
 		Cure:  "sync that source, or take it out of the configuration",
+	}}
+}
+
+// awaitTakeOver creates nobody from a source whose first run has been stopped.
+func (j *job) awaitTakeOver(ctx context.Context) error {
+	merged := j.input().Merged()
+	if merged == nil || merged.Removal != nil {
+		return nil
+	}
+	var stopped table.Record[struct{}]
+	if err := table.Load(ctx, j.Store, ledger.Stopped.Into(&stopped, merged.Source)); err != nil || !stopped.Exists() {
+		return err
+	}
+	return &setback{mapping.Problem{
+		Cause: fmt.Sprintf("the pool was filled under other ids than those of source %s, so this person may have an account already", merged.Source),
+		Cure:  "do what the error of that source's full run says",
 	}}
 }

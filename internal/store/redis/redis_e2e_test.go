@@ -4,7 +4,9 @@ package redis
 
 import (
 	"cmp"
+	"strconv"
 	"strings"
+	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -115,4 +117,55 @@ func TestAProcessWithAWrongClockGoesByTheServers(t *testing.T) {
 	leases, err := honest.Claim(t.Context(), false, 1, time.Hour)
 	testbed.Must(t, err)
 	testbed.Equal(t, "leases while that one stands", leases, nil)
+}
+
+// snapshotRows fills a table, and counts its rows in a snapshot during which something happens once.
+func snapshotRows(t *testing.T, opened *Store, size int, meanwhile func()) (int, error) {
+	t.Helper()
+	var fill store.Step
+	for index := range size {
+		table.Of[int]("rows").Put(&fill, strconv.Itoa(index), index)
+	}
+	_, err := store.Apply(t.Context(), opened, fill)
+	testbed.Must(t, err)
+	seen, once := map[string]bool{}, sync.OnceFunc(meanwhile)
+	err = opened.Snapshot(t.Context(), func(step store.Step) error {
+		once()
+		for _, write := range step.Writes {
+			seen[write.ID] = true
+		}
+		return nil
+	})
+	return len(seen), err
+}
+
+func TestASnapshotAcrossARestartIsWholeOrFails(t *testing.T) {
+	const size = 5000
+	server := testbed.StartRedis(t)
+	found, err := snapshotRows(t, open(t, server.URL, Options{}), size, func() {
+		server.Stop()
+		server.Start()
+		testbed.Eventually(t, "the data is loaded", func() bool { return server.Do("PING") == "PONG" })
+	})
+	if err == nil {
+		testbed.Equal(t, "rows", found, size)
+	}
+}
+
+func TestTheLaterOfTwoSnapshotsSucceeds(t *testing.T) {
+	opened := open(t, testbed.StartRedis(t).URL, Options{})
+	began, earlierEnded, later := make(chan struct{}), make(chan struct{}), make(chan error)
+	_, err := snapshotRows(t, opened, 1, func() {
+		go func() {
+			later <- opened.Snapshot(t.Context(), func(store.Step) error {
+				close(began)
+				<-earlierEnded
+				return nil
+			})
+		}()
+		<-began
+	})
+	close(earlierEnded)
+	testbed.Fails(t, err, "another export")
+	testbed.Must(t, <-later)
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/rand"
 	"errors"
+	"fmt"
 	"slices"
 	"strings"
 	"time"
@@ -16,29 +17,37 @@ import (
 // snapshotTerm is how long commits go on feeding the journal of a snapshot whose taker has died.
 const snapshotTerm = 5 * time.Minute
 
+// endSnapshot deletes the flag if it still names a journal, and returns whether it did.
+const endSnapshot = `return redis.call('GET', KEYS[1]) == ARGV[1] and redis.call('DEL', KEYS[1]) or 0`
+
 // Snapshot implements store.Store. Nothing is blocked: it dumps while commits go
 // on, and then replays those from a journal, up to the moment when it reads the queue.
 func (s *Store) Snapshot(ctx context.Context, visit func(store.Step) error) error {
 	flag := s.prefix + "snapshot"
 	journal := flag + ":" + rand.Text()
+	// After a restart or a failover, a scan goes on without an error and skips rows.
+	// This one connection is never made again, so the last command then fails.
+	witness := s.client.Conn()
+	defer func() { _ = witness.Close() }()
 	// A later snapshot takes the flag over, and the earlier one then fails.
-	if err := s.client.Set(ctx, flag, journal, snapshotTerm).Err(); err != nil {
+	if err := witness.Set(ctx, flag, journal, snapshotTerm).Err(); err != nil {
 		return s.wrap(err)
 	}
 	defer s.client.Unlink(context.WithoutCancel(ctx), journal)
+	defer s.client.Eval(context.WithoutCancel(ctx), endSnapshot, []string{flag}, journal)
 	renewed := time.Now()
 	err := s.Dump(ctx, func(string) bool { return true }, func(step store.Step) error {
 		if time.Since(renewed) > snapshotTerm/10 {
 			renewed = time.Now()
-			s.client.Expire(ctx, flag, snapshotTerm) // if this fails, so does the check at the end
-			s.client.Expire(ctx, journal, 2*snapshotTerm)
+			witness.Expire(ctx, flag, snapshotTerm) // if this fails, so does the check at the end
+			witness.Expire(ctx, journal, 2*snapshotTerm)
 		}
 		return visit(step)
 	})
-	var owner *redis.StringCmd
+	var owned *redis.Cmd
 	var lanes [3]*redis.StringSliceCmd
-	_, endErr := s.client.TxPipelined(context.WithoutCancel(ctx), func(pipe redis.Pipeliner) error {
-		owner = pipe.GetDel(ctx, flag)
+	_, endErr := witness.TxPipelined(context.WithoutCancel(ctx), func(pipe redis.Pipeliner) error {
+		owned = pipe.Eval(ctx, endSnapshot, []string{flag}, journal)
 		pipe.Expire(ctx, journal, 2*snapshotTerm)
 		for index, lane := range []string{"bulk", "urgent", "leased"} {
 			lanes[index] = pipe.ZRange(ctx, s.prefix+"queue:"+lane, 0, -1)
@@ -48,9 +57,9 @@ func (s *Store) Snapshot(ctx context.Context, visit func(store.Step) error) erro
 	switch {
 	case err != nil:
 		return err
-	case endErr != nil && !errors.Is(endErr, redis.Nil):
-		return s.wrap(endErr)
-	case owner.Val() != journal:
+	case endErr != nil:
+		return s.wrap(fmt.Errorf("%w; it may have restarted or failed over, so try again", endErr))
+	case owned.Val() != int64(1):
 		return s.wrap(errors.New("another export began meanwhile; try again"))
 	}
 	if err := s.replay(ctx, journal, visit); err != nil {
