@@ -53,7 +53,7 @@ soak: servers ## the fault test at length, and then with a rule broken on purpos
 	$(SUDO) go test -count=1 -tags e2e -v -run UnderFaults -timeout 20m ./test -faults.seed $(SEED) -faults.kills 20 -faults.break
 
 bench: servers ## the table of docs/performance.md
-	$(SUDO) go test -tags e2e -run '^$$' -bench '/$(ROWS)' -benchtime 1x -timeout 2h ./test -bench.profiles '$(PROFILES)'
+	$(SUDO) go test -tags e2e -run '^$$' -bench '/($(ROWS))' -benchtime 1x -timeout 2h ./test -bench.profiles '$(PROFILES)'
 
 servers:
 	$(SUDO) test/install-servers.sh

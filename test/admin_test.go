@@ -62,7 +62,9 @@ func TestTheAPI(t *testing.T) {
 
 		hold := status.at("holds/*/id")
 		api.do(http.StatusNotFound, "POST /api/v1/holds/other/approve", "")
-		api.do(http.StatusBadRequest, "POST /api/v1/sync?source=other", "")
+		for _, query := range []string{"source=other", "user=", "usr=u00"} {
+			api.do(http.StatusBadRequest, "POST /api/v1/sync?"+query, "")
+		}
 		api.do(http.StatusMethodNotAllowed, "GET /api/v1/holds/"+hold+"/approve", "")
 		api.do(http.StatusOK, "POST /api/v1/holds/"+hold+"/approve", "")
 		w.awaitStatus(idp.User_SUSPENDED, "u11")

@@ -365,3 +365,20 @@ func TestGroupNamesRotate(t *testing.T) {
 		w.converge(map[string]string{"b": "ann", "c": "bob", "a": "cat"})
 	})
 }
+
+func TestADisabledPersonWhoReturnsBetweenRunsGetsTheirGroupsBack(t *testing.T) {
+	scenario(t, trio, func(t *testing.T, w *world) {
+		w.configure(withGroups)
+		w.person("ann")["nsAccountLock"] = "TRUE"
+		w.addGroup("sales", "bob").more = "memberUid: ann\n"
+		w.converge(map[string]string{"sales": "ann bob"})
+		for _, step := range [][2]string{{"Leavers", "bob"}, {"People", "ann bob"}} {
+			w.person("ann")["ou"] = step[0]
+			opened := w.open(false)
+			_, err := opened.SyncPeople(t.Context(), []string{"id-ann"})
+			opened.Close()
+			testbed.Must(t, err)
+			w.wantGroups(map[string]string{"sales": step[1]})
+		}
+	})
+}

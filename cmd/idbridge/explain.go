@@ -2,6 +2,7 @@ package main
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -23,13 +24,13 @@ func (a *app) explainCommand() *cobra.Command {
 		RunE: func(command *cobra.Command, args []string) error {
 			return a.withBridge(command.Context(), reading, func(opened *bridge.Bridge) error {
 				explained, err := inspect.Explain(command.Context(), opened, args[0])
-				if err == nil {
-					err = a.print(explained, func(out printer) { out.explanation(explained) })
+				if err != nil {
+					return err
 				}
-				if err == nil && explained.Empty() {
-					err = fmt.Errorf("neither the store nor any directory has %q", args[0])
+				if explained.Empty() {
+					return errors.New(strings.Join(append(explained.Warnings, fmt.Sprintf("neither the store nor any directory that answers has %q", args[0])), "\n"))
 				}
-				return err
+				return a.print(explained, func(out printer) { out.explanation(explained) })
 			})
 		},
 	}

@@ -6,10 +6,18 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"strings"
 )
 
-// writePrivately makes a file that only its owner can read. It replaces an old one only once it is whole.
-func writePrivately(path string, write func(io.Writer) error) error {
+// writePrivately makes a file that only its owner can read. It replaces
+// an old one only once it is whole, and only if that starts as this kind of file does.
+func writePrivately(path, start string, write func(io.Writer) error) error {
+	if old, err := os.Open(path); err == nil { //nolint:gosec // the file that was asked for
+		found, err := io.ReadAll(io.LimitReader(old, int64(len(start))))
+		if _ = old.Close(); err != nil || !strings.HasPrefix(start, string(found)) {
+			return fmt.Errorf("%s is something else, and is not replaced; name another file", path)
+		}
+	}
 	draft, err := os.CreateTemp(filepath.Dir(path), ".idbridge-*")
 	if err != nil {
 		return fmt.Errorf("write %s: %w", path, err)

@@ -64,6 +64,11 @@ func TestAMigrationInWaves(t *testing.T) {
 	}
 	idbridge(exitUsage, "sync", "--limit", "-1")
 	idbridge(exitFailed, "sync", "--report", filepath.Join(folder, "absent", "report.csv"))
+	first := hub.AddUser("ann@example.com", "")
+	testbed.Contains(t, idbridge(exitDone, "plan", "--limit", "1"), "create bob@example.com") // ann would waste the place
+	_, err := hub.Admin().Delete(t.Context(), &idp.DeleteUserRequest{UserId: first.GetId()})
+	testbed.Must(t, err)
+	testbed.Contains(t, idbridge(exitFailed, "plan", "--report", path), "is not replaced")
 	idbridge(exitDiffers, "plan", "--limit", "2", "--detailed-exitcode", "--report", report)
 	testbed.Equal(t, "the plan", outcomes(), []string{"create planned ", "create planned ", "create pending ", "create pending ", "create pending "})
 	testbed.Contains(t, idbridge(exitDone, "sync", "--limit", "2"), "2 created", "later wave by --limit: 3 people")
@@ -73,9 +78,9 @@ func TestAMigrationInWaves(t *testing.T) {
 	testbed.Equal(t, "a name", readSheet(t, report)["ann"][1], "'=Имя(ann)")
 	squatter := hub.AddUser("eve@example.com", "")
 	idbridge(exitAttention, "sync", "--report", report)
-	testbed.Equal(t, "the rest", outcomes(), []string{"none unchanged ", "none unchanged ", "none unchanged ", "create done ek1", "none failed "})
+	testbed.Equal(t, "the rest", outcomes(), []string{"none unchanged ", "none unchanged ", "none unchanged ", "create done ek1", "create failed "})
 	testbed.Contains(t, readSheet(t, report)["eve"][7], "unmanaged pool user")
-	_, err := hub.Admin().Delete(t.Context(), &idp.DeleteUserRequest{UserId: squatter.GetId()})
+	_, err = hub.Admin().Delete(t.Context(), &idp.DeleteUserRequest{UserId: squatter.GetId()})
 	testbed.Must(t, err)
 	idbridge(exitDone, "sync")
 	idbridge(exitDone, "plan", "--detailed-exitcode")

@@ -52,7 +52,7 @@ func (p printer) report(result *bridge.Result, rehearsed, whole bool) {
 		p.pool(*result.Pool)
 	}
 	p.totals(result, rehearsed, whole)
-	p.reasons("Created with a generated password that nobody knows", result.GeneratedPasswords)
+	p.reasons(`Created with a generated password that nobody knows ("idbridge temp-passwords" issues one)`, result.GeneratedPasswords)
 
 	for _, warning := range result.Warnings {
 		p.blank()

@@ -63,7 +63,7 @@ func (p printer) status(status inspect.Status) {
 		return fmt.Sprintf("%s %s %s", operation.Action, operation.Name(), operation.ID)
 	})
 	if len(status.Failures)+len(status.Holds) == 0 {
-		p.linef(green, "No failures, and no holds.")
+		p.linef(normal, "No failures of people or groups, and no holds.")
 	}
 	p.attention(status.Failures, status.Holds, false)
 }

@@ -58,7 +58,7 @@ func (a *app) export(ctx context.Context, path string) error {
 		return err
 	}
 	var summary backup.Summary
-	if err := writePrivately(path, func(file io.Writer) (err error) {
+	if err := writePrivately(path, `{"idbridge_backup"`, func(file io.Writer) (err error) {
 		summary, err = backup.Export(ctx, opened, file)
 		return err
 	}); err != nil {

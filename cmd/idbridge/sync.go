@@ -98,12 +98,12 @@ func (a *app) fullRun(ctx context.Context, request runRequest) error {
 			return err
 		}
 		if request.reportFile != "" {
-			// Finding out afterwards would lose the operation ids.
-			if err := writePrivately(request.reportFile, func(file io.Writer) error { return writeReport(file, nil) }); err != nil {
-				return err
-			}
 			options.Report = func(rows []bridge.Row) error {
-				return writePrivately(request.reportFile, func(file io.Writer) error { return writeReport(file, rows) })
+				return writePrivately(request.reportFile, "\ufefflogin,full_name,source,", func(file io.Writer) error { return writeReport(file, rows) })
+			}
+			// Finding out afterwards that it cannot be written would lose the operation ids.
+			if err := options.Report(nil); err != nil {
+				return err
 			}
 		}
 		bar := newProgressBar(a.stderr)

@@ -140,6 +140,9 @@ func explainBind(err error, user string) error {
 		if code := bindDataCode.FindStringSubmatch(err.Error()); code != nil {
 			reason = cmp.Or(bindReasons[strings.ToLower(code[1])], reason) + " (data " + code[1] + ")"
 		}
+		if !strings.ContainsAny(user, `=@\`) {
+			reason += ", and bind.user is a bare name, not a DN or name@domain"
+		}
 		return fmt.Errorf("%w for %s: %s; check the account, bind.user and bind.password", errBadCredentials, user, reason)
 	case goldap.IsErrorAnyOf(err, goldap.LDAPResultStrongAuthRequired, goldap.LDAPResultConfidentialityRequired):
 		return fmt.Errorf("the server requires signing or TLS for a bind: %w; use ldaps://, or take out plaintext: true", err)

@@ -56,6 +56,7 @@ var notices = map[string]string{
 
 func (s *server) addPages(mux *http.ServeMux) {
 	mux.Handle("GET /static/{name}", http.FileServerFS(files))
+	mux.Handle("GET /sign-in", http.RedirectHandler("/", http.StatusSeeOther))
 	mux.HandleFunc("POST /sign-in", s.signIn)
 	for pattern, handler := range map[string]http.HandlerFunc{
 		"GET /{$}":                 asPage(s, "overview", "Overview", s.overview),

@@ -117,7 +117,13 @@ func (s *server) retry(request *http.Request) (view queuedView, err error) {
 
 func (s *server) syncNow(request *http.Request) (queuedView, error) {
 	ctx := request.Context()
-	if who := request.FormValue("user"); who != "" {
+	who := request.FormValue("user")
+	for name := range request.Form {
+		if !slices.Contains([]string{"user", "source", "form_token"}, name) || name == "user" && who == "" {
+			return queuedView{}, config.Errorf("the parameters are source and user, and neither may be empty")
+		}
+	}
+	if who != "" {
 		keys, err := inspect.Keys(ctx, s.Bridge, who)
 		if err == nil {
 			err = s.Act(ctx, actor(request), "sync", who, "")

@@ -174,7 +174,10 @@ func (t *translator) connection(isDomain bool) {
 	t.take("ldap.password")
 	t.take("drsr.password")
 	t.line(2, "bind:")
-	if forLDAP, forHashes := t.flag("ldap.use_kerberos"), t.flag("drsr.use_kerberos"); (forLDAP || forHashes) && t.has("kerberos.keytab_path") {
+	kerberos := slices.Contains([]bool{t.flag("ldap.use_kerberos"), t.flag("drsr.use_kerberos")}, true)
+	if kerberos && !t.has("kerberos.keytab_path") {
+		t.note("use_kerberos: Kerberos needs bind.keytab, so this binds with a password.")
+	} else if kerberos {
 		t.set(3, "user", t.qualify(cmp.Or(t.take("kerberos.principal"), user), true))
 		t.set(3, "keytab", t.path("kerberos.keytab_path"))
 		t.set(3, "krb5_conf", t.path("kerberos.krb5_config_path"))

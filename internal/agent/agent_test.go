@@ -98,7 +98,7 @@ func TestAnotherDirectorysConfiguration(t *testing.T) {
 func TestWhatWouldChangeTheScopeIsAnError(t *testing.T) {
 	for change, want := range map[[2]string]string{
 		{"is_null", "sounds_like"}: "users.rules.2", {"combine_with: or", "combine_with: xor"}: "combine_with", {"block", "remove|block"}: "remove or block",
-		{`"SECRET-2"`, `"SECRET-2`}: "not valid YAML", {"userpool_id", "pool"}: "not the agent's",
+		{`"SECRET-2"`, `"SECRET-2`}: "not valid YAML", {"organization_units", "organizational_units"}: "filter.organizational_units.0 is not known", {"userpool_id", "pool"}: "not the agent's",
 	} {
 		_, err := Translate(strings.Replace(forDomain, change[0], change[1], 1), "")
 		testbed.Fails(t, err, want)

@@ -40,9 +40,17 @@ func (t *translator) scope() {
 	t.line(2, "groups:")
 	t.line(3, fmt.Sprint("adopt: ", t.flag(syncSettings+"allow_to_capture_groups")))
 	t.setList(3, "bases", bases)
-	t.set(3, "filter", t.rules(filter+"attributes.groups"))
+	rules := t.rules(filter + "attributes.groups")
+	if t.set(3, "filter", rules); rules == "" && len(bases) == 0 {
+		t.note("Every group of the directory is in scope: for the agent too, filter.groups narrows only people. groups.bases and groups.filter narrow that.")
+	}
 	t.set(3, "object_class", t.take(ldapSettings+"group_object_class"))
 	t.mapping(3, syncSettings+"group_attribute_mapping", id, []mapping.Field{mapping.GroupName, mapping.GroupDescription})
+	for _, key := range slices.Sorted(maps.Keys(t.settings)) {
+		if strings.HasPrefix(key, filter) {
+			t.fail("%s is not known, and leaving it out could change who is synced; correct it, or take it out", key)
+		}
+	}
 }
 
 // patterns are the operators as LDAP filters, with $ for the value.
@@ -86,6 +94,8 @@ func (t *translator) mapping(depth int, path, id string, fields []mapping.Field)
 		switch index := slices.IndexFunc(fields, func(field mapping.Field) bool { return bare(string(field)) == bare(target) }); {
 		case index < 0:
 			t.note("%s: the target %s has no equivalent.", item, target)
+		case kind != "direct" && kind != "empty" && kind != "":
+			t.note("%s: its type has no equivalent, so %s keeps its default.", item, target)
 		case kind != "empty" && source != "":
 			rules[fields[index]] = quote(source)
 		case fields[index] == mapping.Username || fields[index] == mapping.GroupName:

@@ -12,7 +12,7 @@ import (
 	"github.com/idbridge/idbridge/internal/ledger"
 )
 
-// Act records what an administrator does. It comes before the deed, so that none goes unrecorded.
+// Act records what an administrator does. Where it can, it comes before the deed, so that none goes unrecorded.
 func (b *Bridge) Act(ctx context.Context, actor, action, subject, detail string) error {
 	return audit.Actions.Append(ctx, b.Store, audit.Entry{At: b.Store.Clock(), Actor: actor, Action: action, Subject: subject, Detail: detail})
 }
@@ -66,10 +66,10 @@ func (b *Bridge) RequestRuns(ctx context.Context, actor string, sources []*Sourc
 
 // Unbind has an account forget the sources that have removed the person, and returns those ids.
 func (b *Bridge) Unbind(ctx context.Context, actor, login string) ([]ledger.Who, error) {
-	if err := b.Act(ctx, actor, "unbind", login, ""); err != nil {
-		return nil, err
-	}
 	forgotten, err := joins.Binder{Rows: b.Store, Policies: b.Policies}.Unbind(ctx, login)
+	if len(forgotten) > 0 {
+		err = errors.Join(err, b.Act(ctx, actor, "unbind", login, ""))
+	}
 	if err == nil {
 		// Whoever was in conflict with the old id can join now.
 		_, err = ledger.RetryFailures(ctx, b.Store, func(source string) bool {

@@ -83,11 +83,14 @@ func (r *Result) completeRow(input plan.Input, sources []*Source) {
 		return
 	}
 	row := r.row(ledger.Identify(input))
-	if row.FullName = merged.Fields[mapping.FullName]; row.Outcome != "" {
+	if row.FullName = merged.Fields[mapping.FullName]; len(row.Actions) > 0 {
 		return
 	}
-	row.Outcome = "unchanged"
 	for _, change := range plan.Make(input).Changes {
-		row.Outcome, row.Actions, row.Reasons = "pending", append(row.Actions, string(change.Action)), []string{"left for a later run"}
+		row.Actions = append(row.Actions, string(change.Action))
 	}
+	if row.Outcome == "" && len(row.Actions) > 0 {
+		row.Outcome, row.Reasons = "pending", []string{"left for a later run"}
+	}
+	row.Outcome = cmp.Or(row.Outcome, "unchanged")
 }

@@ -3,6 +3,7 @@ package config
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"reflect"
 	"regexp"
 	"slices"
@@ -151,8 +152,8 @@ func (d *decoder) noteSecret(key, written string, value reflect.Value) {
 			d.secretFiles[key] = value.String()
 		}
 	case secret.Text:
-		if !strings.Contains(written, "${") && (key != "store.url" || strings.Contains(written, "@")) {
-			d.secretFiles["the configuration"] = d.path
+		if !strings.Contains(written, "${") && (key != "store.url" || strings.Contains(written, "@")) && !slices.Contains(slices.Collect(maps.Values(d.secretFiles)), d.path) {
+			d.secretFiles["the configuration, for "+key] = d.path
 		}
 	}
 }

@@ -47,6 +47,7 @@ func Serve(ctx context.Context, opened *bridge.Bridge, started func()) error {
 		store: &condition{log: opened.Log, subject: "the store"},
 		cloud: &condition{log: opened.Log, subject: "access to the cloud"},
 	}
+	d.Cloud.GiveUpSooner()
 	// The first look at the store comes before the listeners, so that a
 	// request which finds them up is not turned away for nothing.
 	firstLook, cancel := context.WithTimeout(ctx, storeCheckEvery)

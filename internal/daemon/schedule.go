@@ -73,7 +73,10 @@ func (d *daemon) runSchedule(ctx context.Context) {
 		if len(due) > 0 {
 			err = d.Exclusively(ctx, func(ctx context.Context, locked store.Store) error { return d.runDue(ctx, locked, states) })
 		}
-		d.blame(ctx, general, err)
+		// A run that is only put off has not recovered.
+		if err != nil || len(due) > 0 || !slices.ContainsFunc(d.Sources, func(source *bridge.Source) bool { return states[source.Name].failures > 0 }) {
+			d.blame(ctx, general, err)
+		}
 		select {
 		case <-ctx.Done():
 		case <-time.After(scheduleCheckEvery):

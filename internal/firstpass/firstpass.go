@@ -119,7 +119,8 @@ func (i *issuer) obstacle(ctx context.Context, input plan.Input) (string, error)
 	}
 	user, err := i.Cloud.User(ctx, account.ID)
 	if err == nil && hasKnownPassword(user, account) {
-		return "has been given a password in the cloud", i.mark(ctx, input.Key, "")
+		_, err = i.mark(ctx, input.Key, "")
+		return "has been given a password in the cloud", err
 	}
 	return "", err
 }
@@ -135,10 +136,10 @@ func hasKnownPassword(user *idp.User, account plan.Account) bool {
 
 func (i *issuer) issue(ctx context.Context, input plan.Input) error {
 	spec, err := i.generate(ctx)
-	if err == nil {
-		err = i.mark(ctx, input.Key, plan.FirstIssuing)
-	}
 	if err != nil {
+		return err
+	}
+	if needed, err := i.mark(ctx, input.Key, plan.FirstIssuing); !needed || err != nil {
 		return err
 	}
 	operation, err := i.Cloud.Submit(ctx, uuid.NewString(), &idp.SetOthersPasswordRequest{UserId: input.Account.ID, PasswordSpec: spec})
@@ -160,7 +161,8 @@ func (i *issuer) issue(ctx context.Context, input plan.Input) error {
 	if err != nil {
 		return err
 	}
-	return i.mark(context.WithoutCancel(ctx), input.Key, "")
+	_, err = i.mark(context.WithoutCancel(ctx), input.Key, "")
+	return err
 }
 
 // generate returns a password that a spreadsheet shows as it is.
@@ -175,14 +177,27 @@ func (i *issuer) generate(ctx context.Context) (*idp.PasswordSpec, error) {
 	return nil, errors.New("every password that the cloud generates would be taken for a formula in a spreadsheet")
 }
 
-func (i *issuer) mark(ctx context.Context, key string, state plan.FirstPassword) error {
-	return ledger.Accounts.Update(ctx, i.Store, key, func(account *plan.Account) {
+// mark sets how far somebody is from their first password, and reports whether they still needed one.
+func (i *issuer) mark(ctx context.Context, key string, state plan.FirstPassword) (needed bool, err error) {
+	err = table.Revise(ctx, i.Store, []string{key}, func([]string) ([]store.Step, error) {
+		var old table.Record[plan.Account]
+		var step store.Step
+		err := table.Load(ctx, i.Store, ledger.Accounts.Into(&old, key))
+		account := old.Value
+		switch needed = account.First != ""; {
+		case needed:
+			if account.First, account.IssuingAt = state, (time.Time{}); state == plan.FirstIssuing {
+				account.IssuingAt = i.Store.Clock()
+			}
 		// A hash that a worker has sent meanwhile may have been overwritten, so it is sent again.
-		if account.First == "" && account.Password != "" {
-			account.Password = plan.UnknownPassword
+		case state == "" && account.Password != "":
+			account.Password, step.Enqueue = plan.UnknownPassword, []store.Work{{ID: key, Urgent: true}}
+		default:
+			return []store.Step{step}, err
 		}
-		if account.First, account.IssuingAt = state, (time.Time{}); state == plan.FirstIssuing {
-			account.IssuingAt = i.Store.Clock()
-		}
+		ledger.Accounts.Expect(&step, old)
+		ledger.Accounts.Put(&step, key, account)
+		return []store.Step{step}, err
 	})
+	return needed, err
 }

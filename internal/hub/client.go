@@ -200,7 +200,7 @@ func (c *Client) call(ctx context.Context, name string, hidden secret.Text, invo
 		}
 		if verdict.outage {
 			failure.Class = Outage
-			failure.Cure = fmt.Sprintf("check the route to %s; queued work is kept", c.options.address("organization-manager"))
+			failure.Cure = fmt.Sprintf("check the route to %s, and whether it speaks TLS; queued work is kept", c.options.address("organization-manager"))
 			return failure
 		}
 		if unknownTries >= maxUnknownTries || unluckyTries >= maxUnluckyTries {

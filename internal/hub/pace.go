@@ -157,3 +157,11 @@ func (p *pace) fail(issued ticket, failure *Error) verdict {
 	}
 	return verdict{othersSucceed: othersSucceed, outage: p.streak > 0 && now.Sub(p.failingSince) >= patience}
 }
+
+// GiveUpSooner is for a daemon, which tries again anyway. A replica that alone has
+// lost the cloud then soon hands its work back for the others.
+func (c *Client) GiveUpSooner() {
+	c.pace.mu.Lock()
+	defer c.pace.mu.Unlock()
+	c.pace.patience = min(c.pace.patience, firstContactPatience)
+}

@@ -98,6 +98,9 @@ func (e Explanation) Empty() bool { return len(e.People)+len(e.Groups)+len(e.Uns
 // Explain tells of whoever has a login, an email, an id or a group's name.
 func Explain(ctx context.Context, opened *bridge.Bridge, who string) (Explanation, error) {
 	e := &explainer{Bridge: opened, Explanation: Explanation{People: []Story{}, Groups: []Story{}, Unsynced: []Unsynced{}, Warnings: []string{}}}
+	if domain, name, downLevel := strings.Cut(who, `\`); downLevel && !strings.Contains(domain, "=") {
+		who = name
+	}
 	if who = strings.TrimSpace(who); who == "" {
 		return e.Explanation, nil
 	}

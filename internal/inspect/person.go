@@ -108,6 +108,8 @@ func fieldsOf(input plan.Input) (fields []Field) {
 		password := Field{Field: mapping.Password, Value: "(synced)", Source: merged.PasswordFrom.Source, InPool: "(another)"}
 		if input.Account.Password == merged.Password.Stamp {
 			password.InPool = password.Value
+		} else if input.Account.ID == "" {
+			password.InPool = ""
 		}
 		fields = append(fields, password)
 	}
@@ -129,11 +131,13 @@ func verdict(input plan.Input, planned plan.Plan, story Story) string {
 	case account.ID == "" && len(story.Failures) > 0:
 		return "Cannot sign in: no account could be made, as " + story.Failures[0].Cause + "."
 	case account.ID == "" && len(planned.Changes) > 0:
-		return "Cannot sign in: the pool has no account for them yet."
+		return "Cannot sign in: the pool has no account for them yet. The next sync makes it, unless --limit leaves them out."
 	case account.ID == "":
 		return "Cannot sign in: the pool has no account for them."
 	case account.Suspended && lock != "":
 		return "Cannot sign in: suspended, being " + lock + "."
+	case account.Suspended && merged.Disabled:
+		return "Cannot sign in: suspended, having been disabled in a source that they have left. That stands until they are in its scope again."
 	case account.Fields.Expired(input.Now):
 		return "Cannot sign in: the account expired at " + account.Fields[mapping.ExpiresAt] + "."
 	case planned.StaysSuspended:
@@ -164,7 +168,7 @@ func passwordVerdict(merged *plan.Merged, account plan.Account) string {
 }
 
 // ErrNotOne reports a name that does not mean exactly one person who can be synced.
-var ErrNotOne = errors.New("cannot tell who is meant")
+var ErrNotOne = errors.New("there is not exactly one person to act on")
 
 // Keys returns the ids, in every source, of the one person who has a name.
 func Keys(ctx context.Context, opened *bridge.Bridge, who string) ([]string, error) {

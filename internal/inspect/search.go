@@ -98,6 +98,6 @@ func find(ctx context.Context, opened *bridge.Bridge, who string) ([]ledger.Case
 	return scan(ctx, opened, func(key string, entry plan.Entry) bool {
 		local, _, _ := strings.Cut(entry.Login(), "@")
 		// A provider's own id for a user ends their DN.
-		return slices.ContainsFunc([]string{key, entry.Login(), local, entry.Fields[mapping.Email], entry.DN, strings.TrimPrefix(entry.DN, "Users/")}, is)
+		return slices.ContainsFunc([]string{key, entry.Login(), local, entry.Fields[mapping.Email], entry.Fields[mapping.FullName], entry.DN, strings.TrimPrefix(entry.DN, "Users/")}, is)
 	}, is)
 }

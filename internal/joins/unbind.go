@@ -28,7 +28,7 @@ func (b Binder) Unbind(ctx context.Context, login string) (forgotten []ledger.Wh
 			return nil, err
 		}
 		if merged := cases[0].Input(b.Policies, b.Rows.Clock()).Merged(); merged == nil || merged.Removal != nil {
-			return nil, fmt.Errorf("%w %s", ErrNobody, login)
+			return nil, fmt.Errorf("%w %s; give the whole login, with its domain", ErrNobody, login)
 		}
 		var step store.Step
 		forgotten = b.stageUnbind(&step, cases[0])

@@ -185,7 +185,7 @@ func (s *surveyor) review(step *store.Step, input plan.Input) {
 		s.foresee(change, entry, input.Now)
 	}
 	if s.Limit != nil && len(planned.Changes) > 0 && planned.Changes[0].Action == plan.Create {
-		s.newcomers = append(s.newcomers, newcomer{mapping.FoldLogin(entry.Login()), input.Key, source})
+		s.newcomers = append(s.newcomers, newcomer{login: mapping.FoldLogin(entry.Login()), key: input.Key, source: source})
 		return
 	}
 	if len(planned.Changes)+len(planned.Problems)+len(planned.Conflicts) > 0 || planned.Forget ||

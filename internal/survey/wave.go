@@ -5,13 +5,17 @@ import (
 	"context"
 	"slices"
 
+	"github.com/idbridge/idbridge/internal/ledger"
 	"github.com/idbridge/idbridge/internal/store"
 	"github.com/idbridge/idbridge/internal/store/table"
+	"github.com/idbridge/idbridge/sync/plan"
 )
 
 // newcomer is somebody who waits to hear whether they are in this wave.
 type newcomer struct {
 	login, key, source string
+	// blocked is set for somebody who would probably waste their place.
+	blocked bool
 }
 
 // chooseWave queues the first newcomers by login, so that plan and sync choose the same.
@@ -20,7 +24,16 @@ func (s *surveyor) chooseWave(ctx context.Context) error {
 		return nil
 	}
 	slices.SortFunc(s.newcomers, func(a, b newcomer) int { return cmp.Or(cmp.Compare(a.login, b.login), cmp.Compare(a.key, b.key)) })
-	wave := s.newcomers[:min(len(s.newcomers), *s.Limit)]
+	for start, free := 0, 0; start < len(s.newcomers) && free < *s.Limit; start += table.BatchSize {
+		count, err := s.markBlocked(ctx, s.newcomers[start:min(start+table.BatchSize, len(s.newcomers))])
+		if free += count; err != nil {
+			return err
+		}
+	}
+	having := func(blocked bool) []newcomer {
+		return slices.DeleteFunc(slices.Clone(s.newcomers), func(one newcomer) bool { return one.blocked != blocked })
+	}
+	wave := slices.Concat(having(false), having(true))[:min(len(s.newcomers), *s.Limit)]
 	s.report.Wave, s.report.Deferred = map[string]bool{}, len(s.newcomers)-len(wave)
 	s.growth -= s.report.Deferred
 	for batch := range slices.Chunk(wave, table.BatchSize) {
@@ -34,4 +47,27 @@ func (s *surveyor) chooseWave(ctx context.Context) error {
 		}
 	}
 	return nil
+}
+
+// markBlocked returns how many are not.
+func (s *surveyor) markBlocked(ctx context.Context, newcomers []newcomer) (free int, err error) {
+	type obstacles struct {
+		failure  table.Record[ledger.Failure]
+		login    table.Record[ledger.Login]
+		stranger table.Record[plan.Stranger]
+	}
+	found := make([]obstacles, len(newcomers))
+	var reads []table.Read
+	for index, one := range newcomers {
+		reads = append(reads, ledger.Failures.Into(&found[index].failure, one.key),
+			ledger.Logins.Into(&found[index].login, one.login), ledger.Strangers.Into(&found[index].stranger, one.login))
+	}
+	err = table.Load(ctx, s.Rows, reads...)
+	for index, in := range found {
+		adoptable := s.Policies[newcomers[index].source].Adopt && in.stranger.Value.ExternalID == ""
+		if newcomers[index].blocked = in.failure.Exists() || in.login.Value.Holder != "" || in.stranger.Exists() && !adoptable; !newcomers[index].blocked {
+			free++
+		}
+	}
+	return free, err
 }

@@ -6,12 +6,14 @@ package ingest
 import (
 	"cmp"
 	"context"
+	"errors"
 	"reflect"
 	"slices"
 	"time"
 
 	"github.com/idbridge/idbridge/connectors"
 	"github.com/idbridge/idbridge/internal/ledger"
+	"github.com/idbridge/idbridge/internal/membership"
 	"github.com/idbridge/idbridge/internal/secret"
 	"github.com/idbridge/idbridge/internal/store"
 	"github.com/idbridge/idbridge/internal/store/table"
@@ -99,7 +101,7 @@ func (s Source) sight(found connectors.Entry) sighting {
 // recorder writes sightings to the store.
 type recorder struct {
 	Reader
-	rows store.Rows
+	rows store.Data
 	// live is set between full runs, when no survey follows to queue newcomers.
 	live   bool
 	counts ledger.Counts
@@ -142,7 +144,7 @@ func (r *recorder) record(ctx context.Context, ids []string, seen evidence) (out
 			}
 		}
 		if err == nil {
-			err = r.doubtUnlisted(ctx, people, steps)
+			err = errors.Join(r.doubtUnlisted(ctx, people, steps), r.wakeReturners(ctx, people, steps, seen))
 		}
 		return steps, err
 	})
@@ -150,6 +152,19 @@ func (r *recorder) record(ctx context.Context, ids []string, seen evidence) (out
 		*counter++
 	}
 	return outdated, err
+}
+
+// wakeReturners gives back the groups that somebody lost by leaving. Their account
+// need not change for that, as when they are disabled.
+func (r *recorder) wakeReturners(ctx context.Context, people []table.Record[plan.Person], steps []store.Step, seen evidence) error {
+	for index, person := range people {
+		if before := person.Value.Entry(r.Name); before != nil && before.Removal != nil && seen.sightings[person.ID].inScope && len(steps[index].Enqueue) > 0 {
+			if err := membership.Wake(ctx, r.rows, &steps[index], r.Policies, person.ID); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
 }
 
 // doubtUnlisted has a worker ask the pool first about anybody who is queued

@@ -15,7 +15,7 @@ import (
 
 // Refresh looks again at the people whom a watch has named, and records what
 // the directory says now. Ids that are not people are ignored.
-func (s Reader) Refresh(ctx context.Context, rows store.Rows, ids []string) error {
+func (s Reader) Refresh(ctx context.Context, rows store.Data, ids []string) error {
 	refs := make([]connectors.Ref, 0, len(ids))
 	for batch := range slices.Chunk(ids, table.BatchSize) {
 		people, err := ledger.People.Get(ctx, rows, batch...)

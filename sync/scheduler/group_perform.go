@@ -26,6 +26,11 @@ import (
 
 // perform makes one change: the intent is stored, and only then sent.
 func (g *groupJob) perform(ctx context.Context, change plan.Change, claim table.Record[string]) error {
+	if change.Action == plan.CreateGroup || change.Action == plan.AdoptGroup {
+		if err := g.awaitTakeOver(ctx, g.stored.Group.Value.Source); err != nil {
+			return err
+		}
+	}
 	var step store.Step
 	ledger.Groups.Expect(&step, g.stored.Group) // never act on what a source has since taken back
 	if claim.ID != "" && claim.ID == strings.ToLower(change.Fields[mapping.GroupName]) {

@@ -1,7 +1,6 @@
 package scheduler
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -28,7 +27,7 @@ func (j *job) join(ctx context.Context) error {
 		return nil
 	}
 	if j.ruling.Host == "" {
-		return cmp.Or(j.awaitTakeOver(ctx), j.awaitUnread(ctx))
+		return j.awaitFirstRuns(ctx)
 	}
 	if !reflect.DeepEqual(j.account, j.stored.Account.Value) {
 		j.ruling = nil // the bond has to rest on what is stored
@@ -59,10 +58,14 @@ func (j *job) forward(ctx context.Context) error {
 	return err
 }
 
-// awaitUnread keeps a newcomer from getting what may be their second account.
-func (j *job) awaitUnread(ctx context.Context) error {
-	if len(j.stored.Person.Value.Matches()) == 0 {
+// awaitFirstRuns keeps a newcomer from getting what may be their second account.
+func (j *job) awaitFirstRuns(ctx context.Context) error {
+	merged := j.input().Merged()
+	if merged == nil || merged.Removal != nil {
 		return nil
+	}
+	if err := j.awaitTakeOver(ctx, merged.Source); err != nil || len(j.stored.Person.Value.Matches()) == 0 {
+		return err
 	}
 	var unread table.Record[string]
 	if err := table.Load(ctx, j.Store, ledger.Unread.Into(&unread, ledger.UnreadSource)); err != nil || !unread.Exists() {
@@ -74,18 +77,14 @@ func (j *job) awaitUnread(ctx context.Context) error {
 	}}
 }
 
-// awaitTakeOver creates nobody from a source whose first run has been stopped.
-func (j *job) awaitTakeOver(ctx context.Context) error {
-	merged := j.input().Merged()
-	if merged == nil || merged.Removal != nil {
-		return nil
-	}
+// awaitTakeOver has nothing created for a source whose first run has been stopped.
+func (t *task) awaitTakeOver(ctx context.Context, source string) error {
 	var stopped table.Record[struct{}]
-	if err := table.Load(ctx, j.Store, ledger.Stopped.Into(&stopped, merged.Source)); err != nil || !stopped.Exists() {
+	if err := table.Load(ctx, t.Store, ledger.Stopped.Into(&stopped, source)); err != nil || !stopped.Exists() {
 		return err
 	}
 	return &setback{mapping.Problem{
-		Cause: fmt.Sprintf("the pool was filled under other ids than those of source %s, so this person may have an account already", merged.Source),
+		Cause: fmt.Sprintf("the pool was filled under other ids than those of source %s, so it may have this one already", source),
 		Cure:  "do what the error of that source's full run says",
 	}}
 }

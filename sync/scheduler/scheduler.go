@@ -5,6 +5,7 @@
 package scheduler
 
 import (
+	"cmp"
 	"context"
 	"sync"
 	"sync/atomic"
@@ -156,7 +157,7 @@ func (s *Scheduler) work(ctx context.Context, untilEmpty bool) error {
 	grace := time.AfterFunc(s.options.StopGrace, stopWorking)
 	defer grace.Stop()
 	jobs.Wait()
-	return err
+	return cmp.Or(s.reportStrays(context.WithoutCancel(ctx)), err)
 }
 
 func (s *Scheduler) claimLoop(ctx context.Context, untilEmpty bool, start func(store.Lease, time.Time)) error {

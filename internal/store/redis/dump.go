@@ -11,10 +11,10 @@ import (
 
 // Dump implements store.Store.
 func (s *Store) Dump(ctx context.Context, wanted func(string) bool, visit func(store.Step) error) error {
-	for cursor := uint64(0); ; {
+	for cursor, guard := uint64(0), s.scanGuard(); ; {
 		keys, next, err := s.client.Scan(ctx, cursor, s.prefix+"*", scanBatch).Result()
-		if err != nil {
-			return s.wrap(err)
+		if err := guard(err); err != nil {
+			return err
 		}
 		var sets []store.Range
 		for _, key := range keys {

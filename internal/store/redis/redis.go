@@ -75,6 +75,8 @@ type Store struct {
 	waitReplicas int
 	// ahead is how far the server's clock is ahead of ours.
 	ahead atomic.Int64
+	// process is the run_id of the server that was last connected to.
+	process atomic.Pointer[string]
 }
 
 // Open prepares a client. It connects on first use.
@@ -91,7 +93,7 @@ func Open(options Options) (*Store, error) {
 		parsed.TLSConfig = options.TLS
 	}
 	opened := &Store{name: "at " + parsed.Addr, prefix: options.Prefix, waitReplicas: options.WaitReplicas}
-	if options.Master == "" {
+	if parsed.OnConnect = opened.noteProcess; options.Master == "" {
 		opened.client = redis.NewClient(parsed)
 		return opened, nil
 	}
@@ -100,9 +102,30 @@ func Open(options Options) (*Store, error) {
 		MasterName: options.Master, SentinelAddrs: append([]string{parsed.Addr}, options.Sentinels...),
 		SentinelUsername: options.SentinelUser, SentinelPassword: options.SentinelPassword.Reveal(),
 		Username: parsed.Username, Password: parsed.Password, DB: parsed.DB, TLSConfig: parsed.TLSConfig,
-		ReadTimeout: parsed.ReadTimeout, MaxRetries: parsed.MaxRetries,
+		ReadTimeout: parsed.ReadTimeout, MaxRetries: parsed.MaxRetries, OnConnect: parsed.OnConnect,
 	})
 	return opened, nil
+}
+
+func (s *Store) noteProcess(ctx context.Context, conn *redis.Conn) error {
+	// Warnings tells of a user who may not ask this.
+	if info := conn.InfoMap(ctx, "server"); info.Err() == nil && info.Item("Server", "redis_mode") != "sentinel" {
+		s.process.Store(new(info.Item("Server", "run_id")))
+	}
+	return nil
+}
+
+// scanGuard returns what to call after each page of a scan. A cursor means nothing
+// to a server that has restarted or taken over, which would skip rows and say nothing.
+func (s *Store) scanGuard() func(pageErr error) error {
+	var first *string
+	return func(pageErr error) error {
+		now := s.process.Load()
+		if first = cmp.Or(first, now); pageErr == nil && now != nil && *now != *first {
+			pageErr = errors.New("it restarted or failed over during a scan")
+		}
+		return s.wrap(pageErr)
+	}
 }
 
 func (s *Store) wrap(err error) error {

@@ -169,3 +169,20 @@ func TestTheLaterOfTwoSnapshotsSucceeds(t *testing.T) {
 	testbed.Fails(t, err, "another export")
 	testbed.Must(t, <-later)
 }
+
+func TestAScanAcrossARestartFails(t *testing.T) {
+	const rows table.Of[int] = "rows"
+	server := testbed.StartRedis(t)
+	opened, step := open(t, server.URL, Options{}), store.Step{}
+	for number := range 3 * scanBatch {
+		rows.Put(&step, strconv.Itoa(number), number)
+	}
+	_, err := store.Apply(t.Context(), opened, step)
+	testbed.Must(t, err)
+	testbed.Fails(t, opened.Scan(t.Context(), string(rows), func([]store.Row) error {
+		server.Stop()
+		server.Start()
+		testbed.Eventually(t, "it has loaded", func() bool { return server.Do("PING") == "PONG" })
+		return nil
+	}), "during a scan")
+}

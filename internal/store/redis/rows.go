@@ -61,10 +61,10 @@ func (s *Store) Get(ctx context.Context, keys []store.Key) ([]store.Row, error) 
 func (s *Store) Scan(ctx context.Context, table string, visit func([]store.Row) error) error {
 	// HSCAN repeats rows when the hash is resized. Digests keep the memory small.
 	seed, seen := maphash.MakeSeed(), map[uint64]struct{}{}
-	for cursor := uint64(0); ; {
+	for cursor, guard := uint64(0), s.scanGuard(); ; {
 		pairs, next, err := s.client.HScan(ctx, s.tableKey(table), cursor, "", scanBatch).Result()
-		if err != nil {
-			return s.wrap(err)
+		if err := guard(err); err != nil {
+			return err
 		}
 		batch := make([]store.Row, 0, len(pairs)/2)
 		for index := 0; index < len(pairs); index += 2 {

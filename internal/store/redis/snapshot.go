@@ -1,6 +1,7 @@
 package redis
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -45,9 +46,11 @@ func (s *Store) Snapshot(ctx context.Context, visit func(store.Step) error) erro
 		return visit(step)
 	})
 	var owned *redis.Cmd
+	var noted *redis.IntCmd
 	var lanes [3]*redis.StringSliceCmd
 	_, endErr := witness.TxPipelined(context.WithoutCancel(ctx), func(pipe redis.Pipeliner) error {
 		owned = pipe.Eval(ctx, endSnapshot, []string{flag}, journal)
+		noted = pipe.LLen(ctx, journal)
 		pipe.Expire(ctx, journal, 2*snapshotTerm)
 		for index, lane := range []string{"bulk", "urgent", "leased"} {
 			lanes[index] = pipe.ZRange(ctx, s.prefix+"queue:"+lane, 0, -1)
@@ -62,7 +65,7 @@ func (s *Store) Snapshot(ctx context.Context, visit func(store.Step) error) erro
 	case owned.Val() != int64(1):
 		return s.wrap(errors.New("another export began meanwhile; try again"))
 	}
-	if err := s.replay(ctx, journal, visit); err != nil {
+	if err := s.replay(ctx, journal, noted.Val(), visit); err != nil {
 		return err
 	}
 	for index, lane := range lanes {
@@ -80,11 +83,11 @@ func (s *Store) Snapshot(ctx context.Context, visit func(store.Step) error) erro
 }
 
 // replay visits what commit.lua has noted: a key, a field, and a flag with any value.
-func (s *Store) replay(ctx context.Context, journal string, visit func(store.Step) error) error {
-	for from := int64(0); ; from += 3 * scanBatch {
+func (s *Store) replay(ctx context.Context, journal string, length int64, visit func(store.Step) error) error {
+	for from := int64(0); from < length; from += 3 * scanBatch {
 		items, err := s.client.LRange(ctx, journal, from, from+3*scanBatch-1).Result()
 		if err != nil || len(items) == 0 {
-			return s.wrap(err)
+			return s.wrap(cmp.Or(err, errors.New("the export took too long; try again")))
 		}
 		var step store.Step
 		for item := range slices.Chunk(items, 3) {
@@ -103,4 +106,5 @@ func (s *Store) replay(ctx context.Context, journal string, visit func(store.Ste
 			return err
 		}
 	}
+	return nil
 }
