@@ -97,6 +97,8 @@ type Changes struct {
 	AnyGroup bool
 	// Census is set when people may have come, gone or moved without being among the IDs.
 	Census bool
+	// Routine is set when nothing points to that, but the server would not tell of a deletion.
+	Routine bool
 	// Reset is set when there was no usable cursor, so that anything may have
 	// been missed until a full read.
 	Reset bool

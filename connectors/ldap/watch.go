@@ -15,9 +15,10 @@ import (
 )
 
 const (
-	// A server is kept busy by polls, and by censuses, for at most one part in this many.
-	pollRest, censusRest = 10, 20
-	minCensusInterval    = 2 * time.Second
+	// A server is kept busy by idle polls for at most one part in this many.
+	pollRest = 10
+	// censusEvery is how often a routine census is asked for.
+	censusEvery = 2 * time.Second
 	// saveEvery is how often a cursor is saved that has moved past nothing of ours.
 	// That also tells how far behind the watch may be.
 	saveEvery = 5 * time.Second
@@ -102,16 +103,17 @@ func (w *watcher) begin(method, server string) (resumed bool) {
 }
 
 // report hands over the entries that have changed, with the present position.
-func (w *watcher) report(ctx context.Context, changed map[string]bool, census bool) error {
+// It asks for a census if there is cause, or as a matter of routine.
+func (w *watcher) report(ctx context.Context, changed map[string]bool, census, routine bool) error {
 	if !w.source.current(w.session) {
 		return errors.New("the source has moved to another server")
 	}
 	first := w.reported.IsZero()
-	if len(changed) == 0 && !census && time.Since(w.reported) < saveEvery {
+	if len(changed) == 0 && !census && !routine && time.Since(w.reported) < saveEvery {
 		return nil
 	}
 	if first && w.reset {
-		changed, census = nil, false // a full run follows
+		changed, census, routine = nil, false, false // a full run follows
 	}
 	// Groups that are keyed unlike people show only as changes without a person's id.
 	anyGroup := w.options.Groups != nil && len(changed) > 0 && w.forGroups().idAttribute() != w.idAttribute()
@@ -128,19 +130,18 @@ func (w *watcher) report(ctx context.Context, changed map[string]bool, census bo
 	if err != nil {
 		return err
 	}
-	began := time.Now()
 	maps.DeleteFunc(named, func(id string, _ bool) bool { return changed[id] })
 	anyGroup = anyGroup && len(named) > 0
 	delete(named, "")
 	err = w.handle(connectors.Changes{
 		IDs: slices.Collect(maps.Keys(changed)), Others: slices.Collect(maps.Keys(named)), AnyGroup: anyGroup,
-		Census: census, Reset: w.reset, Cursor: cursor,
+		Census: census || routine, Routine: routine && !census, Reset: w.reset, Cursor: cursor,
 	})
 	if first && err == nil {
 		w.options.Log.Info("following changes", "by", w.method, "resumed", !w.reset)
 	}
-	if w.reset, w.reported = false, time.Now(); census {
-		w.nextCensus = time.Now().Add(max(minCensusInterval, censusRest*time.Since(began)))
+	if w.reset, w.reported = false, time.Now(); census || routine {
+		w.nextCensus = time.Now().Add(censusEvery)
 	}
 	return err
 }
@@ -174,16 +175,16 @@ func (w *watcher) dropOthers(ctx context.Context, changed map[string]bool) (resh
 }
 
 // poll calls once after each pause. It is for the methods that the server does not push.
-func (w *watcher) poll(ctx context.Context, once func() (changed map[string]bool, census bool, err error)) error {
+func (w *watcher) poll(ctx context.Context, once func() (changed map[string]bool, routineCensus bool, err error)) error {
 	for {
 		began := time.Now()
-		changed, census, err := once()
+		changed, routineCensus, err := once()
 		rest := pollRest * time.Since(began)
 		if len(changed) > 0 {
 			rest = 0 // it was the changes that took the time
 		}
 		if err == nil {
-			err = w.report(ctx, changed, census)
+			err = w.report(ctx, changed, false, routineCensus)
 		}
 		if err == nil {
 			err = backoff.Sleep(ctx, max(w.options.WatchInterval, rest))

@@ -95,7 +95,7 @@ func (w *watcher) followStream(ctx context.Context, messages <-chan syncMessage,
 				flush = time.After(gatherFor)
 			}
 		case <-flush:
-			err = w.report(ctx, batch.changed, batch.census)
+			err = w.report(ctx, batch.changed, batch.census, false)
 			batch, flush = syncBatch{changed: map[string]bool{}, refreshed: true}, nil
 		case <-quiet.C:
 			// A server that hangs looks just like one with nothing to say.
@@ -103,7 +103,7 @@ func (w *watcher) followStream(ctx context.Context, messages <-chan syncMessage,
 				return fmt.Errorf("the server gave no answer within the timeout of %s", w.options.Timeout)
 			}
 			if _, _, err = w.server.get(ctx, w.partitions[0], []string{"1.1"}); err == nil && flush == nil && batch.refreshed {
-				err = w.report(ctx, nil, false)
+				err = w.report(ctx, nil, false, false)
 			}
 		}
 		if err != nil {

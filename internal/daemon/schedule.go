@@ -41,7 +41,7 @@ func (d *daemon) wakeSchedule() {
 // relistIfStale asks for a full run when the cloud has refused a login that the
 // last listing did not show. That run can adopt the holder, or name them.
 func (d *daemon) relistIfStale(ctx context.Context, failure ledger.Failure) {
-	if !slices.ContainsFunc(failure.Reasons, func(reason ledger.Reason) bool { return reason.Kind == ledger.FailureConflict && reason.Field == "" }) {
+	if !slices.ContainsFunc(failure.Reasons, ledger.Reason.ClashedInCloud) {
 		return
 	}
 	_ = ledger.RequestRun(ctx, d.Store, failure.Source) // if this fails, the scheduled run does the same later
@@ -64,12 +64,7 @@ func (d *daemon) runSchedule(ctx context.Context) {
 	<-headStart.Done()
 
 	for ctx.Err() == nil {
-		due, awaitingCensus, err := d.dueSources(ctx, states)
-		for _, source := range awaitingCensus {
-			if err := d.Exclusively(ctx, func(ctx context.Context, locked store.Store) error { return d.takeDueCensus(ctx, locked, source) }); err != nil {
-				states[source.Name].postpone(bridge.SourceResult{Cause: err}) // the watch logs a directory that is down
-			}
-		}
+		due, err := d.dueSources(ctx, states)
 		if len(due) > 0 {
 			err = d.Exclusively(ctx, func(ctx context.Context, locked store.Store) error { return d.runDue(ctx, locked, states) })
 		}
@@ -88,32 +83,27 @@ func (d *daemon) runSchedule(ctx context.Context) {
 	}
 }
 
-// dueSources returns the sources that need a full run, and those whose census
-// was put off until one that has now completed.
-func (d *daemon) dueSources(ctx context.Context, states map[string]*runState) (due, awaitingCensus []*bridge.Source, err error) {
+// dueSources returns the sources that need a full run.
+func (d *daemon) dueSources(ctx context.Context, states map[string]*runState) (due []*bridge.Source, err error) {
 	now, err := d.Store.Now(ctx)
 	if err != nil {
-		return nil, nil, err
+		return nil, err
 	}
 	for _, source := range d.Sources {
 		var history table.Record[ledger.History]
 		var cursor table.Record[ledger.Cursor]
 		if err := table.Load(ctx, d.Store, ledger.Histories.Into(&history, source.Name), ledger.Cursors.Into(&cursor, source.Name)); err != nil {
-			return nil, nil, err
+			return nil, err
 		}
-		switch {
-		case time.Now().Before(states[source.Name].retryAt):
-		case source.NextRun(history.Value.LastComplete, cursor.Value, now).Equal(now):
+		if !time.Now().Before(states[source.Name].retryAt) && source.NextRun(history.Value.LastComplete, cursor.Value, now).Equal(now) {
 			due = append(due, source)
-		case cursor.Value.CensusDue && source.Directory != nil:
-			awaitingCensus = append(awaitingCensus, source)
 		}
 	}
-	return due, awaitingCensus, nil
+	return due, nil
 }
 
 func (d *daemon) runDue(ctx context.Context, locked store.Store, states map[string]*runState) error {
-	due, _, err := d.dueSources(ctx, states) // again, as another process may have held the lock
+	due, err := d.dueSources(ctx, states) // again, as another process may have held the lock
 	if len(due) == 0 {
 		return err
 	}

@@ -2,8 +2,8 @@ package daemon
 
 import (
 	"context"
-	"errors"
 	"sync"
+	"sync/atomic"
 
 	"github.com/idbridge/idbridge/connectors"
 	"github.com/idbridge/idbridge/connectors/ldap"
@@ -24,8 +24,11 @@ func (d *daemon) watch(ctx context.Context, source *bridge.Source) {
 			if err := table.Load(ctx, locked, ledger.Cursors.Into(&cursor, source.Name)); err != nil {
 				return err
 			}
+			following := &follower{daemon: d, locked: locked, source: source, censusAsked: make(chan struct{}, 1)}
+			stopCensuses := following.startCensuses(ctx)
+			defer stopCensuses()
 			err := source.Connector.Watch(ctx, cursor.Value.Position, func(changes connectors.Changes) error {
-				if err := d.follow(ctx, locked, source, changes); err != nil {
+				if err := following.follow(ctx, changes); err != nil {
 					return err
 				}
 				if changes.Reset || failures > 1 {
@@ -50,64 +53,46 @@ func (d *daemon) watch(ctx context.Context, source *bridge.Source) {
 	}
 }
 
+// follower records what one source's watch reports, while its lock is held.
+type follower struct {
+	*daemon
+	locked store.Store
+	source *bridge.Source
+	// refreshing makes the guard count the watch's removals and a census's together.
+	refreshing  sync.Mutex
+	censusAsked chan struct{}
+	// censusPressing is set by a request that is not routine.
+	censusPressing atomic.Bool
+}
+
 // follow records a report's changes. The cursor moves last, so a crash repeats
 // work and never skips any.
-func (d *daemon) follow(ctx context.Context, locked store.Store, source *bridge.Source, changes connectors.Changes) error {
-	// Those named come first: a census takes longer, and one of them may have been disabled.
-	if err := d.refresh(ctx, locked, source, changes); err != nil {
+func (f *follower) follow(ctx context.Context, changes connectors.Changes) error {
+	if err := f.refresh(ctx, changes); err != nil {
 		return err
 	}
-	if changes.Census {
-		if err := d.takeCensus(ctx, locked, source); err != nil {
-			return err
-		}
-	}
-	now, err := locked.Now(ctx)
+	now, err := f.locked.Now(ctx)
 	if err != nil {
 		return err
 	}
-	return ledger.Cursors.Update(ctx, locked, source.Name, func(cursor *ledger.Cursor) {
+	err = ledger.Cursors.Update(ctx, f.locked, f.source.Name, func(cursor *ledger.Cursor) {
 		if cursor.Position, cursor.At, cursor.Error = changes.Cursor, now.UTC(), ""; changes.Reset {
 			cursor.ResetAt = now.UTC()
 		}
+		if changes.Census {
+			cursor.CensusesAsked++
+		}
 	})
+	if changes.Census {
+		f.wakeCensus(changes.Routine)
+	}
+	return err
 }
 
-func (d *daemon) takeCensus(ctx context.Context, locked store.Store, source *bridge.Source) error {
-	var history table.Record[ledger.History]
-	if err := table.Load(ctx, locked, ledger.Histories.Into(&history, source.Name)); err != nil {
-		return err
-	}
-	// A first import, or a new scope, is for the full run that is due. That may
-	// have read already, so the census is taken after it.
-	if history.Value.LastComplete.Settings != source.Digest {
-		return ledger.Cursors.Update(ctx, locked, source.Name, func(cursor *ledger.Cursor) { cursor.CensusDue = true })
-	}
-	ids, err := source.Directory.Census(ctx, locked)
-	if err != nil {
-		return err
-	}
-	changes := connectors.Changes{IDs: ids}
-	if source.Groups.Enabled {
-		changes.Others, err = source.Directory.GroupCensus(ctx, locked)
-	}
-	return errors.Join(d.refresh(ctx, locked, source, changes), bridge.LeaveGroupsToRun(ctx, locked, source, err))
-}
-
-// takeDueCensus takes a census that was put off, unless another replica just has.
-func (d *daemon) takeDueCensus(ctx context.Context, locked store.Store, source *bridge.Source) error {
-	var cursor table.Record[ledger.Cursor]
-	if err := table.Load(ctx, locked, ledger.Cursors.Into(&cursor, source.Name)); err != nil || !cursor.Value.CensusDue {
-		return err
-	}
-	if err := d.takeCensus(ctx, locked, source); err != nil {
-		return err
-	}
-	return ledger.Cursors.Update(ctx, locked, source.Name, func(cursor *ledger.Cursor) { cursor.CensusDue = false })
-}
-
-func (d *daemon) refresh(ctx context.Context, locked store.Store, source *bridge.Source, changes connectors.Changes) error {
-	held, err := d.Refresh(ctx, locked, source, changes)
-	d.logHolds(held)
+func (f *follower) refresh(ctx context.Context, changes connectors.Changes) error {
+	f.refreshing.Lock()
+	defer f.refreshing.Unlock()
+	held, err := f.Refresh(ctx, f.locked, f.source, changes)
+	f.logHolds(held)
 	return err
 }

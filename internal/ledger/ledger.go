@@ -109,6 +109,9 @@ type Reason struct {
 	mapping.Problem
 }
 
+// ClashedInCloud tells a conflict that the cloud reported from one that was foreseen, which names its field.
+func (r Reason) ClashedInCloud() bool { return r.Kind == FailureConflict && r.Field == "" }
+
 // Who names a person, a group or a membership for an administrator.
 type Who struct {
 	Source     string `json:"source"`

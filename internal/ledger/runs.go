@@ -58,8 +58,9 @@ type Cursor struct {
 	// At is when the watch last knew that it had seen every change, and Error why it no longer does.
 	At    time.Time `json:"at,omitzero"`
 	Error string    `json:"error,omitempty"`
-	// CensusDue is set when a census has been put off until a full run has completed.
-	CensusDue bool `json:"census_due,omitempty"`
+	// CensusesAsked counts the watch's requests for a census, and CensusesDone those that one has followed.
+	CensusesAsked int `json:"censuses_asked,omitempty"`
+	CensusesDone  int `json:"censuses_done,omitempty"`
 }
 
 // Tally is a number of changes made at one time.
