@@ -56,7 +56,7 @@ func benchImport(b *testing.B, table *sheet, imports map[string]cost) {
 		b.Helper()
 		least, s := measureFloor(b, slapd, benchSize), newBench(b, kind)
 		s.useSlapd(slapd)
-		first, again := s.measure("import", "sync"), s.measure("unchanged", "sync")
+		first, again := s.measureSync("import"), s.measureSync("unchanged")
 		imports[kind] = first
 		table.set("The floor: `ldapsearch`, and bare Creates | ", kind, "%.2f s + %.1f s", least.search, least.creates)
 		table.set("First import of 100,000 | 5 times the floor; a write each", kind, "%.1f s, %.1f times; %d writes",
@@ -76,7 +76,7 @@ func benchPaced(b *testing.B, table *sheet) {
 		s := newBench(b, kind, "--latency", "20ms", "--operation-delay", "200ms")
 		s.useSlapd(slapd)
 		s.hubSettings = fmt.Sprint("rate: ", rate)
-		took := s.measure("import", "sync")
+		took := s.measureSync("import")
 		table.set("10,000 at 20 ms a call, operations of 200 ms, `rate: 500` | 95% of the rate; 1.3 polls each", kind, "%.1f%% over %.1f s; %.2f polls",
 			100*float64(took.calls["all"])/took.seconds/rate, took.seconds, float64(took.calls["OperationService.Get"])/float64(took.calls["writes"]))
 	})
@@ -89,7 +89,7 @@ func benchMillion(b *testing.B, table *sheet, imports map[string]cost) {
 		b.Helper()
 		s := newBench(b, kind)
 		s.useSlapd(slapd)
-		took := s.measure("import", "sync")
+		took := s.measureSync("import")
 		table.set("First import of 1,000,000 | 12 times that of 100,000; 400 MiB", kind, "%.0f s, %.1f times; %.0f MiB; the store has %.0f MiB",
 			took.seconds, took.seconds/imports[kind].seconds, took.mebibytes, s.storeMebibytes())
 	})

@@ -109,9 +109,9 @@ type cost struct {
 	calls              map[string]int
 }
 
-// measure runs a command. The kernel's own figure for memory at exit would include this process's, from before the exec.
-func (s bench) measure(name, command string) (took cost) {
-	before, began, running := s.calls(), time.Now(), s.launch(name, command)
+// measureSync makes a full run. The kernel's own figure for memory at exit would include this process's, from before the exec.
+func (s bench) measureSync(name string) (took cost) {
+	before, began, running := s.calls(), time.Now(), s.launch(name, "sync")
 	for {
 		status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", running.command.Process.Pid))
 		found := peakMemory.FindSubmatch(status)

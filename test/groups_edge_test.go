@@ -69,7 +69,7 @@ func (w *world) unbind(name string) {
 }
 
 func TestUnbindEndsTheForgottenSourcesMemberships(t *testing.T) {
-	hybridScenario(t, withGroups+`, on_remove: keep, users: {bases: ["`+testbed.PeopleOU+`"]}`, byLogin, func(t *testing.T, h hybrid) {
+	hybridScenario(t, withGroups+`, on_remove: keep, users: {bases: ["`+testbed.PeopleOU+`"]}`, byLogin, func(_ *testing.T, h hybrid) {
 		ann := h.hire("ann")
 		h.hr.groups = map[string]*group{}
 		payroll := h.hr.addGroup("payroll", "hr-ann", "hr-zed")
@@ -83,7 +83,7 @@ func TestUnbindEndsTheForgottenSourcesMemberships(t *testing.T) {
 }
 
 func TestSomebodyElseUnderTheSameIDGetsNoGroups(t *testing.T) {
-	hybridScenario(t, withGroups, "", func(t *testing.T, h hybrid) {
+	hybridScenario(t, withGroups, "", func(_ *testing.T, h hybrid) {
 		h.hire("boss")["entryUUID"] = "id-bob"
 		h.hr.groups = map[string]*group{}
 		h.hr.addGroup("payroll", "hr-boss", "hr-zed")
@@ -105,7 +105,7 @@ func TestAGroupThatReturnsLosesThoseWhoLeftMeanwhile(t *testing.T) {
 }
 
 func TestAnExportWithPartOfARangeRemovesNoMember(t *testing.T) {
-	scenario(t, trio, func(t *testing.T, w *world) {
+	scenario(t, trio, func(_ *testing.T, w *world) {
 		w.configure(withGroups)
 		sales := w.addGroup("sales", trio...)
 		w.converge(map[string]string{"sales": "ann bob cat"})

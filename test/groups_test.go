@@ -108,7 +108,7 @@ func TestGroupNamesAreMadeLegalAndStay(t *testing.T) {
 }
 
 func TestGroupsSwapNames(t *testing.T) {
-	scenario(t, trio, func(t *testing.T, w *world) {
+	scenario(t, trio, func(_ *testing.T, w *world) {
 		w.configure(withGroups)
 		w.addGroup("red", "ann")
 		w.addGroup("blue", "bob")
@@ -122,9 +122,9 @@ func TestAnUnmanagedGroupIsAConflictUntilAdopted(t *testing.T) {
 	scenario(t, trio, func(t *testing.T, w *world) {
 		w.seed()
 		w.createGroupInCloud("sales")
-		w.changeMemberInCloud("sales", organizationmanager.MemberDelta_ADD, "aje-robot")
-		w.changeMemberInCloud("sales", organizationmanager.MemberDelta_ADD, w.user("cat").GetId())
-		w.changeMemberInCloud("sales", organizationmanager.MemberDelta_ADD, w.hub.AddUser("guest@example.com", "").GetId())
+		w.changeSalesInCloud(organizationmanager.MemberDelta_ADD, "aje-robot")
+		w.changeSalesInCloud(organizationmanager.MemberDelta_ADD, w.user("cat").GetId())
+		w.changeSalesInCloud(organizationmanager.MemberDelta_ADD, w.hub.AddUser("guest@example.com", "").GetId())
 		id := w.poolGroup("sales").ID
 		w.addGroup("sales", "ann")
 		w.configure(withGroups)
@@ -146,8 +146,8 @@ func TestGroupDriftIsRepaired(t *testing.T) {
 		w.configure(withGroups)
 		w.addGroup("sales", "ann")
 		w.converge(map[string]string{"sales": "ann"})
-		w.changeMemberInCloud("sales", organizationmanager.MemberDelta_REMOVE, w.user("ann").GetId())
-		w.changeMemberInCloud("sales", organizationmanager.MemberDelta_ADD, w.user("bob").GetId())
+		w.changeSalesInCloud(organizationmanager.MemberDelta_REMOVE, w.user("ann").GetId())
+		w.changeSalesInCloud(organizationmanager.MemberDelta_ADD, w.user("bob").GetId())
 		w.settle("REMOVE 1", "ADD 1")
 
 		_, err := w.groupAdmin().Delete(t.Context(), &organizationmanager.DeleteGroupRequest{GroupId: w.poolGroup("sales").ID})
@@ -214,7 +214,7 @@ func TestGroupsUnderEveryReadingOfTheCloud(t *testing.T) {
 
 // A suspended user who left a group while nothing could be known of them loses it once they show again.
 func TestAHiddenMemberIsRemovedOnReactivation(t *testing.T) {
-	scenario(t, trio, func(t *testing.T, w *world) {
+	scenario(t, trio, func(_ *testing.T, w *world) {
 		w.hub.SetBehaviour(emulator.Behaviour{HideSuspendedMembers: true})
 		w.configure(withGroups)
 		w.person("ann")["nsAccountLock"] = "TRUE"
@@ -271,7 +271,7 @@ func TestTheGuardCoversGroups(t *testing.T) {
 }
 
 func TestALeaverLosesTheirGroups(t *testing.T) {
-	scenario(t, trio, func(t *testing.T, w *world) {
+	scenario(t, trio, func(_ *testing.T, w *world) {
 		w.configure(withGroups)
 		w.addGroup("sales", "ann", "bob")
 		w.converge(map[string]string{"sales": "ann bob"})
@@ -357,7 +357,7 @@ func TestPushedGroupsReachThePool(t *testing.T) {
 }
 
 func TestGroupNamesRotate(t *testing.T) {
-	scenario(t, trio, func(t *testing.T, w *world) {
+	scenario(t, trio, func(_ *testing.T, w *world) {
 		w.configure(withGroups)
 		a, b, c := w.addGroup("a", "ann"), w.addGroup("b", "bob"), w.addGroup("c", "cat")
 		w.converge(map[string]string{"a": "ann", "b": "bob", "c": "cat"})

@@ -58,7 +58,7 @@ func (h hybrid) wantConflict(parts ...string) {
 }
 
 func TestWithoutJoinTheHolderKeepsTheAccount(t *testing.T) {
-	hybridScenario(t, "", "", func(t *testing.T, h hybrid) {
+	hybridScenario(t, "", "", func(_ *testing.T, h hybrid) {
 		h.settle(repeat(4, "Create")...)
 		h.hire("ann")
 		h.wantConflict("set join if they are the same person")
@@ -103,7 +103,7 @@ func TestOnlyTheFirstSourceGivesThePassword(t *testing.T) {
 }
 
 func TestAnySourceLocksOutAndOnlyAllDelete(t *testing.T) {
-	hybridScenario(t, "on_remove: delete", byLogin, func(t *testing.T, h hybrid) {
+	hybridScenario(t, "on_remove: delete", byLogin, func(_ *testing.T, h hybrid) {
 		h.sources = strings.Replace(h.sources, "passwords: true", "passwords: true, on_remove: delete", 1)
 		h.hire("ann")
 		h.settle(repeat(4, "Create")...)
@@ -125,7 +125,7 @@ func TestAnySourceLocksOutAndOnlyAllDelete(t *testing.T) {
 }
 
 func TestKeepDropsValuesButNotADisable(t *testing.T) {
-	hybridScenario(t, "on_remove: keep", byLogin, func(t *testing.T, h hybrid) {
+	hybridScenario(t, "on_remove: keep", byLogin, func(_ *testing.T, h hybrid) {
 		h.hire("ann")
 		h.hire("bob")["nsAccountLock"] = "TRUE"
 		h.settle(repeat(4, "Create")...)
@@ -217,7 +217,7 @@ func TestOneSourceNeverTouchesWhatAnotherSays(t *testing.T) {
 }
 
 func TestAJoinedPersonIsInTheGroupsOfEachSource(t *testing.T) {
-	hybridScenario(t, withGroups, byLogin, func(t *testing.T, h hybrid) {
+	hybridScenario(t, withGroups, byLogin, func(_ *testing.T, h hybrid) {
 		h.hire("ann")
 		h.hr.groups = map[string]*group{}
 		h.hr.addGroup("staff", "hr-ann", "hr-zed")

@@ -54,7 +54,7 @@ func TestAPoolIsTakenOverUnderEverySpelling(t *testing.T) {
 				OrganizationId: emulator.OrganizationID, SubjectContainerId: testbed.PoolID, Name: "sales", ExternalId: respell(spelling, 3),
 			})
 			testbed.Must(t, err)
-			w.changeMemberInCloud("sales", organizationmanager.MemberDelta_ADD, ann.GetId())
+			w.changeSalesInCloud(organizationmanager.MemberDelta_ADD, ann.GetId())
 			w.trailer = entry("ann", 1) + entry("bob", 2) +
 				fmt.Sprintf("dn: cn=sales,%s\nobjectClass: groupOfNames\nentryUUID: %s\ncn: sales\nmemberUid: ann\nmemberUid: bob\n\n", testbed.Suffix, respell(spellings[0], 3))
 			testbed.Equal(t, "warnings", w.settle("Update(username)", "ADD 1").Warnings, nil)
@@ -198,7 +198,7 @@ func TestAUserWhomTheAgentCreatedFirstGetsNoTemporaryPassword(t *testing.T) {
 }
 
 func TestAnotherAttributeCanDisable(t *testing.T) {
-	scenario(t, trio, func(t *testing.T, w *world) {
+	scenario(t, trio, func(_ *testing.T, w *world) {
 		w.sources = strings.Replace(w.sources, "users: {", "users: {disabled_attribute: employeeType, disabled_value: former, ", 1)
 		w.seed()
 		w.person("ann")["employeeType"], w.person("bob")["employeeType"] = "Former", "Current"

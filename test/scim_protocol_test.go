@@ -84,10 +84,10 @@ func TestSearching(t *testing.T) {
 
 func TestETagsAndLocations(t *testing.T) {
 	pushScenario(t, "", func(t *testing.T, p provider) {
-		created := p.do(http.StatusCreated, "POST /Users", `{"userName":"ann"}`, "X-Forwarded-Proto", "https", "X-Forwarded-Host", "scim.example, inner")
+		created := p.do(http.StatusCreated, "POST /Users", `{"userName":"ann"}`, "X-Forwarded-Proto", "https", "X-Forwarded-Host", "scim.example, inner", "X-Forwarded-Prefix", "/bridge/")
 		ann, first := "/Users/"+created.at("id"), created.header.Get("ETag")
 		testbed.Equal(t, "meta", []string{created.header.Get("Location"), created.at("meta/location"), created.at("meta/version")},
-			[]string{"https://scim.example/scim/v2" + ann, "https://scim.example/scim/v2" + ann, first})
+			[]string{"https://scim.example/bridge/scim/v2" + ann, "https://scim.example/bridge/scim/v2" + ann, first})
 		p.do(http.StatusNotModified, "GET "+ann, "", "If-None-Match", first)
 
 		promote := patchBody(`{"op":"add","path":"title","value":"Chief"}`)

@@ -94,10 +94,10 @@ func (s *site) createGroupInCloud(name string) {
 	testbed.Must(s.t, err)
 }
 
-func (s *site) changeMemberInCloud(name string, action organizationmanager.MemberDelta_MemberAction, subjectID string) {
+func (s *site) changeSalesInCloud(action organizationmanager.MemberDelta_MemberAction, subjectID string) {
 	s.t.Helper()
 	_, err := s.groupAdmin().UpdateMembers(s.t.Context(), &organizationmanager.UpdateGroupMembersRequest{
-		GroupId: s.poolGroup(name).ID, MemberDeltas: []*organizationmanager.MemberDelta{{Action: action, SubjectId: subjectID}},
+		GroupId: s.poolGroup("sales").ID, MemberDeltas: []*organizationmanager.MemberDelta{{Action: action, SubjectId: subjectID}},
 	})
 	testbed.Must(s.t, err)
 }

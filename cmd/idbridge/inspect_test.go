@@ -97,3 +97,17 @@ func TestStatusExplainAndOnePerson(t *testing.T) {
 	testbed.Contains(t, idbridge(exitFailed, "sync", "--user", "robot"), "out of scope")
 	idbridge(exitUsage, "sync", "--user", "bob", "--source", "corp")
 }
+
+func TestExplainTellsOfAPasswordThatMustBeChanged(t *testing.T) {
+	hub := testbed.StartHub(t, emulator.Behaviour{})
+	for reset, want := range map[string]string{"TRUE": "source corp wants the password changed", "FALSE": "Can sign in as ann@example.com"} {
+		entry := strings.Replace(annEntry, "\n\n", "\nsambaNTPassword: "+strings.Repeat("AB", 16)+"\npwdReset: "+reset+"\n\n", 1)
+		path := writeSite(t, fmt.Sprintf("endpoint: %q, token: %s", hub.Address, testbed.Token), entry)
+		text, err := os.ReadFile(path)
+		testbed.Must(t, err)
+		testbed.WriteFile(t, filepath.Dir(path), "idbridge.yaml", strings.Replace(string(text), "domain:", "passwords: true, domain:", 1))
+		execute(t, exitDone, "sync", "--config", path)
+		stdout, _ := execute(t, exitDone, "explain", "ann", "--config", path)
+		testbed.Contains(t, stdout, want)
+	}
+}

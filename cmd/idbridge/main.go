@@ -65,8 +65,6 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	a := &app{stdout: stdout, stderr: stderr}
 	root := a.rootCommand()
 	root.SetArgs(args)
-	root.SetOut(stdout)
-	root.SetErr(stderr)
 
 	command, err := root.ExecuteContextC(ctx)
 	if err == nil {
@@ -116,10 +114,19 @@ configuration; 3 ran, with failures, conflicts or holds left for a person;
 			return err
 		},
 	}
+	root.SetOut(a.stdout)
+	root.SetErr(a.stderr)
 	root.PersistentFlags().StringVarP(&a.configPath, "config", "c", "idbridge.yaml", "the configuration `FILE`")
 	root.PersistentFlags().BoolVar(&a.json, "json", false, "print the result as one JSON document")
 	root.AddCommand(a.demoCommand(), a.initCommand(), a.checkCommand(), a.planCommand(), a.syncCommand(), a.serveCommand(),
 		a.statusCommand(), a.explainCommand(), a.approveCommand(), a.retryCommand(), a.unbindCommand(), a.tempPasswordsCommand(), a.storeCommand(), a.emulatorCommand(), a.versionCommand())
+	root.InitDefaultCompletionCmd()
+	if completion, _, err := root.Find([]string{"completion"}); err == nil {
+		// Left as it is, an unknown shell gets the help and exit code 0.
+		completion.RunE = func(*cobra.Command, []string) error {
+			return config.Errorf("name a shell: bash, zsh, fish or powershell")
+		}
+	}
 	return root
 }
 

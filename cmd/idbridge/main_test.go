@@ -101,6 +101,8 @@ func TestExitCodes(t *testing.T) {
 	}{
 		{exitUsage, "unknown command", []string{"nonsense"}},
 		{exitUsage, "unknown flag", []string{"sync", "--nonsense"}},
+		{exitUsage, "unknown command", []string{"completion", "nonsense"}},
+		{exitUsage, "name a shell", []string{"completion"}},
 		{exitUsage, "--all", []string{"approve", good}},
 		{exitUsage, "idbridge init", []string{"sync", "--config", filepath.Join(t.TempDir(), "absent.yaml")}},
 		{exitUsage, `no source named "other"`, []string{"sync", good, "--source", "other"}},

@@ -103,7 +103,7 @@ func (x *memberIndex) loadFor(ctx context.Context, groups []record) error {
 	var dns, logins []string
 	var primaries string
 	for _, group := range groups {
-		dns, logins = append(dns, memberDNs(group)...), append(logins, group.attributes["memberuid"]...)
+		dns, logins = append(dns, listedMembers(group)...), append(logins, group.attributes["memberuid"]...)
 		if gid, isGID := strings.CutPrefix(primaryOfGroup(group), gidPrefix); isGID {
 			primaries += anyValue("gidNumber", gid)
 		} else if gid != "" {
@@ -175,7 +175,7 @@ func (x *memberIndex) members(group record) (members connectors.Members, skipped
 			members.People = append(members.People, found.id)
 		}
 	}
-	for _, dn := range memberDNs(group) {
+	for _, dn := range listedMembers(group) {
 		if dn != "" { // the usual filler of a groupOfNames that is empty
 			add(x.byDN[x.dnKey(dn)])
 		}

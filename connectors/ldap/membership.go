@@ -36,7 +36,7 @@ func (m *membership) isParentOf(entry record) bool {
 // optionalUID is the suffix that a uniqueMember may carry.
 var optionalUID = regexp.MustCompile(`#'[01]*'B$`)
 
-func memberDNs(group record) []string {
+func listedMembers(group record) []string {
 	dns := slices.Clone(group.attributes["member"])
 	for _, member := range group.attributes["uniquemember"] {
 		dns = append(dns, optionalUID.ReplaceAllString(member, ""))
@@ -66,7 +66,7 @@ func (m *membership) add(id string, group record) {
 	if number := primaryOfGroup(group); number != "" {
 		m.primary[number] = true
 	}
-	for _, member := range memberDNs(group) {
+	for _, member := range listedMembers(group) {
 		m.members[parseDN(member).key()] = true
 	}
 	for _, login := range group.attributes["memberuid"] {
@@ -87,7 +87,7 @@ func (s *session) resolveMembership(ctx context.Context) (*membership, error) {
 	if s.dialect == ActiveDirectory && s.server != nil {
 		resolve = s.resolveByMemberOf
 	}
-	dns, err := s.memberOfDNs(ctx)
+	dns, err := s.scopeGroups(ctx)
 	if err == nil {
 		err = resolve(ctx, dns, members)
 	}
@@ -102,8 +102,8 @@ func (s *session) resolveMembership(ctx context.Context) (*membership, error) {
 	return members, nil
 }
 
-// memberOfDNs returns the groups of member_of, with each name replaced by its one group's DN.
-func (s *session) memberOfDNs(ctx context.Context) ([]string, error) {
+// scopeGroups returns the groups of member_of, with each name replaced by its one group's DN.
+func (s *session) scopeGroups(ctx context.Context) ([]string, error) {
 	dns := slices.Clone(s.options.MemberOf)
 	for index, name := range dns {
 		if strings.Contains(name, "=") {

@@ -17,8 +17,8 @@ import (
 	"golang.org/x/time/rate"
 )
 
-// Prefix is the path under which the endpoint is served.
-const Prefix = "/scim/v2"
+// pathPrefix is the path under which the endpoint is served.
+const pathPrefix = "/scim/v2"
 
 // requestTimeout ends a request that the store keeps waiting.
 const requestTimeout = 30 * time.Second
@@ -161,8 +161,8 @@ func (e *exchange) route(ctx context.Context) (err error) {
 func (e *exchange) resolve() (methods, error) {
 	const maxParts = 4
 	parts := strings.FieldsFunc(e.request.URL.Path, func(char rune) bool { return char == '/' })
-	unknown := refusal(http.StatusNotFound, "there is no such endpoint; those under %s are Users, Groups, Schemas, ResourceTypes and ServiceProviderConfig", Prefix)
-	if len(parts) < 2 || len(parts) > maxParts || !strings.EqualFold("/"+parts[0]+"/"+parts[1], Prefix) {
+	unknown := refusal(http.StatusNotFound, "there is no such endpoint; those under %s are Users, Groups, Schemas, ResourceTypes and ServiceProviderConfig", pathPrefix)
+	if len(parts) < 2 || len(parts) > maxParts || !strings.EqualFold("/"+parts[0]+"/"+parts[1], pathPrefix) {
 		return nil, unknown
 	}
 	parts = append(parts, "", "")

@@ -171,5 +171,5 @@ func requestedBaseURL(request *http.Request) string {
 		}
 	}
 	prefix := plainPrefix.FindString(strings.TrimSuffix(request.Header.Get("X-Forwarded-Prefix"), "/"))
-	return scheme + "://" + cmp.Or(plainHost.FindString(host), request.Host) + prefix + Prefix
+	return scheme + "://" + cmp.Or(plainHost.FindString(host), request.Host) + prefix + pathPrefix
 }

@@ -87,10 +87,9 @@ type Hour struct {
 	Counts map[string]int `json:"counts"`
 }
 
-const (
-	activity  table.Of[[]Hour] = "audit/activity"
-	keptHours                  = 24
-)
+const activity table.Of[[]Hour] = "audit/activity"
+
+const keptHours = 24
 
 // lastDay returns every hour up to the present one, with what is known of each.
 func lastDay(known []Hour, now time.Time) []Hour {

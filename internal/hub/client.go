@@ -155,23 +155,44 @@ const (
 	maxRenewals     = 2
 )
 
+// tries counts a call's failures: those with an unknown outcome, and those while other calls succeed.
+type tries struct {
+	unknown, unlucky int
+}
+
+func (t *tries) exhaustedBy(code codes.Code, othersSucceed bool) bool {
+	if othersSucceed {
+		t.unlucky++
+	}
+	if code != codes.Unavailable && code != codes.ResourceExhausted {
+		t.unknown++
+	}
+	return t.unknown >= maxUnknownTries || t.unlucky >= maxUnluckyTries
+}
+
+func askPermit(ctx context.Context) error {
+	if permit, asks := ctx.Value(permitKey{}).(func() error); asks {
+		return permit()
+	}
+	return nil
+}
+
 // call makes one logical call, repeating it while that can help. The secret,
 // if any, is kept out of the error.
 func (c *Client) call(ctx context.Context, name string, hidden secret.Text, invoke func(context.Context) error) error {
-	var unknownTries, unluckyTries, renewals int
+	var failed tries
+	var renewals int
 	for {
 		ticket, err := c.pace.enter(ctx, ctx.Value(urgencyKey{}) != nil)
 		if err != nil {
 			return err
 		}
 		token, err := c.tokens.get(ctx)
-		if permit, asks := ctx.Value(permitKey{}).(func() error); asks && err == nil {
-			if err := permit(); err != nil {
+		if err == nil {
+			if err := askPermit(ctx); err != nil {
 				c.pace.abandon()
 				return err
 			}
-		}
-		if err == nil {
 			err = c.attempt(ctx, name, token, invoke)
 		}
 		if err != nil && ctx.Err() != nil {
@@ -192,18 +213,12 @@ func (c *Client) call(ctx context.Context, name string, hidden secret.Text, invo
 		}
 
 		verdict := c.pace.fail(ticket, failure)
-		if verdict.othersSucceed {
-			unluckyTries++
-		}
-		if failure.Code != codes.Unavailable && failure.Code != codes.ResourceExhausted {
-			unknownTries++
-		}
 		if verdict.outage {
 			failure.Class = Outage
 			failure.Cure = fmt.Sprintf("check the route to %s, and whether it speaks TLS; queued work is kept", c.options.address("organization-manager"))
 			return failure
 		}
-		if unknownTries >= maxUnknownTries || unluckyTries >= maxUnluckyTries {
+		if failed.exhaustedBy(failure.Code, verdict.othersSucceed) {
 			return failure
 		}
 	}

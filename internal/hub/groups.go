@@ -41,21 +41,26 @@ func (c *Client) Groups(ctx context.Context) ([]*organizationmanager.Group, erro
 		return nil, err
 	}
 	byID := map[string]*organizationmanager.Group{}
-	keep := func(groups []*organizationmanager.Group) error {
+	keep := func(groups []*organizationmanager.Group) {
 		for _, group := range groups {
 			byID[group.GetId()] = group
 		}
-		return nil
 	}
 	err = paginate(ctx, c, "list groups", func(ctx context.Context, token string) (*organizationmanager.ListGroupsResponse, error) {
 		return c.groups.List(ctx, &organizationmanager.ListGroupsRequest{OrganizationId: organization, PageSize: pageSize, PageToken: token})
-	}, func(page *organizationmanager.ListGroupsResponse) error { return keep(page.GetGroups()) })
+	}, func(page *organizationmanager.ListGroupsResponse) error {
+		keep(page.GetGroups())
+		return nil
+	})
 	if err != nil {
 		return nil, err
 	}
 	err = paginate(ctx, c, "list groups", func(ctx context.Context, token string) (*organizationmanager.ListExternalGroupsResponse, error) {
 		return c.groups.ListExternal(ctx, &organizationmanager.ListExternalGroupsRequest{SubjectContainerId: c.options.PoolID, PageSize: pageSize, PageToken: token})
-	}, func(page *organizationmanager.ListExternalGroupsResponse) error { return keep(page.GetGroups()) })
+	}, func(page *organizationmanager.ListExternalGroupsResponse) error {
+		keep(page.GetGroups())
+		return nil
+	})
 	return slices.Collect(maps.Values(byID)), err
 }
 

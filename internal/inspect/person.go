@@ -163,6 +163,8 @@ func passwordVerdict(merged *plan.Merged, account plan.Account) string {
 		return fmt.Sprintf("Active as %s, but the password of source %s is not synced, as %s.", account.Login(), merged.PasswordFrom.Source, password.Unusable)
 	case password.Stamp != account.Password:
 		return "Active as " + account.Login() + ", but their latest password has not reached the pool yet."
+	case password.MustChange():
+		return fmt.Sprintf("Active as %s, but source %s wants the password changed at the next sign-in.", account.Login(), merged.PasswordFrom.Source)
 	}
 	return fmt.Sprintf("Can sign in as %s, with the password of source %s.", account.Login(), merged.PasswordFrom.Source)
 }

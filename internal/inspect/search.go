@@ -15,8 +15,8 @@ import (
 	"github.com/idbridge/idbridge/sync/plan"
 )
 
-// MaxMatches is the most that a search returns.
-const MaxMatches = 50
+// maxMatches is the most that a search returns.
+const maxMatches = 50
 
 // Match is a person or a group that a search has found.
 type Match struct {
@@ -44,7 +44,7 @@ func Search(ctx context.Context, opened *bridge.Bridge, text string) ([]Match, e
 		matches = append(matches, Match{Who: found.Who(), Key: found.Group.ID})
 	}
 	slices.SortFunc(matches, func(a, b Match) int { return a.Compare(b.Who) })
-	return matches[:min(len(matches), MaxMatches)], err
+	return matches[:min(len(matches), maxMatches)], err
 }
 
 // scan goes through the whole store, since only logins and ids have an index.
@@ -53,7 +53,7 @@ func scan(ctx context.Context, opened *bridge.Bridge, person func(string, plan.E
 	err := ledger.People.Scan(ctx, opened.Store, nil, func(people []table.Record[plan.Person]) error {
 		for _, row := range people {
 			if slices.ContainsFunc(row.Value.Entries, func(entry plan.Entry) bool { return person(row.ID, entry) }) {
-				if keys = append(keys, row.ID); len(keys) == MaxMatches {
+				if keys = append(keys, row.ID); len(keys) == maxMatches {
 					return table.ErrStop
 				}
 			}

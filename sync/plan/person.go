@@ -60,14 +60,21 @@ type Password struct {
 }
 
 // Stamp joins a password's fingerprint with whatever else would make us send it again.
-func Stamp(fingerprint string, flags ...bool) string {
+func Stamp(fingerprint string, mustChange bool, spelling ...bool) string {
 	bits := 0
-	for index, flag := range flags {
+	for index, flag := range append([]bool{mustChange}, spelling...) {
 		if flag {
 			bits |= 1 << index
 		}
 	}
 	return fingerprint + "." + strconv.Itoa(bits)
+}
+
+// MustChange reports whether the source wants the password changed at the next sign-in.
+func (p Password) MustChange() bool {
+	_, flags, _ := strings.Cut(p.Stamp, ".")
+	bits, _ := strconv.Atoi(flags)
+	return bits&1 != 0
 }
 
 // sameSecret reports whether two stamps are of one password.

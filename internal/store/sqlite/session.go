@@ -93,10 +93,9 @@ func (t *transaction) each(query string, args, into []any, visit func()) {
 	t.err = errors.Join(err, rows.Err(), rows.Close())
 }
 
-// one scans a query's only row, and reports whether there was one.
-func (t *transaction) one(query string, args []any, into ...any) (found bool) {
-	t.each(query, args, into, func() { found = true })
-	return found
+// one scans a query's only row.
+func (t *transaction) one(query string, args []any, into ...any) {
+	t.each(query, args, into, func() {})
 }
 
 // reserve takes count numbers from the store's counter, and returns the one before them.
