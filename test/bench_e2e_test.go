@@ -213,16 +213,16 @@ func benchSCIM(b *testing.B, table *sheet) {
 		daemon = serve("group", "rate: 0")
 		create(benchSize+measured, len(ids)-benchSize-measured, 4*clients)
 		s.awaitCalls("UserService.Create", len(ids))
-		small, smallCalls := s.timeAdds(p, ids[:10], ids[large:])
-		big, bigCalls := s.timeAdds(p, ids[:large], ids[large:])
-		table.set("One member added to a SCIM group of 250,000 | one call; twice the time for 10", kind, "%.2f calls; %s, against %s and %.2f", bigCalls, big, small, smallCalls)
+		small := s.timeAdds(p, ids[:10], ids[large:])
+		big := s.timeAdds(p, ids[:large], ids[large:])
+		table.set("One member added to a SCIM group of 250,000 | one call; twice the time for 10", kind, "%s; for 10, %s", big, small)
 		daemon.stop()
 	})
 }
 
-// timeAdds makes a group, and returns the median time from a request for one more member
-// until the pool has been called, and the calls that each takes.
-func (s bench) timeAdds(p provider, members, newcomers []string) (time.Duration, float64) {
+// timeAdds makes a group, and describes what one more member takes: the calls, and the
+// median times until the request is answered and until the pool has been called.
+func (s bench) timeAdds(p provider, members, newcomers []string) string {
 	const method = "GroupService.UpdateMembers"
 	group, _ := p.create("Groups", fmt.Sprintf(`{"displayName":"of-%d"}`, len(members)))
 	add := func(ids ...string) { p.patch(group, `{"op":"add","path":"members","value":`+memberList(ids...)+`}`) }
@@ -233,13 +233,18 @@ func (s bench) timeAdds(p provider, members, newcomers []string) (time.Duration,
 	s.awaitCalls(method, sent+(len(members)+999)/1000)
 	s.awaitEmptyQueue()
 	before := s.calls()
+	var answers []time.Duration
 	_, delays := load(s.t, len(newcomers), 1, func(number int) error {
+		began := time.Now()
 		add(newcomers[number])
+		answers = append(answers, time.Since(began))
 		testbed.Eventually(s.t, "the member is sent", func() bool { return s.calls()[method] > before[method]+number })
 		return nil
 	})
 	s.awaitEmptyQueue()
-	return percentile(delays, 50), float64(s.calls()["all"]-before["all"]) / float64(len(newcomers))
+	slices.Sort(answers)
+	return fmt.Sprintf("%.2f calls, answered in %s, sent in %s",
+		float64(s.calls()["all"]-before["all"])/float64(len(newcomers)), percentile(answers, 50), percentile(delays, 50))
 }
 
 func benchReplicas(b *testing.B, table *sheet) {

@@ -138,6 +138,9 @@ func TestErrorsNameTheirCause(t *testing.T) {
 		{400, "POST /.search", `{"filter":"` + strings.Repeat("(", 1<<20) + `"}`, "longer than the limit"},
 		{400, "GET /Users?count=many", "", "whole numbers"},
 		{413, "PATCH " + ann, patchBody(slices.Repeat([]string{`{}`}, 10_001)...), "at most 10000 operations"},
+		{413, "PUT " + ann, `{"userName":"ann","other":[` + strings.Repeat(`",",`, 600_000) + `1]}`, "with 600000 values"},
+		{413, "POST /Groups", `{"displayName":"all","members":[` + strings.Repeat(`"x",`, 250_000) + `"x"]}`, "at most 250000 members"},
+		{413, "PUT " + ann, `{"userName":"ann","nickName":"\"` + strings.Repeat(",", 700_000) + `"}`, "at most 256 KiB"},
 		{413, "PUT " + ann, `{"userName":"ann","title":"` + strings.Repeat("x", 300<<10) + `"}`, "at most 256 KiB"},
 		{413, "PUT " + ann, `{"userName":"ann","roles":[` + strings.Repeat(`"x",`, 1000) + `"x"]}`, "at most 1000 values"},
 	} {

@@ -11,7 +11,6 @@ import (
 	"os"
 	"os/signal"
 	"os/user"
-	"runtime/debug"
 	"strings"
 	"syscall"
 	_ "time/tzdata" // for schedules, where the system has no time zones
@@ -34,9 +33,7 @@ const (
 
 func main() {
 	if os.Getenv("GOGC") == "" {
-		// The live heap is small and a read makes much garbage, so the default
-		// would spend a third of a run collecting.
-		debug.SetGCPercent(200)
+		paceCollector()
 	}
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	context.AfterFunc(ctx, stop) // a second signal ends the process at once
@@ -64,6 +61,7 @@ type app struct {
 func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	a := &app{stdout: stdout, stderr: stderr}
 	root := a.rootCommand()
+	addCompletion(root)
 	root.SetArgs(args)
 
 	command, err := root.ExecuteContextC(ctx)
@@ -120,14 +118,17 @@ configuration; 3 ran, with failures, conflicts or holds left for a person;
 	root.PersistentFlags().BoolVar(&a.json, "json", false, "print the result as one JSON document")
 	root.AddCommand(a.demoCommand(), a.initCommand(), a.checkCommand(), a.planCommand(), a.syncCommand(), a.serveCommand(),
 		a.statusCommand(), a.explainCommand(), a.approveCommand(), a.retryCommand(), a.unbindCommand(), a.tempPasswordsCommand(), a.storeCommand(), a.emulatorCommand(), a.versionCommand())
+	return root
+}
+
+// addCompletion adds cobra's command, which would give an unknown shell the help and exit code 0.
+func addCompletion(root *cobra.Command) {
 	root.InitDefaultCompletionCmd()
 	if completion, _, err := root.Find([]string{"completion"}); err == nil {
-		// Left as it is, an unknown shell gets the help and exit code 0.
 		completion.RunE = func(*cobra.Command, []string) error {
 			return config.Errorf("name a shell: bash, zsh, fish or powershell")
 		}
 	}
-	return root
 }
 
 // access is what a command does with the store.

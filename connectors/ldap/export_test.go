@@ -106,6 +106,7 @@ func TestDamageIsNamedByItsLineAndNeverQuoted(t *testing.T) {
 		"\n SECRET\n":                         "line 8: ",
 		"\ndn: SECRET\n":                      "line 8: the DN is not valid",
 		"\ndn: cn=x\nchangetype: delete\n":    "line 9: this is a list of changes",
+		strings.Repeat("a: b\n", 1_000_000):   "line 1000002: the entry is larger than the limit",
 		"\ndn: cn=cut short":                  "line 8: the entry has no objectClass",
 		"\nresult: 4 Size limit exceeded\n":   "line 8: the search that made this export ended with result 4",
 		"\ndn: cn=x\nobjectClass: inetOrgPer": "line 8: the file ends in the middle of an entry",

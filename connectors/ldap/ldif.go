@@ -18,8 +18,8 @@ import (
 	"github.com/idbridge/idbridge/internal/textfile"
 )
 
-// maxEntryBytes is the size of the largest entry in an export.
-const maxEntryBytes = 64 << 20
+// The limits of an entry in an export. A value takes memory however short it is.
+const maxEntryBytes, maxEntryValues = 64 << 20, 1_000_000
 
 // ldifReader reads the entries of an export (RFC 2849). It is our own because
 // go-ldap/ldif opens the files that "attribute:< URL" lines name, reports the
@@ -114,14 +114,14 @@ func (r *ldifReader) next() (record, error) {
 		}
 	}
 	entry, start := record{dn: r.dn, attributes: map[string][]string{}}, r.start
-	for size := 0; ; {
+	for size, values := 0, 1; ; values++ {
 		name, value, number, err := r.attribute()
 		if name == "" && (err == nil || errors.Is(err, io.EOF)) {
 			entry.partial = r.unterminated && err != nil
 			break
 		}
-		if size += len(name) + len(value); err == nil && size > maxEntryBytes {
-			err = damaged(number, "the entry is larger than the limit of %d MiB", maxEntryBytes>>20)
+		if size += len(name) + len(value); err == nil && (size > maxEntryBytes || values > maxEntryValues) {
+			err = damaged(number, "the entry is larger than the limit of %d MiB and %d values", maxEntryBytes>>20, maxEntryValues)
 		}
 		if err = cmp.Or(err, entry.addLine(name, value, number)); err != nil {
 			return record{}, err

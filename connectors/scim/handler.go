@@ -48,11 +48,12 @@ type credential struct {
 type handler struct {
 	HandlerOptions
 	credentials []credential
+	largeTurn   chan struct{}
 }
 
 // NewHandler returns the endpoint. A request's bearer token selects its source.
 func NewHandler(options HandlerOptions) http.Handler {
-	h := &handler{HandlerOptions: options}
+	h := &handler{HandlerOptions: options, largeTurn: make(chan struct{}, 1)}
 	for _, source := range options.Sources {
 		limiter := rate.NewLimiter(rate.Inf, 0)
 		if options.Rate > 0 {
@@ -80,7 +81,8 @@ func (h *handler) authenticate(request *http.Request) (found *credential) {
 func (h *handler) ServeHTTP(writer http.ResponseWriter, request *http.Request) {
 	ctx, cancel := context.WithTimeout(request.Context(), requestTimeout)
 	defer cancel()
-	call := &exchange{writer: writer, request: request}
+	call := &exchange{writer: writer, request: request, largeTurn: h.largeTurn}
+	defer call.endTurn()
 	var err error
 	switch caller := h.authenticate(request); {
 	case caller == nil:
@@ -124,6 +126,9 @@ type exchange struct {
 	request *http.Request
 	baseURL string
 	query   query
+	// largeTurn is full while any request has a large body, and hasTurn is set if this one does.
+	largeTurn chan struct{}
+	hasTurn   bool
 }
 
 func (e *exchange) reply(status int, body any) {

@@ -7,7 +7,8 @@ import (
 	"strings"
 )
 
-const maxOperations = 10_000
+// The limits of a request. A value takes up to 2 KiB of memory while it is being applied.
+const maxOperations, maxRequestValues = 10_000, 250_000
 
 // The verbs of PATCH.
 const (
@@ -39,6 +40,7 @@ type requestParser struct {
 	// patching forgives a list for a single value and the reverse.
 	patching   bool
 	operations []operation
+	values     int
 }
 
 func parseResource(of *kind, body json.RawMessage) ([]operation, error) {
@@ -178,6 +180,9 @@ func (p *requestParser) decodeValue(op *operation, raw json.RawMessage) error {
 		items = []json.RawMessage{raw}
 	case !takesList && (len(items) > 1 || len(items) == 1 && !p.patching && len(op.of.subs) == 0):
 		return badRequest(invalidValue, "%s takes a single value", op.of.key)
+	}
+	if p.values += len(items); p.values > maxRequestValues && len(items) > 1 {
+		return refusal(http.StatusRequestEntityTooLarge, "a request may give at most %d members or other values; send them in several", maxRequestValues)
 	}
 	op.values = []element{}
 	for _, item := range items {

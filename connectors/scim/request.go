@@ -1,46 +1,16 @@
 package scim
 
 import (
-	"bytes"
 	"cmp"
 	"encoding/json"
 	"errors"
-	"io"
 	"math"
 	"net/http"
 	"net/url"
 	"regexp"
 	"strconv"
 	"strings"
-	"unicode/utf8"
 )
-
-const maxBodyBytes = 16 << 20
-
-func (e *exchange) readBody() (json.RawMessage, error) {
-	tooLarge := refusal(http.StatusRequestEntityTooLarge, "the body may be at most %d MiB", maxBodyBytes>>20)
-	if e.request.ContentLength > maxBodyBytes {
-		return nil, tooLarge
-	}
-	body, err := io.ReadAll(http.MaxBytesReader(e.writer, e.request.Body, maxBodyBytes))
-	if _, exceeded := errors.AsType[*http.MaxBytesError](err); exceeded {
-		return nil, tooLarge
-	}
-	body = bytes.TrimSpace(bytes.TrimPrefix(body, []byte("\ufeff")))
-	switch {
-	case err != nil:
-		return nil, badRequest(invalidSyntax, "the body could not be read to its end")
-	case !utf8.Valid(body):
-		return nil, badRequest(invalidSyntax, "the body is not UTF-8")
-	case !json.Valid(body):
-		var offset int64
-		if malformed, ok := errors.AsType[*json.SyntaxError](json.Unmarshal(body, &struct{}{})); ok {
-			offset = malformed.Offset
-		}
-		return nil, badRequest(invalidSyntax, "the body is not valid JSON; the fault is at byte %d", offset)
-	}
-	return body, nil
-}
 
 // query is the parameters of a request, from its URL or from the body of a search.
 type query struct {

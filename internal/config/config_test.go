@@ -87,6 +87,7 @@ func TestMistakesGiveTheirLineAndNoSecret(t *testing.T) {
 		"store: {url: 'redis://:SECRET@host:port'}":         "line 8: store.url",
 		"admin: {listen: 8080}":                             "expected host:port",
 		"x: " + strings.Repeat("[", 100):                    "nested more than 32 deep",
+		strings.Repeat("#", 256<<10):                        "limit of 256 KiB",
 		"---\nhub: {}":                                      "one YAML document",
 	} {
 		_, err := parse("idbridge.yaml", minimal+added+"\n", environment)

@@ -22,6 +22,8 @@ const (
 	// maxValues stops aliases from multiplying a small file into a huge one.
 	maxValues = 100_000
 	maxDepth  = 32
+	// maxBytes bounds the parser, which can take 600 times a file's size in memory.
+	maxBytes = 256 << 10
 )
 
 // decoder fills a Config from the parsed tree. The library's own decoder would
@@ -35,6 +37,10 @@ type decoder struct {
 }
 
 func (d *document) decode(text string, into *Config, lookupEnv func(string) (string, bool)) {
+	if len(text) > maxBytes {
+		d.rejectLine(1, fmt.Sprintf("the file is larger than the limit of %d KiB", maxBytes>>10))
+		return
+	}
 	tokens := lexer.Tokenize(text)
 	if line, deep := nestedTooDeeply(tokens); deep {
 		d.rejectLine(line, fmt.Sprintf("values are nested more than %d deep", maxDepth))

@@ -77,29 +77,38 @@ type newlineReader struct {
 	err     error
 }
 
-func (r *newlineReader) Read(into []byte) (int, error) {
-	for r.ready.Len() == 0 {
-		if r.err != nil {
-			return 0, r.err
+// Read fills the buffer if it can. A bufio.Scanner searches a line from its
+// start after each read, so short reads would make a long line take minutes.
+func (r *newlineReader) Read(into []byte) (filled int, err error) {
+	for filled < len(into) && (r.ready.Len() > 0 || r.err == nil) {
+		if r.ready.Len() == 0 {
+			r.convert()
 		}
-		var count int
-		count, r.err = r.source.Read(r.buffer[:])
-		for _, char := range r.buffer[:count] {
-			switch char {
-			case '\r':
-				r.returns++
-				continue
-			case '\n':
-				r.returns = 0
-			}
-			r.flushReturns()
-			r.ready.WriteByte(char)
-		}
-		if r.err != nil {
-			r.flushReturns()
-		}
+		filled += copy(into[filled:], r.ready.Next(len(into)-filled))
 	}
-	return r.ready.Read(into)
+	if filled == 0 {
+		return 0, r.err
+	}
+	return filled, nil
+}
+
+func (r *newlineReader) convert() {
+	var count int
+	count, r.err = r.source.Read(r.buffer[:])
+	for _, char := range r.buffer[:count] {
+		switch char {
+		case '\r':
+			r.returns++
+			continue
+		case '\n':
+			r.returns = 0
+		}
+		r.flushReturns()
+		r.ready.WriteByte(char)
+	}
+	if r.err != nil {
+		r.flushReturns()
+	}
 }
 
 func (r *newlineReader) flushReturns() {

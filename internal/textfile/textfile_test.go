@@ -25,3 +25,9 @@ func TestReadRefuses(t *testing.T) {
 	_, err = textfile.Read(testbed.WriteFile(t, t.TempDir(), "huge", strings.Repeat("x", textfile.MaxBytes+1)))
 	testbed.Fails(t, err, "limit of 4 MiB")
 }
+
+func TestAReadFillsItsBuffer(t *testing.T) {
+	count, err := textfile.NewReader(strings.NewReader(strings.Repeat("x", 2<<20))).Read(make([]byte, 1<<20))
+	testbed.Must(t, err)
+	testbed.Equal(t, "bytes read", count, 1<<20)
+}

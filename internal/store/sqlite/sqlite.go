@@ -53,7 +53,7 @@ func Open(ctx context.Context, path string) (*Store, error) {
 		}
 		_ = file.Close()
 	}
-	writer, err := connect(ctx, fileURL(path, "_pragma=journal_mode(WAL)&_pragma=synchronous(FULL)&_pragma=wal_autocheckpoint(10000)"), schema)
+	writer, err := connect(ctx, fileURL(path, "_pragma=journal_mode(WAL)&_pragma=synchronous(FULL)&_pragma=wal_autocheckpoint(30000)"), schema)
 	if err != nil {
 		return nil, fmt.Errorf("open the store %s: %w", path, err)
 	}
@@ -61,7 +61,7 @@ func Open(ctx context.Context, path string) (*Store, error) {
 	if err != nil {
 		return nil, errors.Join(err, writer.close())
 	}
-	background, err := startCheckpointer(ctx, path)
+	background, err := startCheckpointer(ctx, path, writer)
 	if err != nil {
 		return nil, errors.Join(err, readOnly.Close(), writer.close())
 	}

@@ -1,0 +1,22 @@
+package main
+
+import (
+	"runtime"
+	"runtime/debug"
+	"runtime/metrics"
+)
+
+// paceCollector sets the garbage collector's pace now, and again after each collection.
+func paceCollector() {
+	live := []metrics.Sample{{Name: "/gc/heap/live:bytes"}}
+	metrics.Read(live)
+	debug.SetGCPercent(collectorPercent(live[0].Value.Uint64()))
+	runtime.AddCleanup(new([32]byte), func(struct{}) { paceCollector() }, struct{}{})
+}
+
+// collectorPercent lets a small heap triple, as a read makes much garbage and the
+// default would spend a third of a run collecting. A large one may grow only by half.
+func collectorPercent(liveBytes uint64) int {
+	const headroom, least, most = 64 << 20, 50, 200
+	return int(min(max(100*headroom/(liveBytes+1), least), most)) //nolint:gosec // at most 200
+}
