@@ -26,7 +26,7 @@ const benchSize = 100_000
 func BenchmarkTargets(b *testing.B) {
 	table := &sheet{cells: map[[2]string]string{}}
 	defer table.print()
-	imports := map[string]cost{}
+	imports := map[string]float64{}
 	b.Run("import", func(b *testing.B) { benchImport(b, table, imports) })
 	b.Run("paced", func(b *testing.B) { benchPaced(b, table) })
 	b.Run("million", func(b *testing.B) { benchMillion(b, table, imports) })
@@ -49,18 +49,21 @@ func startCrowd(b *testing.B, size int) testbed.Slapd {
 	return slapd
 }
 
-func benchImport(b *testing.B, table *sheet, imports map[string]cost) {
+func benchImport(b *testing.B, table *sheet, imports map[string]float64) {
 	b.Helper()
 	slapd := startCrowd(b, benchSize)
+	cold, warm := measureFloor(b, slapd, benchSize), measureFloor(b, slapd, benchSize)
+	least := floor{search: min(cold.search, warm.search), creates: min(cold.creates, warm.creates)}
+	imports["floor"] = least.total()
 	onEachStore(b, func(b *testing.B, kind string) {
 		b.Helper()
-		least, s := measureFloor(b, slapd, benchSize), newBench(b, kind)
+		s := newBench(b, kind)
 		s.useSlapd(slapd)
 		first, again := s.measureSync("import"), s.measureSync("unchanged")
-		imports[kind] = first
+		imports[kind] = first.seconds
 		table.set("The floor: `ldapsearch`, and bare Creates | ", kind, "%.2f s + %.1f s", least.search, least.creates)
 		table.set("First import of 100,000 | 5 times the floor; a write each", kind, "%.1f s, %.1f times; %d writes",
-			first.seconds, first.seconds/(least.search+least.creates), first.calls["writes"])
+			first.seconds, first.seconds/least.total(), first.calls["writes"])
 		table.set("Unchanged run of 100,000 | 8 times `ldapsearch`; no writes; about 100 reads", kind, "%.1f s, %.1f times; %d writes; %d reads",
 			again.seconds, again.seconds/least.search, again.calls["writes"], again.calls["all"])
 		table.set("Peak memory of those two | 150 MiB", kind, "%.0f MiB; the store has %.0f MiB", max(first.mebibytes, again.mebibytes), s.storeMebibytes())
@@ -82,16 +85,18 @@ func benchPaced(b *testing.B, table *sheet) {
 	})
 }
 
-func benchMillion(b *testing.B, table *sheet, imports map[string]cost) {
+func benchMillion(b *testing.B, table *sheet, imports map[string]float64) {
 	b.Helper()
 	slapd := startCrowd(b, 10*benchSize)
+	least := measureFloor(b, slapd, 10*benchSize)
 	onEachStore(b, func(b *testing.B, kind string) {
 		b.Helper()
 		s := newBench(b, kind)
 		s.useSlapd(slapd)
 		took := s.measureSync("import")
+		table.set("The floor for 1,000,000 | ", kind, "%.1f s + %.0f s, %.1f times that for 100,000", least.search, least.creates, least.total()/imports["floor"])
 		table.set("First import of 1,000,000 | 12 times that of 100,000; 400 MiB", kind, "%.0f s, %.1f times; %.0f MiB; the store has %.0f MiB",
-			took.seconds, took.seconds/imports[kind].seconds, took.mebibytes, s.storeMebibytes())
+			took.seconds, took.seconds/imports[kind], took.mebibytes, s.storeMebibytes())
 	})
 }
 
@@ -125,7 +130,7 @@ func benchDisable(b *testing.B, table *sheet) {
 		domainSource := s.sources
 		s.useSlapd(slapd, yearly, "watch: false")
 		bulkSource := strings.Replace(s.sources, "name: corp", "name: bulk", 1)
-		p := s.configureProvider("", domainSource, "")
+		p := s.configureProvider(yearly, domainSource, "")
 		daemon := s.start("serve")
 		daemon.awaitLog("msg=serving")
 		disables := map[string][]func() time.Duration{}
@@ -180,7 +185,7 @@ func benchSCIM(b *testing.B, table *sheet) {
 	onEachStore(b, func(b *testing.B, kind string) {
 		b.Helper()
 		s := newBench(b, kind)
-		p, ids := s.configureProvider("", "", ""), make([]string, large+adds)
+		p, ids := s.configureProvider(yearly, "", ""), make([]string, large+adds)
 		create := func(from, count, clients int) (float64, []time.Duration) {
 			return load(b, count, clients, func(number int) error {
 				answer, err := p.try("POST /Users", fmt.Sprintf(`{"schemas":["$U","$E"],"userName":"u%d","externalId":"x%[1]d","displayName":"User %[1]d",

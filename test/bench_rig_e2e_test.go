@@ -56,6 +56,7 @@ func (s *sheet) print() {
 // bench is a site whose emulator is a process of its own.
 type bench struct {
 	*site
+	emulator  *process
 	inspector provider
 	users     idp.UserServiceClient
 }
@@ -63,9 +64,9 @@ type bench struct {
 func newBench(b *testing.B, storeKind string, emulatorFlags ...string) bench {
 	b.Helper()
 	s, address, inspect := newSite(b, storeKind), testbed.FreeAddress(b), testbed.FreeAddress(b)
-	s.start(append([]string{"emulator", "--listen", address, "--inspect", inspect, "--userpool-id", testbed.PoolID, "--token", testbed.Token}, emulatorFlags...)...)
+	running := s.start(append([]string{"emulator", "--listen", address, "--inspect", inspect, "--userpool-id", testbed.PoolID, "--token", testbed.Token}, emulatorFlags...)...)
 	s.hub = testbed.RemoteHub(b, address)
-	made := bench{site: s, inspector: provider{site: s, url: "http://" + inspect, client: http.DefaultClient}}
+	made := bench{site: s, emulator: running, inspector: provider{site: s, url: "http://" + inspect, client: http.DefaultClient}}
 	testbed.Eventually(b, "the emulator answers", func() bool {
 		_, err := made.inspector.try("GET /calls", "")
 		return err == nil
@@ -183,6 +184,8 @@ type floor struct {
 	search, creates float64
 }
 
+func (f floor) total() float64 { return f.search + f.creates }
+
 // measureFloor reads the same entries with ldapsearch, and sends the same Creates with as many in flight.
 func measureFloor(b *testing.B, slapd testbed.Slapd, size int) (took floor) {
 	b.Helper()
@@ -197,6 +200,7 @@ func measureFloor(b *testing.B, slapd testbed.Slapd, size int) (took floor) {
 	took.search = time.Since(began).Seconds()
 
 	s, hash := newBench(b, "sqlite"), ntHash("made up")
+	defer s.emulator.stop() // so that it takes no time from what follows
 	rate, _ := load(b, size, 32, func(number int) error {
 		name := fmt.Sprint("u", number)
 		_, err := s.users.Create(metadata.AppendToOutgoingContext(b.Context(), "idempotency-key", uuid.NewString()), &idp.CreateUserRequest{

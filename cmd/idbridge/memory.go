@@ -18,5 +18,5 @@ func paceCollector() {
 // default would spend a third of a run collecting. A large one may grow only by half.
 func collectorPercent(liveBytes uint64) int {
 	const headroom, least, most = 64 << 20, 50, 200
-	return int(min(max(100*headroom/(liveBytes+1), least), most)) //nolint:gosec // at most 200
+	return int(min(max(100*headroom/(liveBytes+1), least), most))
 }
