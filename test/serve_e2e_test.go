@@ -4,7 +4,9 @@ package test
 
 import (
 	"fmt"
+	"net"
 	"net/http"
+	"regexp"
 	"strings"
 	"testing"
 	"time"
@@ -14,6 +16,7 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/idbridge/idbridge/internal/emulator"
+	"github.com/idbridge/idbridge/internal/ledger"
 	"github.com/idbridge/idbridge/internal/testbed"
 )
 
@@ -93,13 +96,22 @@ func followEveryChange(t *testing.T, s *site, d liveDirectory, prefix, method st
 	s.awaitSignIn(name(9), "After-restart-4", emulator.SignedIn)
 	daemon.awaitLog("the watch works again")
 	log := daemon.stop()
-	testbed.Equal(t, "full runs, and lines about the outage", []int{strings.Count(log, fullRunLine), strings.Count(log, "is failing")}, []int{0, 1})
+	testbed.Equal(t, "full runs", strings.Count(log, fullRunLine), 0)
+	testbed.Equal(t, "lines about the outage", failingSubjects(log), []string{"the watch"})
 	testbed.Equal(t, "suspended users", s.count(idp.User_SUSPENDED), 5)
 
 	s.writes()
 	s.idbridge(0, "sync")
 	s.wantWrites()
 	s.wantNoSecrets([]string{ntHash("Новый-пароль-2"), ntHash("After-restart-4"), ntHash(passwordOf(name(1))), testbed.BindPassword})
+}
+
+// failingSubjects lists what a log says is failing, once for each line.
+func failingSubjects(log string) (subjects []string) {
+	for _, found := range regexp.MustCompile(`msg="([^"]*) is failing`).FindAllStringSubmatch(log, -1) {
+		subjects = append(subjects, found[1])
+	}
+	return subjects
 }
 
 func liveSlapd(slapd testbed.Slapd) liveDirectory {
@@ -202,6 +214,31 @@ func TestScheduledRuns(t *testing.T) {
 	daemon = s.start("serve")
 	testbed.Eventually(t, "the new mapping applies", func() bool { return s.user("bob").GetJobTitle() == "bob" })
 	daemon.stop()
+}
+
+func TestAnOutageIsOneLineThoughACensusIsDue(t *testing.T) {
+	t.Parallel()
+	s, slapd := newSite(t, "sqlite"), testbed.StartSlapd(t, testbed.SlapdOptions{Entries: peopleLDIF(trio)})
+	s.useSlapd(slapd, yearly)
+	s.idbridge(0, "sync")
+	opened := s.openBridge(false)
+	testbed.Must(t, ledger.Cursors.Update(t.Context(), opened.Store, "corp", func(cursor *ledger.Cursor) { cursor.CensusesAsked++ }))
+	opened.Close()
+
+	// A server that is going down accepts connections, and then drops them.
+	slapd.Stop()
+	listener, err := new(net.ListenConfig).Listen(t.Context(), "tcp", slapd.TLSAddress)
+	testbed.Must(t, err)
+	daemon := s.start("serve")
+	for number := range 4 {
+		connection, err := listener.Accept()
+		testbed.Must(t, err)
+		time.AfterFunc(time.Duration(1+(number+1)%2)*200*time.Millisecond, func() { _ = connection.Close() })
+	}
+	testbed.Must(t, listener.Close())
+	slapd.Start()
+	daemon.awaitLog("the watch works again")
+	testbed.Equal(t, "lines about the outage", failingSubjects(daemon.stop()), []string{"the watch"})
 }
 
 func TestServeOutlivesWhatIsDown(t *testing.T) {

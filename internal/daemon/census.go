@@ -18,10 +18,10 @@ const censusRest = 20
 
 // startCensuses takes the censuses that the watch asks for. They run beside it,
 // since one can take seconds and a disable must not wait.
-func (f *follower) startCensuses(ctx context.Context) (stop func()) {
+func (f *follower) startCensuses(ctx context.Context, state *condition) (stop func()) {
 	ctx, cancel := context.WithCancel(ctx)
 	var running sync.WaitGroup
-	running.Go(func() { f.takeCensuses(ctx) })
+	running.Go(func() { f.takeCensuses(ctx, state) })
 	return func() {
 		cancel()
 		running.Wait()
@@ -39,13 +39,15 @@ func (f *follower) wakeCensus(routine bool) {
 	}
 }
 
-func (f *follower) takeCensuses(ctx context.Context) {
-	state := &condition{log: f.Log.With("source", f.source.Name), subject: "the census"}
+func (f *follower) takeCensuses(ctx context.Context, state *condition) {
 	var restUntil time.Time
 	for failures := 0; ctx.Err() == nil; {
-		if began := time.Now(); f.censusPressing.Swap(false) || began.After(restUntil) {
+		if began := time.Now(); f.connected.Load() && (f.censusPressing.Swap(false) || began.After(restUntil)) {
 			taken, err := f.takeDueCensus(ctx)
-			f.blame(ctx, state, err)
+			// A first failure may be an outage, which the watch is about to report.
+			if err == nil || failures > 0 {
+				f.blame(ctx, state, err)
+			}
 			switch {
 			case err != nil:
 				failures++

@@ -17,6 +17,7 @@ import (
 // watch follows one source for as long as the daemon runs.
 func (d *daemon) watch(ctx context.Context, source *bridge.Source) {
 	state := &condition{log: d.Log.With("source", source.Name), subject: "the watch"}
+	censusState := &condition{log: state.log, subject: "the census"}
 	tried := sync.OnceFunc(d.watching.Done)
 	for failures := 1; ; failures++ {
 		err := ledger.WithLock(ctx, d.Store, "watch/"+source.Name, tried, func(ctx context.Context, locked store.Store) error {
@@ -25,7 +26,7 @@ func (d *daemon) watch(ctx context.Context, source *bridge.Source) {
 				return err
 			}
 			following := &follower{daemon: d, locked: locked, source: source, censusAsked: make(chan struct{}, 1)}
-			stopCensuses := following.startCensuses(ctx)
+			stopCensuses := following.startCensuses(ctx, censusState)
 			defer stopCensuses()
 			err := source.Connector.Watch(ctx, cursor.Value.Position, func(changes connectors.Changes) error {
 				if err := following.follow(ctx, changes); err != nil {
@@ -63,6 +64,8 @@ type follower struct {
 	censusAsked chan struct{}
 	// censusPressing is set by a request that is not routine.
 	censusPressing atomic.Bool
+	// connected is set by the watch's first report. Until then, a census could only repeat its failure.
+	connected atomic.Bool
 }
 
 // follow records a report's changes. The cursor moves last, so a crash repeats
@@ -83,6 +86,7 @@ func (f *follower) follow(ctx context.Context, changes connectors.Changes) error
 			cursor.CensusesAsked++
 		}
 	})
+	f.connected.Store(true)
 	if changes.Census {
 		f.wakeCensus(changes.Routine)
 	}
