@@ -66,16 +66,16 @@ var portsTaken atomic.Int64
 func FreeAddress(t testing.TB) string {
 	t.Helper()
 	const first, count = 10_000, 20_000
-	var err error
 	for range 100 {
-		var listener net.Listener
 		address := fmt.Sprintf("127.0.0.1:%d", first+(int64(os.Getpid())*499+portsTaken.Add(1))%count)
-		if listener, err = (&net.ListenConfig{}).Listen(t.Context(), "tcp", address); err == nil {
-			Must(t, listener.Close())
+		// A trial listener could live on in a child that is being forked, and pass for the server.
+		socket, err := (&net.Dialer{}).DialContext(t.Context(), "tcp", address)
+		if err != nil {
 			return address
 		}
+		Must(t, socket.Close())
 	}
-	t.Fatal(err)
+	t.Fatal("no port is free")
 	return ""
 }
 
