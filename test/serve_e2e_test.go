@@ -230,10 +230,10 @@ func TestAnOutageIsOneLineThoughACensusIsDue(t *testing.T) {
 	listener, err := new(net.ListenConfig).Listen(t.Context(), "tcp", slapd.TLSAddress)
 	testbed.Must(t, err)
 	daemon := s.start("serve")
-	for number := range 4 {
+	for _, milliseconds := range []int{400, 200, 400, 200} {
 		connection, err := listener.Accept()
 		testbed.Must(t, err)
-		time.AfterFunc(time.Duration(1+(number+1)%2)*200*time.Millisecond, func() { _ = connection.Close() })
+		time.AfterFunc(time.Duration(milliseconds)*time.Millisecond, func() { _ = connection.Close() })
 	}
 	testbed.Must(t, listener.Close())
 	slapd.Start()

@@ -16,13 +16,13 @@ import (
 // censusRest keeps routine censuses to one part in this many of the time.
 const censusRest = 20
 
-// startCensuses takes the censuses that the watch asks for. They run beside it,
-// since one can take seconds and a disable must not wait.
-func (f *follower) startCensuses(ctx context.Context, state *condition) (stop func()) {
+// censuses takes the censuses that the watch asks for, from the first call of start.
+// They run beside it, since one can take seconds and a disable must not wait.
+func (f *follower) censuses(ctx context.Context, state *condition) (start, stop func()) {
 	ctx, cancel := context.WithCancel(ctx)
 	var running sync.WaitGroup
-	running.Go(func() { f.takeCensuses(ctx, state) })
-	return func() {
+	start = sync.OnceFunc(func() { running.Go(func() { f.takeCensuses(ctx, state) }) })
+	return start, func() {
 		cancel()
 		running.Wait()
 	}
@@ -42,7 +42,7 @@ func (f *follower) wakeCensus(routine bool) {
 func (f *follower) takeCensuses(ctx context.Context, state *condition) {
 	var restUntil time.Time
 	for failures := 0; ctx.Err() == nil; {
-		if began := time.Now(); f.connected.Load() && (f.censusPressing.Swap(false) || began.After(restUntil)) {
+		if began := time.Now(); f.censusPressing.Swap(false) || began.After(restUntil) {
 			taken, err := f.takeDueCensus(ctx)
 			// A first failure may be an outage, which the watch is about to report.
 			if err == nil || failures > 0 {

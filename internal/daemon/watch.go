@@ -26,12 +26,13 @@ func (d *daemon) watch(ctx context.Context, source *bridge.Source) {
 				return err
 			}
 			following := &follower{daemon: d, locked: locked, source: source, censusAsked: make(chan struct{}, 1)}
-			stopCensuses := following.startCensuses(ctx, censusState)
+			startCensuses, stopCensuses := following.censuses(ctx, censusState)
 			defer stopCensuses()
 			err := source.Connector.Watch(ctx, cursor.Value.Position, func(changes connectors.Changes) error {
 				if err := following.follow(ctx, changes); err != nil {
 					return err
 				}
+				startCensuses() // before the watch has connected, a census could only repeat its failure
 				if changes.Reset || failures > 1 {
 					d.wakeSchedule()
 				}
@@ -64,8 +65,6 @@ type follower struct {
 	censusAsked chan struct{}
 	// censusPressing is set by a request that is not routine.
 	censusPressing atomic.Bool
-	// connected is set by the watch's first report. Until then, a census could only repeat its failure.
-	connected atomic.Bool
 }
 
 // follow records a report's changes. The cursor moves last, so a crash repeats
@@ -86,7 +85,6 @@ func (f *follower) follow(ctx context.Context, changes connectors.Changes) error
 			cursor.CensusesAsked++
 		}
 	})
-	f.connected.Store(true)
 	if changes.Census {
 		f.wakeCensus(changes.Routine)
 	}
