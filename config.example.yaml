@@ -77,7 +77,7 @@ sources:
     adopt: false                         # take over an unmanaged pool user with the same login
     on_remove: suspend                   # or delete, or keep
     delete_after: 30d                    # delete those suspended by removal; never by default
-    guard: {max_removals: 100, max_percent: 10}
+    guard: {max_removals: 100, max_percent: 10, allow: []}
     mapping:                             # an attribute, an expression, or null; see docs/mapping.md
       department: division
       full_name: 'sn + " " + givenName'

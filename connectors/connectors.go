@@ -27,8 +27,18 @@ type Entry struct {
 	// Attributes are keyed by lower-case name. They never hold a password.
 	Attributes map[string][]string
 	Disabled   bool
-	// StateUnknown says why it cannot be told whether the entry is disabled.
+	// Locks names what disables the entry: an attribute, or "attribute=value" for
+	// the configured one. For an entry that a filter shuts out, FilteredBy names
+	// the filter's attributes, if the directory may be hiding one of them.
+	Locks, FilteredBy []string
+	// Expires is an end that the directory enforces whatever is mapped, and ExpiresBy its attribute.
+	Expires   time.Time
+	ExpiresBy string
+	// StateUnknown says why it cannot be told whether the entry is disabled, and after a semicolon what to do.
 	StateUnknown string
+	Revision     Revision
+	// HasUserPassword stands for the attribute that Attributes must not hold.
+	HasUserPassword bool
 	// Partial marks an entry that may be cut short. It never changes a person
 	// who is known already, except to disable them.
 	Partial bool
@@ -45,6 +55,12 @@ func (e Entry) Value(name string) string {
 		return values[0]
 	}
 	return ""
+}
+
+// Has reports whether the entry came with an attribute.
+func (e Entry) Has(name string) bool {
+	name = strings.ToLower(name)
+	return len(e.Attributes[name]) > 0 || name == "userpassword" && e.HasUserPassword
 }
 
 // Group is one group, as a source describes it. One that is OutOfScope matters
@@ -85,6 +101,8 @@ type Password struct {
 
 	Type HashType
 	Hash secret.Text
+	// Revision is that of the entry from which the Hash came.
+	Revision Revision
 }
 
 // Changes is what a source has noticed since its last cursor. It says who to
@@ -108,6 +126,18 @@ type Changes struct {
 
 // ErrGone reports that an entry is no longer in its source.
 var ErrGone = errors.New("the entry is no longer in the source")
+
+// ScopeError reports that a base or a group which decides the scope cannot be
+// read, though the server answers. Asking again at once would not help.
+type ScopeError struct {
+	Err error
+}
+
+func (e *ScopeError) Error() string { return e.Err.Error() }
+func (e *ScopeError) Unwrap() error { return e.Err }
+
+// ErrUnreachable matches, with errors.Is, the failure to connect or to bind to any of a source's servers.
+var ErrUnreachable = errors.New("no server of the source can be used")
 
 // RefusedError reports a request that is refused, and will be until an
 // administrator acts.

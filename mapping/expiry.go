@@ -26,11 +26,25 @@ func parseExpiry(text string) (string, error) {
 		return "", nil
 	}
 	seconds, expires, err := expirySeconds(text)
-	if err != nil || !expires || seconds > lastSecond {
+	if err != nil || !expires {
 		return "", err
 	}
+	return formatExpiry(seconds), nil
+}
+
+func formatExpiry(seconds int64) string {
+	if seconds > lastSecond {
+		return ""
+	}
 	// Not zero, which an API may take for "not set".
-	return time.Unix(max(seconds, 1), 0).UTC().Format(time.RFC3339), nil
+	return time.Unix(max(seconds, 1), 0).UTC().Format(time.RFC3339)
+}
+
+// limitExpiry brings the expiry forward to an end that the directory enforces, which may be zero.
+func (f Fields) limitExpiry(end time.Time) {
+	if mapped, expires := f.expiry(); !end.IsZero() && (!expires || end.Before(mapped)) {
+		f.Set(ExpiresAt, formatExpiry(end.Unix()))
+	}
 }
 
 func expirySeconds(text string) (seconds int64, expires bool, err error) {

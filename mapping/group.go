@@ -72,6 +72,18 @@ func (m *GroupMapper) Attributes() []string {
 	return distinct(slices.Concat(m.name.attributes, cmp.Or(m.description, &rule{}).attributes))
 }
 
+// ConfiguredAttributes lists the attributes that a field's rule reads, unless that is its default.
+func (m *GroupMapper) ConfiguredAttributes(field Field) []string {
+	compiled := &m.name
+	if field == GroupDescription {
+		compiled = m.description
+	}
+	if compiled == nil || compiled.text == "" {
+		return nil
+	}
+	return compiled.attributes
+}
+
 // Map returns the group for an entry.
 func (m *GroupMapper) Map(entry connectors.Entry) Group {
 	var group Group

@@ -114,6 +114,20 @@ func (m *Mapper) Attributes() []string {
 // spelling mistake is possible.
 func (m *Mapper) CustomAttributes() []string { return distinct(m.custom) }
 
+// AttributesOf lists the attributes that one field's rule reads.
+func (m *Mapper) AttributesOf(field Field) []string { return m.rules[field].attributes }
+
+// Configured reports whether a field has a rule other than its default.
+func (m *Mapper) Configured(field Field) bool { return m.rules[field].text != "" }
+
+// Rule returns a text that changes whenever a field's rule does.
+func (m *Mapper) Rule(field Field) string {
+	if compiled := m.rules[field]; !IsAttributeName(compiled.text) && compiled.text != "" {
+		return compiled.text
+	}
+	return strings.ToLower(strings.Join(m.AttributesOf(field), " "))
+}
+
 func distinct(names []string) []string {
 	return slices.CompactFunc(slices.Sorted(slices.Values(names)), strings.EqualFold)
 }
@@ -136,6 +150,9 @@ func (m *Mapper) Map(entry connectors.Entry) User {
 		if !managed {
 			user.Unmanaged = append(user.Unmanaged, field)
 		}
+	}
+	if len(m.AttributesOf(ExpiresAt)) > 0 && !slices.Contains(user.Unmanaged, ExpiresAt) {
+		user.Fields.limitExpiry(entry.Expires)
 	}
 	if user.Fields[FullName] == "" {
 		// The pool requires a name, so even an unmanaged one is needed to create a user.

@@ -20,7 +20,9 @@ import (
 type rule struct {
 	// attributes are what it reads, as they were spelled.
 	attributes []string
-	evaluate   func(connectors.Entry) (string, error)
+	// text is the rule as it was configured. It is empty for a default.
+	text     string
+	evaluate func(connectors.Entry) (string, error)
 }
 
 // attributeName takes LDAP's options, and SCIM's schema URNs and sub-attributes.
@@ -44,6 +46,7 @@ func compileRule(text string) (rule, error) {
 	if index := slices.IndexFunc(compiled.attributes, connectors.IsSecret); index >= 0 {
 		return rule{}, fmt.Errorf("%s holds a password and cannot be mapped; set passwords: true to sync it", compiled.attributes[index])
 	}
+	compiled.text = text
 	return compiled, nil
 }
 

@@ -42,7 +42,7 @@ func TestExpiry(t *testing.T) {
 		w.person("ann")["shadowExpire"] = "100"
 		w.seed()
 		w.person("bob")["shadowExpire"] = "200"
-		w.settle("Update(expires_at)")
+		w.settle("Suspend", "Update(expires_at)")
 		w.wantStatus(idp.User_SUSPENDED, "ann", "bob")
 
 		w.person("ann")["shadowExpire"], w.person("bob")["shadowExpire"] = "-1", "47481"

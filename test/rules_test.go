@@ -169,10 +169,15 @@ func TestRule6RecordedMeansQueued(t *testing.T) {
 	scenario(t, trio, func(t *testing.T, w *world) {
 		w.seed()
 		w.person("ann")["nsAccountLock"] = "TRUE"
-		w.refuse("List", codes.PermissionDenied) // the run ends right after the read
-		if _, err := fullRun(t.Context(), w.open(false), ""); err == nil {
-			t.Fatal("the run did not fail")
-		}
+		ctx, interrupt := context.WithCancel(t.Context())
+		w.hub.Fault(func(call emulator.Call) error {
+			if call.Method == "UserService.List" {
+				interrupt() // the run ends right after the read
+			}
+			return nil
+		})
+		_, err := fullRun(ctx, w.open(false), "")
+		testbed.Fails(t, err, "canceled")
 		w.wantWrites()
 
 		opened := w.open(false)

@@ -81,6 +81,10 @@ func TestActiveDirectory(t *testing.T) {
 		{"check", domain.testCheck},
 		{"with a provider", domain.testHybrid},
 		{"taking over", domain.testTakeOver},
+		{"privileged accounts", domain.testPrivileged},
+		{"unreadable state", domain.testUnreadableState},
+		{"a restored controller", domain.testRestored},
+		{"a controller that lags", domain.testLagging},
 		{"Kerberos", domain.testKerberos}, // last, as it switches NTLM off
 	} {
 		t.Run(test.name, func(t *testing.T) { test.body(domain{d.For(t)}, t) })

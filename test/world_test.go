@@ -9,8 +9,11 @@ import (
 	"testing"
 
 	"github.com/idbridge/idbridge/internal/bridge"
+	"github.com/idbridge/idbridge/internal/holds"
+	"github.com/idbridge/idbridge/internal/inspect"
 	"github.com/idbridge/idbridge/internal/secret"
 	"github.com/idbridge/idbridge/internal/testbed"
+	"github.com/idbridge/idbridge/sync/plan"
 )
 
 // entry is a person's attributes, with "ou" for the container.
@@ -25,6 +28,8 @@ type world struct {
 	// people are keyed by id.
 	people map[string]entry
 	groups map[string]*group
+	// edits counts the changes that have moved a stamp.
+	edits int
 	// trailer is appended to the export.
 	trailer string
 	// beforeOpen, if set, writes the files of other sources.
@@ -123,7 +128,7 @@ func (w *world) sync() *bridge.Result {
 	planned, done := w.run(true), w.run(false)
 	testbed.Equal(w.t, "totals of the run, against the plan's", done.Totals, planned.Totals)
 	testbed.Equal(w.t, "failures of the run, against the plan's", causes(done), causes(planned))
-	testbed.Equal(w.t, "holds of the run, against the plan's", done.Holds, planned.Holds)
+	testbed.Equal(w.t, "holds of the run, against the plan's", describeHolds(done), describeHolds(planned))
 	return done
 }
 
@@ -144,6 +149,18 @@ func (w *world) seed() {
 	w.settle(repeat(len(w.people), "Create")...)
 }
 
+// describeHolds leaves out when each was made, which a plan cannot foretell.
+func describeHolds(result *bridge.Result) (texts []string) {
+	for _, hold := range result.Holds {
+		text := hold.ID + " " + hold.Reason
+		for _, held := range hold.Subjects {
+			text += fmt.Sprint("\n", held.Who, held.Change)
+		}
+		texts = append(texts, text)
+	}
+	return texts
+}
+
 func causes(result *bridge.Result) []string {
 	var texts []string
 	for _, group := range result.Failures {
@@ -152,17 +169,31 @@ func causes(result *bridge.Result) []string {
 	return texts
 }
 
-func (w *world) approve(id string) {
+// answer approves or rejects a hold, for some people if any are named.
+func (w *world) answer(approve bool, id string, only ...string) {
 	w.t.Helper()
 	opened := w.open(false)
 	defer opened.Close()
-	all, err := opened.Holds().List(w.t.Context())
+	subjects, err := inspect.Subjects(w.t.Context(), opened, only)
 	testbed.Must(w.t, err)
-	for _, hold := range all {
-		if hold.ID == id {
-			testbed.Must(w.t, opened.Holds().Approve(w.t.Context(), hold))
-			return
-		}
+	_, err = opened.Answer(w.t.Context(), "test", bridge.Answer{Approve: approve, Holds: []string{id}, Only: subjects})
+	testbed.Must(w.t, err)
+}
+
+// held makes a run that must leave one hold, and checks that hold's kind, size and reason.
+func (w *world) held(kind plan.Risk, size int, reason string) holds.Hold {
+	w.t.Helper()
+	result := w.sync()
+	if len(result.Holds) != 1 {
+		w.t.Fatalf("there is not one hold: %q", describeHolds(result))
 	}
-	w.t.Fatalf("there is no hold %s", id)
+	hold := result.Holds[0]
+	testbed.Equal(w.t, "kind and size of the hold", fmt.Sprint(hold.Risk, " ", len(hold.Subjects)), fmt.Sprint(kind, " ", size))
+	testbed.Contains(w.t, hold.Reason, reason)
+	return hold
+}
+
+func (w *world) approve(id string, only ...string) {
+	w.t.Helper()
+	w.answer(true, id, only...)
 }

@@ -9,14 +9,16 @@ import (
 	"github.com/idbridge/idbridge/internal/bridge"
 	"github.com/idbridge/idbridge/internal/config"
 	"github.com/idbridge/idbridge/internal/holds"
+	"github.com/idbridge/idbridge/internal/inspect"
 )
 
 const queuedNote = "The next sync applies this, or a running daemon does now."
 
 func (a *app) approveCommand() *cobra.Command {
 	var all bool
+	var only []string
 	command := &cobra.Command{
-		Use:   "approve {HOLD... | --all}",
+		Use:   "approve {HOLD... [--only WHO] | --all}",
 		Short: "Release changes that the guard holds",
 		Args: func(_ *cobra.Command, ids []string) error {
 			if all == (len(ids) > 0) {
@@ -25,31 +27,45 @@ func (a *app) approveCommand() *cobra.Command {
 			return nil
 		},
 		RunE: func(command *cobra.Command, ids []string) error {
-			ctx := command.Context()
-			return a.withBridge(ctx, writing, func(opened *bridge.Bridge) error { return a.approve(ctx, opened, ids) })
+			approved, err := a.answer(command.Context(), bridge.Answer{Approve: true, Holds: ids}, only)
+			if err != nil {
+				return err
+			}
+			return a.print(struct {
+				Approved []holds.Hold `json:"approved"`
+			}{approved}, func(out printer) { out.answered("Approved", approved, queuedNote) })
 		},
 	}
 	command.Flags().BoolVar(&all, "all", false, "release every hold")
+	addOnlyFlag(command, &only)
+	command.MarkFlagsMutuallyExclusive("all", "only")
 	return command
 }
 
-func (a *app) approve(ctx context.Context, opened *bridge.Bridge, ids []string) error {
-	approved, err := opened.Approve(ctx, actor(), ids...)
-	if errors.Is(err, bridge.ErrNoHold) {
-		return config.Errorf("%v", err)
-	} else if err != nil {
+func addOnlyFlag(command *cobra.Command, only *[]string) {
+	command.Flags().StringArrayVar(only, "only", nil, "answer only for `WHO`: a login, an email, an id or a group's name; can be repeated")
+}
+
+// answer approves or rejects holds, and returns the parts of them that it has answered.
+func (a *app) answer(ctx context.Context, answer bridge.Answer, only []string) (answered []holds.Hold, err error) {
+	err = a.withBridge(ctx, writing, func(opened *bridge.Bridge) error {
+		if answer.Only, err = inspect.Subjects(ctx, opened, only); err == nil {
+			answered, err = opened.Answer(ctx, actor(), answer)
+		}
 		return err
-	}
-	return a.print(struct {
-		Approved []holds.Hold `json:"approved"`
-	}{approved}, func(out printer) {
-		for _, hold := range approved {
-			out.linef(normal, "Approved %s: %s.", hold.ID, hold.Describe())
-		}
-		if len(approved) == 0 {
-			out.linef(normal, "Nothing is held.")
-		} else {
-			out.linef(normal, queuedNote)
-		}
 	})
+	if errors.Is(err, bridge.ErrNoHold) || errors.Is(err, inspect.ErrNotOne) {
+		return nil, config.Errorf("%v", err)
+	}
+	return answered, err
+}
+
+func (p printer) answered(verb string, answered []holds.Hold, note string) {
+	for _, hold := range answered {
+		p.linef(normal, "%s %s: %s.", verb, hold.ID, hold.Describe())
+	}
+	if len(answered) == 0 {
+		note = "Nothing is held."
+	}
+	p.linef(normal, "%s", note)
 }

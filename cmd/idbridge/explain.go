@@ -63,9 +63,12 @@ func (p printer) story(story inspect.Story) {
 	for _, pending := range story.Pending {
 		p.linef(yellow, "  To do: %s", pending)
 	}
-	for _, id := range story.Holds {
-		p.linef(yellow, "  Held: %s", id)
-	}
+	listSome(p, story.Held, func(held inspect.HeldChange) string {
+		return fmt.Sprintf("Held: %s (%s)%s: %s", held.Hold, held.Change, since(held.Since), held.Reason)
+	})
+	listSome(p, story.Rejected, func(held inspect.HeldChange) string {
+		return fmt.Sprintf("Rejected: %s (%s), which was held as %s", held.Hold, held.Change, held.Reason)
+	})
 	for _, reason := range story.Failures {
 		p.linef(red, "  Failed (%s): %s; %s", reason.Kind, reason.Cause, reason.Cure)
 	}

@@ -117,7 +117,7 @@ configuration; 3 ran, with failures, conflicts or holds left for a person;
 	root.PersistentFlags().StringVarP(&a.configPath, "config", "c", "idbridge.yaml", "the configuration `FILE`")
 	root.PersistentFlags().BoolVar(&a.json, "json", false, "print the result as one JSON document")
 	root.AddCommand(a.demoCommand(), a.initCommand(), a.checkCommand(), a.planCommand(), a.syncCommand(), a.serveCommand(),
-		a.statusCommand(), a.explainCommand(), a.approveCommand(), a.retryCommand(), a.unbindCommand(), a.tempPasswordsCommand(), a.storeCommand(), a.emulatorCommand(), a.versionCommand())
+		a.statusCommand(), a.explainCommand(), a.approveCommand(), a.rejectCommand(), a.retryCommand(), a.unbindCommand(), a.tempPasswordsCommand(), a.storeCommand(), a.emulatorCommand(), a.versionCommand())
 	return root
 }
 

@@ -6,6 +6,7 @@ import (
 	"maps"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/idbridge/idbridge/internal/bridge"
 	"github.com/idbridge/idbridge/internal/holds"
@@ -194,6 +195,14 @@ func (p printer) hold(hold holds.Hold) {
 	p.blank()
 	p.linef(yellow, "Hold %s: the guard holds %s:", hold.ID, hold.Describe())
 	listSome(p, hold.Subjects, func(held holds.Held) string { return held.Name() + " -> " + held.Change })
+	p.linef(normal, "  Held%s: %s", since(hold.Since), hold.Reason)
+}
+
+func since(moment time.Time) string {
+	if moment.IsZero() {
+		return ""
+	}
+	return " since " + words.Moment(moment)
 }
 
 func subjects(all []ledger.Who) string {

@@ -32,7 +32,8 @@ func dial(ctx context.Context, options Options, address string) (*server, error)
 		port = goldap.DefaultLdapsPort
 	}
 	dialer := net.Dialer{Timeout: options.Timeout}
-	socket, err := dialer.DialContext(ctx, "tcp", net.JoinHostPort(parsed.Hostname(), cmp.Or(parsed.Port(), port)))
+	port = cmp.Or(parsed.Port(), port)
+	socket, err := dialer.DialContext(ctx, "tcp", net.JoinHostPort(parsed.Hostname(), port))
 	if err != nil {
 		return nil, err
 	}
@@ -40,7 +41,7 @@ func dial(ctx context.Context, options Options, address string) (*server, error)
 	tlsConfig.ServerName = parsed.Hostname()
 
 	connection := &server{
-		url: address, host: parsed.Hostname(), socket: socket, timeout: options.Timeout, pageSize: options.PageSize,
+		url: address, host: parsed.Hostname(), port: port, socket: socket, timeout: options.Timeout, pageSize: options.PageSize,
 		requests: make(chan struct{}, maxRequests),
 	}
 	err = connection.do(ctx, func() error { return connection.secure(ctx, tlsConfig, implicitTLS, options.Plaintext) })

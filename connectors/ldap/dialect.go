@@ -110,18 +110,6 @@ func (s *session) personFilter() string {
 	return "(objectClass=inetOrgPerson)"
 }
 
-// Bits of userAccountControl.
-const (
-	accountDisabled      = 0x2
-	trustOrMachine       = 0x800 | 0x1000 | 0x2000
-	passwordNeverExpires = 0x10000
-)
-
-func accountControl(entry record) (flags int64, known bool) {
-	flags, err := strconv.ParseInt(strings.TrimSpace(entry.value("useraccountcontrol")), 10, 64)
-	return flags, err == nil
-}
-
 // relativeID returns the last part of an entry's SID.
 func relativeID(entry record) (uint32, bool) {
 	const shortestSID = 12
@@ -164,37 +152,4 @@ func (s *session) scopeAttributes() []string {
 		names = append(names, "memberOf", "primaryGroupID", "gidNumber", "uid")
 	}
 	return names
-}
-
-func (s *session) stateAttributes() []string {
-	own := strings.Fields(s.options.DisabledAttribute)
-	if s.dialect == ActiveDirectory {
-		return append(own, "userAccountControl")
-	}
-	return append(own, "nsAccountLock", "pwdAccountLockedTime")
-}
-
-// state reports whether an administrator has disabled the entry. A lockout
-// after bad guesses does not count, as anybody can cause one.
-func (s *session) state(entry record) (disabled bool, unknown string) {
-	disables := func(value string) bool { return strings.EqualFold(strings.TrimSpace(value), s.options.DisabledValue) }
-	if slices.ContainsFunc(entry.attributes[strings.ToLower(s.options.DisabledAttribute)], disables) {
-		return true, ""
-	}
-	if s.dialect == ActiveDirectory {
-		flags, known := accountControl(entry)
-		if !known {
-			return false, "userAccountControl is missing or is not a number"
-		}
-		return flags&accountDisabled != 0, ""
-	}
-	const lockedForGood = "000001010000"
-	lock := strings.ToUpper(strings.TrimSpace(entry.value("nsaccountlock")))
-	if lock == "TRUE" || strings.HasPrefix(entry.value("pwdaccountlockedtime"), lockedForGood) {
-		return true, ""
-	}
-	if lock != "" && lock != "FALSE" {
-		return false, "nsAccountLock is neither TRUE nor FALSE"
-	}
-	return false, ""
 }

@@ -23,12 +23,16 @@ type Replicator interface {
 }
 
 // domainPassword describes an account's password without fetching it.
-func (s *session) domainPassword(entry record) connectors.Password {
+func (s *session) domainPassword(entry record, protected protectedAccounts) connectors.Password {
 	if s.isSystemEntry(entry) {
 		return connectors.Password{Unusable: "it is a system account"}
 	}
-	if count := entry.value("admincount"); count != "" && count != "0" && !s.options.PrivilegedPasswords {
-		return connectors.Password{Unusable: "the account is privileged (adminCount=1), and privileged_passwords is off"}
+	if why := s.whyPrivileged(entry, protected); why != "" {
+		return connectors.Password{Unusable: why}
+	}
+	flags, _ := accountControl(entry)
+	if flags&smartCardRequired != 0 {
+		return connectors.Password{Unusable: "the account must sign in with a smart card"}
 	}
 	const lastYear = 2105
 	var password connectors.Password
@@ -37,7 +41,6 @@ func (s *session) domainPassword(entry record) connectors.Password {
 	if setAt := time.Unix(filetime.Unix(ticks), 0).UTC(); setAt.Unix() > 0 && setAt.Year() <= lastYear {
 		password.SetAt = setAt
 	}
-	flags, _ := accountControl(entry)
 	password.MustChange = lastSet == "0" && flags&passwordNeverExpires == 0
 
 	version, readable := passwordStamp([]byte(entry.value("replpropertymetadata")))

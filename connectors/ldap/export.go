@@ -1,14 +1,18 @@
 package ldap
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io"
 	"os"
 	"slices"
+	"strings"
 
 	goldap "github.com/go-ldap/ldap/v3"
+
+	"github.com/idbridge/idbridge/connectors"
 )
 
 // export is an LDIF file that is searched as a server would be. Each search is
@@ -21,6 +25,7 @@ type export struct {
 func openExport(ctx context.Context, options Options) (*session, error) {
 	file := export{path: options.File, pageSize: options.PageSize}
 	opened := &session{directory: file, options: options, baseDN: options.BaseDN, bases: options.Bases, partitions: []string{""}}
+	opened.boundDN = parseDN(options.BindUser)
 	if len(opened.bases) == 0 {
 		opened.bases = []string{options.BaseDN}
 	}
@@ -57,25 +62,87 @@ func (e export) detect(ctx context.Context) Dialect {
 	return dialect
 }
 
+type pastDamageKey struct{}
+
+// pastDamage has searches of an export go on with the next entry after one that
+// is damaged, and fail only at the end. What they find may only lock people out.
+func pastDamage(ctx context.Context) context.Context {
+	return context.WithValue(ctx, pastDamageKey{}, true)
+}
+
 func (e export) each(ctx context.Context, visit func(record) error) error {
 	file, err := os.Open(e.path)
 	if err != nil {
 		return err
 	}
 	defer func() { _ = file.Close() }()
+	var damage error
+	exhausted := false
 	for reader := newLDIFReader(file); ctx.Err() == nil; {
 		entry, err := reader.next()
 		if errors.Is(err, io.EOF) {
-			return nil
+			return damage
 		}
 		if err != nil {
-			return fmt.Errorf("%s: %w", e.path, err)
+			damage = cmp.Or(damage, fmt.Errorf("%s: %w", e.path, err))
+			if ctx.Value(pastDamageKey{}) == nil || exhausted {
+				return damage
+			}
+			exhausted = !reader.skipToNextEntry()
+		}
+		// An entry that the damage may have cut short can still show a lock.
+		if entry.dn == "" {
+			continue
 		}
 		if err := visit(entry); err != nil {
 			return err
 		}
 	}
 	return ctx.Err()
+}
+
+var errFound = errors.New("found")
+
+// first returns the file's first entry, which in slapcat's output is the top of the database.
+func (e export) first(ctx context.Context) (top record) {
+	_ = e.each(ctx, func(entry record) error { // the read that follows reports any damage
+		top = entry
+		return errFound
+	})
+	return top
+}
+
+// getAll leaves it to the read that follows to report any damage.
+func (e export) getAll(ctx context.Context, dns, _ []string) (map[string]record, error) {
+	found, wanted := map[string]record{}, map[string]string{}
+	for _, dn := range dns {
+		wanted[strings.ToLower(dn)] = dn
+	}
+	if len(wanted) == 0 {
+		return found, nil
+	}
+	_ = e.each(pastDamage(ctx), func(entry record) error {
+		if dn, asked := wanted[strings.ToLower(entry.dn)]; asked {
+			found[dn] = entry
+		}
+		return nil
+	})
+	return found, ctx.Err()
+}
+
+// attributeNames returns the names that the file's entries use, up to a limit that no real schema reaches.
+func (e export) attributeNames(ctx context.Context) schema {
+	const maxNames = 10_000
+	names := schema{}
+	_ = e.each(ctx, func(entry record) error {
+		for description := range entry.attributes {
+			if name, _, _ := strings.Cut(description, ";"); names[name] == "" && len(names) < maxNames {
+				names[name] = name
+			}
+		}
+		return nil
+	})
+	return names
 }
 
 func (e export) checkWhole(ctx context.Context) error {
@@ -89,7 +156,7 @@ func (e export) checkWhole(ctx context.Context) error {
 
 // checkBase asks only for something under the base, as exports often leave containers out.
 func (e export) checkBase(ctx context.Context, dn string) error {
-	errFound, base := errors.New("found"), parseDN(dn)
+	base := parseDN(dn)
 	err := e.each(ctx, func(entry record) error {
 		if parseDN(entry.dn).within(base) {
 			return errFound
@@ -104,7 +171,7 @@ func (e export) checkBase(ctx context.Context, dn string) error {
 	case dn == "":
 		return fmt.Errorf("%s holds no entries", e.path)
 	}
-	return fmt.Errorf("%s holds nothing under %s; check base_dn and bases", e.path, dn)
+	return &connectors.ScopeError{Err: fmt.Errorf("%s holds nothing under %s; check base_dn and bases", e.path, dn)}
 }
 
 func (e export) search(ctx context.Context, query query, visit func([]record) error) ([]string, error) {

@@ -154,10 +154,10 @@ func FuzzLDIF(f *testing.F) {
 			}
 			matches(entry)
 			for _, dialect := range []Dialect{Generic, FreeIPA, ActiveDirectory} {
-				opened := &session{dialect: dialect}
+				opened := &session{dialect: dialect, directory: export{}}
 				opened.isSystemEntry(entry)
-				opened.password(entry)
-				for name := range opened.entry(entry).Attributes {
+				opened.password(entry, protectedAccounts{})
+				for name := range opened.entry(t.Context(), entry, protectedAccounts{}).Attributes {
 					testbed.Equal(t, name+" is secret", connectors.IsSecret(name), false)
 				}
 			}

@@ -16,7 +16,7 @@ import (
 // forGroups returns the same connection as a session whose scope and ids are those of groups.
 func (s *session) forGroups() *session {
 	settings := s.options.Groups
-	groups := &session{directory: s.directory, server: s.server, options: s.options, dialect: s.dialect, root: s.root, partitions: s.partitions}
+	groups := &session{directory: s.directory, server: s.server, options: s.options, dialect: s.dialect, root: s.root, partitions: s.partitions, invocationID: s.invocationID}
 	groups.options.IDAttribute, groups.options.Filter, groups.options.MemberOf = settings.IDAttribute, settings.Filter, nil
 	if groups.options.ObjectClasses = settings.ObjectClasses; len(settings.ObjectClasses) == 0 {
 		// FreeIPA also has a private group for each user, and groups of hosts, roles and rights.
@@ -79,6 +79,9 @@ func (r groupReader) scope(ctx context.Context, visit func(record)) error {
 // After an error, what was visited is true but not everything.
 func (s *Source) ReadGroups(ctx context.Context, visit func(connectors.Group) error) error {
 	return s.withSession(ctx, func(opened *session) error {
+		if err := opened.reportPosition(ctx); err != nil {
+			return err
+		}
 		reader, inScope := newGroupReader(opened), map[string]bool{}
 		var visitErr error
 		scopeErr := reader.scope(ctx, func(group record) {
@@ -103,6 +106,9 @@ func (s *Source) ReadGroups(ctx context.Context, visit func(connectors.Group) er
 // known one that was not visited is gone.
 func (s *Source) LookupGroups(ctx context.Context, ids []string, known map[string]bool, visit func(connectors.Group) error) error {
 	return s.withSession(ctx, func(opened *session) error {
+		if err := opened.reportPosition(ctx); err != nil {
+			return err
+		}
 		reader := newGroupReader(opened)
 		level, err := reader.inScope(ctx, ids)
 		if err != nil {
@@ -164,7 +170,7 @@ func (r groupReader) descend(ctx context.Context, level, known map[string]bool, 
 }
 
 func (r groupReader) fetch(ctx context.Context, level map[string]bool, visit func(connectors.Group) error) error {
-	attributes := slices.Concat(r.options.Groups.Attributes, []string{r.idAttribute(), "objectSid", "gidNumber", "member", "uniqueMember", "memberUid"})
+	attributes := slices.Concat(r.options.Groups.Attributes, r.revisionAttributes(), []string{r.idAttribute(), "objectSid", "gidNumber", "member", "uniqueMember", "memberUid"})
 	var postponed []record
 	var visitErr error
 	hand := func(found record) {
@@ -174,6 +180,7 @@ func (r groupReader) fetch(ctx context.Context, level map[string]bool, visit fun
 		if visitErr == nil {
 			group := connectors.Group{Entry: connectors.Entry{
 				Ref: connectors.Ref{ID: r.id(found), DN: found.dn}, Attributes: found.attributes, Partial: found.partial, OutOfScope: !level[r.id(found)],
+				Revision: r.revision(found),
 			}}
 			preferNamingValue(found.dn, "cn", found.attributes["cn"])
 			group.Members, group.Skipped = r.index.members(found)
@@ -221,6 +228,9 @@ func (s *Source) GroupCensus(ctx context.Context) (inScope map[string]bool, err 
 // by the person's id. Somebody who does not exist has none.
 func (s *Source) Parents(ctx context.Context, people []string) (parents map[string][]string, err error) {
 	err = s.withShared(ctx, func(opened *session) error {
+		if err := opened.reportPosition(ctx); err != nil {
+			return err
+		}
 		reader := newGroupReader(opened)
 		var found []record
 		_, err := opened.searchIDs(ctx, setOf(slices.Values(people)), opened.personFilter(), reader.index.attributes(), func(person record) bool {

@@ -106,7 +106,8 @@ func parseLine(line string, number int) (name, value string, err error) {
 }
 
 // next returns the next entry, or io.EOF. It holds an entry back until the next
-// has begun well, since a stray empty line cuts one in two.
+// has begun well, since a stray empty line cuts one in two. With any other error,
+// the entry is what came before the damage.
 func (r *ldifReader) next() (record, error) {
 	if r.start == 0 {
 		if err := r.findStart(); err != nil {
@@ -114,6 +115,7 @@ func (r *ldifReader) next() (record, error) {
 		}
 	}
 	entry, start := record{dn: r.dn, attributes: map[string][]string{}}, r.start
+	r.start = 0
 	for size, values := 0, 1; ; values++ {
 		name, value, number, err := r.attribute()
 		if name == "" && (err == nil || errors.Is(err, io.EOF)) {
@@ -123,12 +125,15 @@ func (r *ldifReader) next() (record, error) {
 		if size += len(name) + len(value); err == nil && (size > maxEntryBytes || values > maxEntryValues) {
 			err = damaged(number, "the entry is larger than the limit of %d MiB and %d values", maxEntryBytes>>20, maxEntryValues)
 		}
-		if err = cmp.Or(err, entry.addLine(name, value, number)); err != nil {
-			return record{}, err
+		if err == nil {
+			err = entry.addLine(name, value, number)
+		}
+		if err != nil {
+			return entry, err
 		}
 	}
 	if err := r.findStart(); err != nil && !errors.Is(err, io.EOF) {
-		return record{}, err
+		return entry, err
 	}
 	switch {
 	case len(entry.attributes["objectclass"]) == 0:
@@ -138,6 +143,14 @@ func (r *ldifReader) next() (record, error) {
 		return record{}, damaged(start, "the file ends in the middle of an entry")
 	}
 	return entry, nil
+}
+
+// skipToNextEntry lets next go on after it has met damage, and reports whether anything is left.
+func (r *ldifReader) skipToNextEntry() bool {
+	for r.start == 0 && r.hasAhead && !strings.HasPrefix(strings.ToLower(r.ahead), "dn:") {
+		r.advance()
+	}
+	return r.start != 0 || r.hasAhead
 }
 
 // attribute returns the next line that is not a comment. Its name is empty for an empty line.

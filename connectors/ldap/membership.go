@@ -3,11 +3,14 @@ package ldap
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"regexp"
 	"slices"
 	"strconv"
 	"strings"
+
+	"github.com/idbridge/idbridge/connectors"
 )
 
 // membership is the groups of member_of with all that are nested in them. A nil
@@ -20,6 +23,8 @@ type membership struct {
 	// logins come from memberUid, and primary holds RIDs and gidNumbers: a
 	// person's primary group is in neither member nor memberOf.
 	logins, primary map[string]bool
+	// revisions are those of the groups, by DN.
+	revisions map[string]connectors.Revision
 }
 
 func (m *membership) includes(entry record) bool {
@@ -61,7 +66,8 @@ func primaryOfPerson(person record) string {
 	return cmp.Or(strings.TrimSpace(person.value("primarygroupid")), gidPrefix+strings.TrimSpace(person.value("gidnumber")))
 }
 
-func (m *membership) add(id string, group record) {
+func (m *membership) add(id string, revision connectors.Revision, group record) {
+	m.revisions[group.dn] = revision
 	m.groups[parseDN(group.dn).key()], m.groupIDs[id] = true, true
 	if number := primaryOfGroup(group); number != "" {
 		m.primary[number] = true
@@ -76,37 +82,42 @@ func (m *membership) add(id string, group record) {
 
 var groupClasses = []string{"group", "groupOfNames", "groupOfUniqueNames", "groupOfMembers", "posixGroup"}
 
+// resolveMembership returns, even with an error, people who are surely in scope.
 func (s *session) resolveMembership(ctx context.Context) (*membership, error) {
 	if len(s.options.MemberOf) == 0 {
 		return nil, nil
 	}
 	members := &membership{
 		groups: map[string]bool{}, members: map[string]bool{}, groupIDs: map[string]bool{}, logins: map[string]bool{}, primary: map[string]bool{},
+		revisions: map[string]connectors.Revision{},
 	}
 	resolve := s.resolveFromAllGroups
 	if s.dialect == ActiveDirectory && s.server != nil {
 		resolve = s.resolveByMemberOf
 	}
-	dns, err := s.scopeGroups(ctx)
+	dns, unresolved, err := s.scopeGroups(ctx)
 	if err == nil {
 		err = resolve(ctx, dns, members)
 	}
 	if err != nil {
-		return nil, err
+		return members, err
 	}
 	for _, dn := range dns {
 		if !members.groups[parseDN(dn).key()] {
-			return nil, fmt.Errorf("the group %s does not exist, or the bind account may not read it; check users.member_of", dn)
+			unresolved = append(unresolved, fmt.Errorf("the group %s does not exist, or the bind account may not read it; check users.member_of", dn))
 		}
+	}
+	if len(unresolved) > 0 {
+		return members, &connectors.ScopeError{Err: errors.Join(unresolved...)}
 	}
 	return members, nil
 }
 
 // scopeGroups returns the groups of member_of, with each name replaced by its one group's DN.
-func (s *session) scopeGroups(ctx context.Context) ([]string, error) {
-	dns := slices.Clone(s.options.MemberOf)
-	for index, name := range dns {
+func (s *session) scopeGroups(ctx context.Context) (dns []string, unresolved []error, err error) {
+	for _, name := range s.options.MemberOf {
 		if strings.Contains(name, "=") {
+			dns = append(dns, name)
 			continue
 		}
 		var found []string
@@ -118,23 +129,27 @@ func (s *session) scopeGroups(ctx context.Context) ([]string, error) {
 			}
 			return nil
 		})
-		if err != nil || len(found) != 1 {
-			return nil, cmp.Or(err, fmt.Errorf("%d groups that the bind account may read have the name %s; give a DN in users.member_of", len(found), name))
+		switch {
+		case err != nil:
+			return nil, nil, err
+		case len(found) == 1:
+			dns = append(dns, found[0])
+		default:
+			unresolved = append(unresolved, fmt.Errorf("%d groups that the bind account may read have the name %s; give a DN in users.member_of", len(found), name))
 		}
-		dns[index] = found[0]
 	}
-	return dns, nil
+	return dns, unresolved, nil
 }
 
 // resolveByMemberOf reads only the groups concerned, and none of their member
 // lists, since a controller keeps memberOf on every entry.
 func (s *session) resolveByMemberOf(ctx context.Context, dns []string, members *membership) error {
-	attributes := []string{s.idAttribute(), "objectSid"}
+	attributes := append(s.revisionAttributes(), s.idAttribute(), "objectSid")
 	var level []string
 	add := func(page []record) error {
 		for _, group := range page {
 			if !members.groups[parseDN(group.dn).key()] {
-				members.add(s.id(group), group)
+				members.add(s.id(group), s.revision(group), group)
 				level = append(level, group.dn)
 			}
 		}
@@ -159,7 +174,7 @@ func (s *session) resolveByMemberOf(ctx context.Context, dns []string, members *
 
 func (s *session) resolveFromAllGroups(ctx context.Context, dns []string, members *membership) error {
 	var rest []record
-	attributes := []string{s.idAttribute(), "objectSid", "gidNumber", "member", "uniqueMember", "memberUid", "memberOf"}
+	attributes := append(s.revisionAttributes(), s.idAttribute(), "objectSid", "gidNumber", "member", "uniqueMember", "memberUid", "memberOf")
 	if _, err := s.searchPartitions(ctx, anyValue("objectClass", groupClasses...), attributes, func(page []record) error {
 		rest = append(rest, page...)
 		return nil
@@ -180,7 +195,7 @@ func (s *session) resolveFromAllGroups(ctx context.Context, dns []string, member
 				cutShort = group.errCutShort()
 			}
 			if reached {
-				members.add(s.id(group), group)
+				members.add(s.id(group), s.revision(group), group)
 			}
 			return reached
 		})

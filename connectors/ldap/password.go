@@ -5,6 +5,7 @@ import (
 	"encoding/hex"
 	"os"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -43,15 +44,26 @@ func (s *session) passwordAttributes() []string {
 	case !s.carriesPasswords():
 		return nil
 	case s.dialect == ActiveDirectory:
-		return []string{"replPropertyMetaData", "pwdLastSet", "uSNChanged", "adminCount", "objectGUID"}
+		return []string{"replPropertyMetaData", "pwdLastSet", "uSNChanged", "adminCount", "objectGUID", "userPrincipalName"}
 	}
 	return []string{"sambaNTPassword", "ipaNTHash", "userPassword", "sambaPwdLastSet", "pwdChangedTime", "krbLastPwdChange", "pwdReset"}
 }
 
-func (s *session) password(entry record) connectors.Password {
-	if s.dialect == ActiveDirectory {
-		return s.domainPassword(entry)
+func (s *session) password(entry record, protected protectedAccounts) connectors.Password {
+	var password connectors.Password
+	switch {
+	case s.isBindAccount(entry):
+		password.Unusable = ownPassword
+	case s.dialect == ActiveDirectory:
+		password = s.domainPassword(entry, protected)
+	default:
+		password = storedPassword(entry)
 	}
+	password.Revision = s.revision(entry)
+	return password
+}
+
+func storedPassword(entry record) connectors.Password {
 	password := storedHash(entry)
 	if password.Unusable != "" {
 		return password
@@ -122,12 +134,32 @@ func (s *Source) Password(ctx context.Context, ref connectors.Ref) (password con
 		if err != nil {
 			return err
 		}
-		if password = opened.password(entry); opened.dialect == ActiveDirectory && password.Unusable == "" {
-			password, err = opened.replicate(ctx, entry, password)
-		}
+		password, err = opened.fetchPassword(ctx, entry)
 		return err
 	})
 	return password, err
+}
+
+func (s *session) fetchPassword(ctx context.Context, entry record) (connectors.Password, error) {
+	if unknown := s.whyStateIsUnknown(entry); unknown != "" {
+		cause, cure, _ := strings.Cut(unknown, "; ")
+		return connectors.Password{}, &connectors.RefusedError{Cause: cause, Cure: cure}
+	}
+	protected, err := s.protected(ctx, protectedForFetch)
+	if err != nil {
+		return connectors.Password{}, err
+	}
+	password := s.password(entry, protected)
+	switch {
+	case s.dialect != ActiveDirectory || password.Unusable != "":
+		return password, nil
+	case protected.unreadable:
+		return connectors.Password{}, &connectors.RefusedError{
+			Cause: "the members of Domain Admins and Administrators cannot be read, so anybody may be privileged",
+			Cure:  "let the bind account read the protected groups",
+		}
+	}
+	return s.replicate(ctx, entry, password)
 }
 
 // find reads an entry together with others that are wanted at the same time.
@@ -156,7 +188,7 @@ func (s *session) find(ctx context.Context, ref connectors.Ref) (record, error) 
 }
 
 func (s *session) findAttributes() []string {
-	return append(s.scopeAttributes(), s.passwordAttributes()...)
+	return slices.Concat(s.scopeAttributes(), s.revisionAttributes(), s.passwordAttributes(), []string{"accountExpires", "nsAccountLock"})
 }
 
 // findMany returns the entry for each ref that is still at its DN, or else the zero record.
@@ -206,7 +238,7 @@ func (s *session) exportedPassword(ctx context.Context, ref connectors.Ref) (con
 		byRef := map[connectors.Ref]connectors.Password{}
 		_, cache.err = s.searchPartitions(ctx, s.scopeFilter(), s.entryAttributes(), func(page []record) error {
 			for _, entry := range page {
-				byRef[connectors.Ref{ID: s.id(entry), DN: entry.dn}] = s.password(entry)
+				byRef[connectors.Ref{ID: s.id(entry), DN: entry.dn}] = s.password(entry, protectedAccounts{})
 			}
 			return nil
 		})

@@ -3,11 +3,10 @@ package ldap
 import (
 	"context"
 	"errors"
-	"fmt"
-	"maps"
 	"regexp"
 	"slices"
 	"strings"
+	"time"
 
 	goldap "github.com/go-ldap/ldap/v3"
 
@@ -18,10 +17,14 @@ import (
 // entry twice. After an error, what was visited is true but not everything.
 func (s *Source) Read(ctx context.Context, visit func([]connectors.Entry) error) (warnings []string, err error) {
 	err = s.withSession(ctx, func(opened *session) error {
+		protected, err := opened.protected(ctx, protectedForRead)
+		if err != nil {
+			return err
+		}
 		references, err := opened.scanScope(ctx, opened.entryAttributes(), func(page []record) error {
 			entries := make([]connectors.Entry, len(page))
 			for index, found := range page {
-				entries[index] = opened.entry(found)
+				entries[index] = opened.entry(ctx, found, protected)
 			}
 			return visit(entries)
 		})
@@ -49,13 +52,13 @@ func (s *Source) Census(ctx context.Context, visit func(connectors.Ref)) error {
 	})
 }
 
-// scanScope reads every base that it can, even if another is missing.
+// scanScope reads every base that it can, even if another base, or a group of member_of, is missing.
 func (s *session) scanScope(ctx context.Context, attributes []string, visit func([]record) error) (references []string, err error) {
-	members, err := s.resolveMembership(ctx)
-	if err != nil {
-		return nil, err
+	members, scopeErr := s.openScope(ctx)
+	if !s.answers() {
+		return nil, scopeErr
 	}
-	var errs []error
+	errs := []error{scopeErr}
 	for _, base := range s.bases {
 		// A server answers a search that it may not serve with success and nothing.
 		err := s.checkBase(ctx, base)
@@ -73,10 +76,29 @@ func (s *session) scanScope(ctx context.Context, attributes []string, visit func
 	return references, errors.Join(errs...)
 }
 
+// openScope resolves member_of, and reports the server's position before any person is read.
+func (s *session) openScope(ctx context.Context) (*membership, error) {
+	// The position must not be later than what it vouches for, and the groups are a part of that.
+	position, err := s.position(ctx)
+	if err != nil {
+		return nobody, err
+	}
+	members, err := s.resolveMembership(ctx)
+	if members != nil {
+		position.ScopeGroups = members.revisions
+	}
+	if request, asked := connectors.PositionRequestOf(ctx); asked {
+		request.Report(position)
+	}
+	return members, err
+}
+
+var nobody = &membership{}
+
 func (s *session) scopeFilter() string { return allOf(s.personFilter(), s.options.Filter) }
 
 func (s *session) entryAttributes() []string {
-	names := slices.Concat(s.scopeAttributes(), s.stateAttributes(), s.passwordAttributes(), s.options.Attributes)
+	names := slices.Concat(s.scopeAttributes(), s.stateAttributes(), s.revisionAttributes(), s.passwordAttributes(), s.options.Attributes)
 	for index, name := range names {
 		names[index] = strings.ToLower(name)
 	}
@@ -84,11 +106,15 @@ func (s *session) entryAttributes() []string {
 	return slices.Compact(names)
 }
 
-func (s *session) entry(found record) connectors.Entry {
-	entry := connectors.Entry{Ref: connectors.Ref{ID: s.id(found), DN: found.dn}, Attributes: found.attributes, Partial: found.partial}
-	entry.Disabled, entry.StateUnknown = s.state(found)
+func (s *session) entry(ctx context.Context, found record, protected protectedAccounts) connectors.Entry {
+	state := s.state(ctx, found, time.Now())
+	entry := connectors.Entry{
+		Ref: connectors.Ref{ID: s.id(found), DN: found.dn}, Attributes: found.attributes, Partial: found.partial, Revision: s.revision(found),
+		Disabled: len(state.locks) > 0, Locks: state.locks, Expires: state.expires, ExpiresBy: state.expiresBy, StateUnknown: state.unknown,
+		HasUserPassword: len(found.attributes["userpassword"]) > 0,
+	}
 	if s.carriesPasswords() {
-		password := s.password(found)
+		password := s.password(found, protected)
 		entry.Password = &connectors.Password{
 			Unusable: password.Unusable, Version: password.Version, MustChange: password.MustChange, SetAt: password.SetAt,
 		}
@@ -125,117 +151,4 @@ var ownPartition = regexp.MustCompile(`(?i)^ldaps?://[^/]*/(CN=Schema,)?(CN=Conf
 func foreign(references []string) []string {
 	slices.Sort(references)
 	return slices.DeleteFunc(slices.Compact(references), ownPartition.MatchString)
-}
-
-const (
-	// lookupBatch stays below the usual size limit of 500.
-	lookupBatch = 200
-	// Past scanInstead ids, one pass over the partition costs less than the searches.
-	scanInstead = 2000
-)
-
-// Lookup visits those of the entries that still exist anywhere in the
-// partition, marking the ones that are out of scope. An entry may be visited
-// twice, and the later visit counts. If the result is nil, those not visited are gone.
-func (s *Source) Lookup(ctx context.Context, refs []connectors.Ref, visit func(connectors.Entry)) error {
-	lookup := func(opened *session) error { return opened.lookup(ctx, refs, visit) }
-	if len(refs) > scanInstead {
-		return s.withSession(ctx, lookup)
-	}
-	return s.withShared(ctx, lookup)
-}
-
-func (s *session) lookup(ctx context.Context, refs []connectors.Ref, visit func(connectors.Entry)) error {
-	// Without the scope, who is disabled is still worth knowing.
-	members, scopeErr := s.resolveMembership(ctx)
-	missing, lastSeen := make(map[string]bool, len(refs)), make(map[string]string, len(refs))
-	for _, ref := range refs {
-		missing[ref.ID], lastSeen[ref.ID] = true, ref.DN
-	}
-	// An id that an administrator assigns can be on two entries. One in scope
-	// counts before one that is not, and of those the one that we know.
-	inScope := map[string]bool{}
-	_, err := s.searchIDs(ctx, missing, s.scopeFilter(), s.entryAttributes(), func(candidate record) (settled bool) {
-		if scopeErr != nil || !s.underBases(candidate.dn) || s.isSystemEntry(candidate) || !members.includes(candidate) {
-			return false
-		}
-		id := s.id(candidate)
-		if settled = strings.EqualFold(candidate.dn, lastSeen[id]); settled || !inScope[id] {
-			visit(s.entry(candidate))
-		}
-		inScope[id] = true
-		return settled
-	})
-	if err != nil {
-		return err
-	}
-	maps.DeleteFunc(missing, func(id string, _ bool) bool { return inScope[id] })
-	references, err := s.searchIDs(ctx, missing, anyEntry, s.entryAttributes(), func(candidate record) bool {
-		entry := s.entry(candidate)
-		entry.OutOfScope = true
-		visit(entry)
-		return true
-	})
-	if err != nil {
-		return err
-	}
-	if err := errors.Join(scopeErr, s.checkBases(ctx)); err != nil {
-		return err
-	}
-	return s.proveGone(ctx, slices.DeleteFunc(slices.Clone(refs), func(ref connectors.Ref) bool { return !missing[ref.ID] }), references)
-}
-
-// searchIDs visits the entries that match a filter and have a missing id, and
-// takes off that set those for which the visitor returns true.
-func (s *session) searchIDs(ctx context.Context, missing map[string]bool, filter string, attributes []string, visit func(record) bool) (references []string, err error) {
-	var ids, filters []string
-	for id := range missing {
-		ids = append(ids, id)
-	}
-	if len(ids) > scanInstead || len(ids) > 0 && s.server == nil {
-		filters = []string{filter}
-	} else {
-		for batch := range slices.Chunk(ids, lookupBatch) {
-			filters = append(filters, allOf(s.idFilter(batch), filter))
-		}
-	}
-	for _, filter := range filters {
-		found, err := s.searchPartitions(ctx, filter, attributes, func(page []record) error {
-			for _, candidate := range page {
-				if id := s.id(candidate); missing[id] && visit(candidate) {
-					delete(missing, id)
-				}
-			}
-			return nil
-		})
-		if references = append(references, found...); err != nil {
-			return references, err
-		}
-	}
-	return references, nil
-}
-
-func (s *session) underBases(dn string) bool {
-	folded := parseDN(dn)
-	return slices.ContainsFunc(s.bases, func(base string) bool { return folded.within(parseDN(base)) })
-}
-
-// proveGone fails if entries were not found only because their subtree has
-// become a reference to another server, or because an export is cut short.
-func (s *session) proveGone(ctx context.Context, refs []connectors.Ref, references []string) error {
-	if file, isExport := s.directory.(export); isExport && len(refs) > 0 {
-		return file.checkWhole(ctx)
-	}
-	if len(foreign(references)) == 0 {
-		return nil
-	}
-	for _, ref := range refs {
-		if ref.DN == "" || !s.underBases(ref.DN) {
-			continue
-		}
-		if _, _, err := s.server.get(ctx, ref.DN, []string{"1.1"}); err != nil {
-			return fmt.Errorf("%w, or take it out of users.bases", explainSearch(ref.DN, err))
-		}
-	}
-	return nil
 }

@@ -235,7 +235,7 @@ func TestADomainPasswordIsDescribedWithoutItsHash(t *testing.T) {
 		for pair := range slices.Chunk(pairs, 2) {
 			entry.attributes[pair[0]] = pair[1:]
 		}
-		return (&session{dialect: ActiveDirectory}).password(entry)
+		return (&session{dialect: ActiveDirectory}).password(entry, protectedAccounts{})
 	}
 	same := func(a, b connectors.Password) bool { return a.Version.Reveal() == b.Version.Reveal() }
 	first := describe("replpropertymetadata", metadata(1, 1))

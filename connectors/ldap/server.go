@@ -1,6 +1,7 @@
 package ldap
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -12,6 +13,8 @@ import (
 	"time"
 
 	goldap "github.com/go-ldap/ldap/v3"
+
+	"github.com/idbridge/idbridge/connectors"
 )
 
 // maxRequests is how many requests may be under way on one connection.
@@ -19,18 +22,20 @@ const maxRequests = 32
 
 // server is one bound connection.
 type server struct {
-	url, host string
-	socket    net.Conn
-	conn      *goldap.Conn
-	timeout   time.Duration
-	pageSize  int
-	requests  chan struct{}
-	broken    atomic.Bool
+	url, host, port string
+	socket          net.Conn
+	conn            *goldap.Conn
+	timeout         time.Duration
+	pageSize        int
+	requests        chan struct{}
+	broken          atomic.Bool
 	// paging is held for a whole paged search: servers keep one for each connection.
 	paging sync.Mutex
 }
 
 func (s *server) alive() bool { return !s.broken.Load() && !s.conn.IsClosing() }
+
+func (s *server) isGlobalCatalog() bool { return s.port == "3268" || s.port == "3269" }
 
 func (s *server) close() {
 	s.cut()
@@ -111,12 +116,32 @@ func (s *server) get(ctx context.Context, dn string, attributes []string) (entry
 	return toRecord(result.Entries[0]), true, nil
 }
 
+// getAll asks for the entries side by side, so that a distant server costs one round trip.
+func (s *server) getAll(ctx context.Context, dns, attributes []string) (map[string]record, error) {
+	entries, errs := make([]record, len(dns)), make([]error, len(dns))
+	var asking sync.WaitGroup
+	for index, dn := range dns {
+		asking.Go(func() { entries[index], _, errs[index] = s.get(ctx, dn, attributes) })
+	}
+	asking.Wait()
+	if err := cmp.Or(errs...); err != nil && (!s.alive() || ctx.Err() != nil) {
+		return nil, err
+	}
+	found := map[string]record{}
+	for index, entry := range entries {
+		if entry.dn != "" {
+			found[dns[index]] = entry
+		}
+	}
+	return found, nil
+}
+
 func (s *server) checkBase(ctx context.Context, dn string) error {
 	switch _, found, err := s.get(ctx, dn, []string{"objectClass"}); {
 	case err != nil:
 		return explainSearch(dn, err)
 	case !found:
-		return fmt.Errorf("%s does not exist, or the bind account may not read it; check base_dn and bases", dn)
+		return &connectors.ScopeError{Err: fmt.Errorf("%s does not exist, or the bind account may not read it; check base_dn and bases", dn)}
 	}
 	return nil
 }

@@ -51,6 +51,8 @@ type directory interface {
 	// search visits the results a page at a time, and returns the references
 	// to other servers, which it never follows.
 	search(ctx context.Context, query query, visit func([]record) error) (references []string, err error)
+	// getAll returns those of some entries that can be read, by the DN that was asked for.
+	getAll(ctx context.Context, dns, attributes []string) (map[string]record, error)
 	// checkBase fails unless a subtree is there to be read.
 	checkBase(ctx context.Context, dn string) error
 }
@@ -69,6 +71,16 @@ type session struct {
 	// partitions are where to look for someone who is no longer under the bases.
 	partitions []string
 
+	// controller names a domain controller with its invocation id, and invocationID is the origin of its revisions.
+	controller, invocationID string
+	// boundDN has fewer than two parts unless the bind account's DN is known.
+	boundDN            foldedDN
+	mapsAccountExpires bool
+
+	schemas           memo[schema]
+	idleLimits        memo[int64]
+	protectedAccounts memo[protectedAccounts]
+
 	finds batch.Merger[connectors.Ref, record]
 	// slowByID is set once searches by id have failed, or have been slow slowFinds times in a row.
 	slowByID  atomic.Bool
@@ -86,6 +98,9 @@ type session struct {
 	}
 }
 
+// answers reports whether there is any point in asking more after an error.
+func (s *session) answers() bool { return s.server == nil || s.server.alive() }
+
 func (s *session) close() {
 	if s.server != nil {
 		s.server.close()
@@ -94,7 +109,7 @@ func (s *session) close() {
 
 var rootAttributes = []string{
 	"objectClass", "namingContexts", "defaultNamingContext", "supportedControl", "supportedExtension",
-	"supportedCapabilities", "vendorName", "vendorVersion", "dsServiceName",
+	"supportedCapabilities", "vendorName", "vendorVersion", "dsServiceName", "subschemaSubentry", "tokenGroups",
 }
 
 func openServer(ctx context.Context, options Options, url string) (*session, error) {
@@ -104,7 +119,15 @@ func openServer(ctx context.Context, options Options, url string) (*session, err
 	}
 	opened := &session{directory: connection, server: connection, options: options}
 	opened.finds.Run = opened.findMany
-	if err := opened.describe(ctx); err != nil {
+	opened.mapsAccountExpires = slices.ContainsFunc(options.Attributes, func(name string) bool { return strings.EqualFold(name, "accountExpires") })
+	err = opened.describe(ctx)
+	if err == nil && opened.dialect == ActiveDirectory {
+		err = opened.identifyController(ctx)
+	}
+	if err == nil {
+		err = opened.identifyAccount(ctx)
+	}
+	if err != nil {
 		connection.close()
 		return nil, err
 	}

@@ -13,6 +13,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/idbridge/idbridge/connectors"
 	"github.com/idbridge/idbridge/internal/kerberos"
 	"github.com/idbridge/idbridge/internal/secret"
 )
@@ -129,8 +130,13 @@ func (s *Source) open(ctx context.Context) (*session, error) {
 			break
 		}
 	}
-	return nil, errors.Join(errs...)
+	return nil, unreachableError{errors.Join(errs...)}
 }
+
+// unreachableError has the words of its cause, and matches connectors.ErrUnreachable.
+type unreachableError struct{ error }
+
+func (e unreachableError) Unwrap() []error { return []error{e.error, connectors.ErrUnreachable} }
 
 func (s *Source) preferredIndex() int {
 	s.mu.Lock()

@@ -52,8 +52,10 @@ type watcher struct {
 	reset    bool
 	reported time.Time
 	// groupIDs are the groups that decide the scope, as of the last report.
-	groupIDs   map[string]bool
-	nextCensus time.Time
+	groupIDs map[string]bool
+	// protectedIDs are the members of protected groups, as of the last report.
+	protectedIDs map[string]bool
+	nextCensus   time.Time
 }
 
 // Watch reports changes after a cursor, which may be nil, until the context
@@ -133,6 +135,9 @@ func (w *watcher) report(ctx context.Context, changed map[string]bool, census, r
 	maps.DeleteFunc(named, func(id string, _ bool) bool { return changed[id] })
 	anyGroup = anyGroup && len(named) > 0
 	delete(named, "")
+	if changed, err = w.addPrivilegeChanges(ctx, changed, first || len(named) > 0 || census); err != nil {
+		return err
+	}
 	err = w.handle(connectors.Changes{
 		IDs: slices.Collect(maps.Keys(changed)), Others: slices.Collect(maps.Keys(named)), AnyGroup: anyGroup,
 		Census: census || routine, Routine: routine && !census, Reset: w.reset, Cursor: cursor,
@@ -144,6 +149,28 @@ func (w *watcher) report(ctx context.Context, changed map[string]bool, census, r
 		w.nextCensus = time.Now().Add(censusEvery)
 	}
 	return err
+}
+
+// addPrivilegeChanges adds those who have entered or left a protected group, which changes only the group.
+func (w *watcher) addPrivilegeChanges(ctx context.Context, changed map[string]bool, groupsChanged bool) (map[string]bool, error) {
+	if !groupsChanged {
+		return changed, nil
+	}
+	protected, err := w.protected(ctx, protectedForRead)
+	before := w.protectedIDs
+	if w.protectedIDs = protected.ids; err != nil || w.reset {
+		return changed, err
+	}
+	all := map[string]bool{}
+	maps.Copy(all, changed)
+	for _, ids := range []map[string]bool{before, protected.ids} {
+		for id := range ids {
+			if id != "" && before[id] != protected.ids[id] {
+				all[id] = true
+			}
+		}
+	}
+	return all, nil
 }
 
 // dropOthers takes out of changed what is not a person, and reports whether any
@@ -165,10 +192,9 @@ func (w *watcher) dropOthers(ctx context.Context, changed map[string]bool) (resh
 		reshaped = reshaped || before[id] || w.groupIDs[id]
 	}
 
-	filterHasGroups := strings.Contains(strings.ToLower(w.options.Filter), "memberof")
 	isGroup := func(class string) bool { return strings.Contains(strings.ToLower(class), "group") }
 	_, err = w.searchIDs(ctx, changed, "(!"+w.personFilter()+")", []string{w.idAttribute(), "objectClass"}, func(other record) bool {
-		reshaped = reshaped || filterHasGroups || !slices.ContainsFunc(other.attributes["objectclass"], isGroup)
+		reshaped = reshaped || w.filterHasGroups() || !slices.ContainsFunc(other.attributes["objectclass"], isGroup)
 		return true
 	})
 	return reshaped, err

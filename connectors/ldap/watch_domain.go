@@ -1,12 +1,10 @@
 package ldap
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"slices"
-	"strconv"
 	"strings"
 
 	goldap "github.com/go-ldap/ldap/v3"
@@ -46,14 +44,7 @@ type domainWatch struct {
 }
 
 func (w *watcher) pollDomain(ctx context.Context) error {
-	// A controller that is restored from a backup takes a new invocation id.
-	controller := w.root.value("dsservicename")
-	settings, _, err := w.server.get(ctx, controller, []string{"invocationId"})
-	if err != nil && !w.server.alive() {
-		return err
-	}
-	server := fmt.Sprintf("%s %x", cmp.Or(controller, w.server.url), settings.value("invocationid"))
-
+	server := w.controller
 	domain := &domainWatch{watcher: w}
 	if index := slices.IndexFunc(domainMethods, func(method domainMethod) bool { return w.origin(method.name, server) == w.saved.Origin }); index >= 0 {
 		domain.domainMethod = domainMethods[index]
@@ -83,12 +74,6 @@ func (d *domainWatch) startAfresh(ctx context.Context, server string) error {
 	d.begin(d.name, server)
 	d.position.Cookie, d.position.USN = cookie, highest
 	return nil
-}
-
-func (d *domainWatch) highestUSN(ctx context.Context) (int64, error) {
-	root, _, err := d.server.get(ctx, "", []string{"highestCommittedUSN"})
-	highest, _ := strconv.ParseInt(root.value("highestcommittedusn"), 10, 64)
-	return highest, err
 }
 
 func (d *domainWatch) once(ctx context.Context) (changed map[string]bool, census bool, err error) {

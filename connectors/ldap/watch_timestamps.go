@@ -59,7 +59,8 @@ func (t *timestampWatch) findLatest(ctx context.Context) error {
 		}
 		return nil
 	})
-	if err != nil {
+	// A scope that cannot be read in full is for the full run to report. Disables must arrive meanwhile.
+	if err != nil && (!t.answers() || ctx.Err() != nil) {
 		return err
 	}
 	return t.skipPastLatest(ctx)

@@ -16,6 +16,7 @@ func (s *server) apiRoutes() map[string]http.HandlerFunc {
 		"GET /api/v1/explain":             asJSON(s.explain),
 		"GET /api/v1/audit":               asJSON(s.audit),
 		"POST /api/v1/holds/{id}/approve": asJSON(s.approve),
+		"POST /api/v1/holds/{id}/reject":  asJSON(s.reject),
 		"POST /api/v1/retry":              asJSON(s.retry),
 		"POST /api/v1/sync":               asJSON(s.syncNow),
 	}

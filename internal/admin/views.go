@@ -2,9 +2,11 @@ package admin
 
 import (
 	"cmp"
+	"io"
 	"net/http"
 	"slices"
 	"strconv"
+	"strings"
 
 	"github.com/idbridge/idbridge/internal/audit"
 	"github.com/idbridge/idbridge/internal/bridge"
@@ -101,8 +103,48 @@ type approvedView struct {
 }
 
 func (s *server) approve(request *http.Request) (view approvedView, err error) {
-	view.Approved, err = s.Approve(request.Context(), actor(request), request.PathValue("id"))
+	view.Approved, err = s.answer(request, true)
 	return view, err
+}
+
+type rejectedView struct {
+	Rejected []holds.Hold `json:"rejected"`
+}
+
+func (s *server) reject(request *http.Request) (view rejectedView, err error) {
+	view.Rejected, err = s.answer(request, false)
+	return view, err
+}
+
+func (s *server) answer(request *http.Request, approve bool) ([]holds.Hold, error) {
+	names, err := onlyNames(request)
+	answer := bridge.Answer{Approve: approve, Holds: []string{request.PathValue("id")}}
+	if err == nil {
+		answer.Only, err = inspect.Subjects(request.Context(), s.Bridge, names)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return s.Answer(request.Context(), actor(request), answer)
+}
+
+// onlyNames refuses whatever it does not understand, since a request that was
+// meant for one person would otherwise answer for everybody.
+func onlyNames(request *http.Request) ([]string, error) {
+	wrong := config.Errorf(`the only parameter is "only", which can be repeated, in the URL or as a form`)
+	if request.ParseForm() != nil {
+		return nil, wrong
+	}
+	for name := range request.Form {
+		if !slices.Contains([]string{"only", "form_token", "{}"}, name) {
+			return nil, wrong
+		}
+	}
+	// A form has been read by now, so any body that is left is of another type.
+	if rest, _ := io.ReadAll(request.Body); !slices.Contains([]string{"", "{}", "null"}, strings.TrimSpace(string(rest))) {
+		return nil, wrong
+	}
+	return request.Form["only"], nil
 }
 
 // queuedView counts failures, sources or people.

@@ -75,7 +75,7 @@ func TestABadBackupWritesNothing(t *testing.T) {
 	for want, text := range map[string]string{
 		"cut short": good[:strings.LastIndex(good, "{")], "fails its checksum": edited("Анна", "Иван"), "line 2 is damaged": edited(`{"table"`, "table"),
 		"not written by": "hub: {}\n", "version 2": edited(`backup":1`, `backup":2`), "line 9 is damaged": good + good,
-		"format 2": resealed(`"format":1`, `"format":2`), "user pool other": resealed(`:"pool"`, `:"other"`), "another key": resealed(`:"key"`, `:"other"`),
+		"format 3": resealed(`"format":2`, `"format":3`), "user pool other": resealed(`:"pool"`, `:"other"`), "another key": resealed(`:"key"`, `:"other"`),
 	} {
 		target := newStore(t)
 		_, err := Import(t.Context(), strings.NewReader(text), target, "pool", "key")

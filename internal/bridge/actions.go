@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 
 	"github.com/idbridge/idbridge/internal/audit"
 	"github.com/idbridge/idbridge/internal/holds"
@@ -17,30 +18,84 @@ func (b *Bridge) Act(ctx context.Context, actor, action, subject, detail string)
 	return audit.Actions.Append(ctx, b.Store, audit.Entry{At: b.Store.Clock(), Actor: actor, Action: action, Subject: subject, Detail: detail})
 }
 
-// ErrNoHold reports an approval that comes too early or too late.
+// ErrNoHold reports an answer that comes too early or too late.
 var ErrNoHold = errors.New("there is no hold")
 
-// Approve releases the holds with some ids, or all if there are none.
-func (b *Bridge) Approve(ctx context.Context, actor string, ids ...string) ([]holds.Hold, error) {
+// Answer is an administrator's decision on some holds.
+type Answer struct {
+	// Approve is false for a rejection.
+	Approve bool
+	// Holds are ids. If there are none, all are meant.
+	Holds []string
+	// Only, if set, narrows the answer to some people or groups.
+	Only []Subject
+}
+
+// Subject is a name that an administrator has given, with the keys that it stands for.
+type Subject struct {
+	Name string
+	Keys []string
+}
+
+func (s Subject) is(held holds.Held) bool {
+	return held.IsOf(s.Keys) || held.Login == "" && strings.EqualFold(held.Group, s.Name)
+}
+
+// narrow returns the parts of holds that the answer is for.
+func (a Answer) narrow(chosen []holds.Hold) ([]holds.Hold, error) {
+	parts := slices.Clone(chosen)
+	for _, subject := range a.Only {
+		if !slices.ContainsFunc(chosen, func(hold holds.Hold) bool { return slices.ContainsFunc(hold.Subjects, subject.is) }) {
+			return nil, fmt.Errorf(`%w %s with %q in it; "idbridge status" lists who is held`, ErrNoHold, strings.Join(a.Holds, " or "), subject.Name)
+		}
+	}
+	for index := 0; len(a.Only) > 0 && index < len(parts); index++ {
+		parts[index].Subjects = slices.DeleteFunc(slices.Clone(parts[index].Subjects), func(held holds.Held) bool {
+			return !slices.ContainsFunc(a.Only, func(subject Subject) bool { return subject.is(held) })
+		})
+	}
+	return parts, nil
+}
+
+// Answer approves or rejects holds, and returns the parts of them that it has answered.
+func (b *Bridge) Answer(ctx context.Context, actor string, answer Answer) ([]holds.Hold, error) {
 	chosen, err := b.Holds().List(ctx)
 	if err != nil {
 		return nil, err
 	}
-	for _, id := range ids {
+	for _, id := range answer.Holds {
 		if !slices.ContainsFunc(chosen, func(hold holds.Hold) bool { return hold.ID == id }) {
-			return nil, fmt.Errorf(`%w %q: it has lapsed or been approved, or no sync has made it yet; "idbridge status" lists the holds`, ErrNoHold, id)
+			return nil, fmt.Errorf(`%w %q: it has lapsed or been answered, or no sync has made it yet; "idbridge status" lists the holds`, ErrNoHold, id)
 		}
 	}
-	chosen = slices.DeleteFunc(chosen, func(hold holds.Hold) bool { return len(ids) > 0 && !slices.Contains(ids, hold.ID) })
-	for _, hold := range chosen {
-		if err := b.Act(ctx, actor, "approve", hold.ID, hold.Describe()); err != nil {
-			return nil, err
-		}
-		if err := b.Holds().Approve(ctx, hold); err != nil {
-			return nil, err
+	chosen = slices.DeleteFunc(chosen, func(hold holds.Hold) bool { return len(answer.Holds) > 0 && !slices.Contains(answer.Holds, hold.ID) })
+	parts, err := answer.narrow(chosen)
+	for index := 0; err == nil && index < len(parts); index++ {
+		if part := parts[index]; len(part.Subjects) > 0 {
+			if err = b.Act(ctx, actor, answer.action(), part.ID, answer.describe(part)); err == nil {
+				err = b.Holds().Answer(ctx, chosen[index], part, answer.Approve)
+			}
 		}
 	}
-	return chosen, nil
+	return slices.DeleteFunc(parts, func(part holds.Hold) bool { return len(part.Subjects) == 0 }), err
+}
+
+func (a Answer) action() string {
+	if a.Approve {
+		return "approve"
+	}
+	return "reject"
+}
+
+func (a Answer) describe(part holds.Hold) string {
+	if len(a.Only) == 0 {
+		return part.Describe()
+	}
+	var names []string
+	for _, subject := range a.Only {
+		names = append(names, subject.Name)
+	}
+	return part.Describe() + ": only " + strings.Join(names, ", ")
 }
 
 // Retry queues every failure again, and counts them.

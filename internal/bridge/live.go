@@ -1,7 +1,9 @@
 package bridge
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 
@@ -15,7 +17,7 @@ import (
 )
 
 // Refresh records what a directory now says of some people and groups, and
-// returns the holds that follow. If only its groups cannot be read, it asks for a
+// returns the holds that follow. If only its scope or its groups cannot be read, it asks for a
 // full run, which is retried and reports the cause.
 func (b *Bridge) Refresh(ctx context.Context, backend store.Store, source *Source, changes connectors.Changes) ([]holds.Hold, error) {
 	if len(changes.IDs)+len(changes.Others) == 0 && !changes.AnyGroup {
@@ -24,21 +26,18 @@ func (b *Bridge) Refresh(ctx context.Context, backend store.Store, source *Sourc
 	ctx, span := b.Telemetry.Tracer.Start(ctx, "read changes of "+source.Name)
 	defer span.End()
 	keeper := holds.Keeper{Rows: backend, Policies: b.Policies}
-	if err := source.Directory.Refresh(ctx, backend, changes.IDs); err != nil {
-		return nil, err
+	readErr := source.Directory.Refresh(ctx, backend, changes.IDs)
+	if _, badScope := errors.AsType[*connectors.ScopeError](readErr); badScope {
+		readErr = ledger.RequestRun(ctx, backend, source.Name)
 	}
+	// Whatever has been recorded goes to the guard, even if the read has to be repeated.
 	held, err := keeper.DecideLive(ctx, changes.IDs)
-	if err != nil || !source.Groups.Enabled {
+	if err = cmp.Or(readErr, err); err != nil || !source.Groups.Enabled {
 		return held, err
 	}
-	removals, err := source.Directory.RefreshGroups(ctx, backend, changes)
-	if err != nil {
-		return held, LeaveGroupsToRun(ctx, backend, source, err)
-	}
-	waves := holds.Waves{}
-	waves.Add(removals...)
-	more, err := keeper.DecideWaves(ctx, waves)
-	return append(held, more...), err
+	removals, readErr := source.Directory.RefreshGroups(ctx, backend, changes)
+	more, err := keeper.DecideLiveGroups(ctx, removals)
+	return append(held, more...), cmp.Or(LeaveGroupsToRun(ctx, backend, source, readErr), err)
 }
 
 // LeaveGroupsToRun asks for a full run in place of a directory's error, and returns any other.
@@ -50,16 +49,18 @@ func LeaveGroupsToRun(ctx context.Context, backend store.Store, source *Source, 
 }
 
 // QueuePeople reads some ids again in every directory, and has their accounts
-// compared with the pool. It returns the work that is theirs: people, then groups.
+// compared with the pool. It returns the work that is theirs, even with an error: people, then groups.
 func (b *Bridge) QueuePeople(ctx context.Context, keys []string) (work [2][]string, err error) {
 	before, err := membership.GroupsOf(ctx, b.Store, b.Policies, keys...)
 	if err != nil {
 		return work, err
 	}
+	// A directory that is down must not keep another's disable from being made.
+	var readErrs []error
 	for _, source := range b.Sources {
 		if source.Directory != nil {
 			if _, err := b.Refresh(ctx, b.Store, source, connectors.Changes{IDs: keys}); err != nil {
-				return work, fmt.Errorf("source %s: %w", source.Name, err)
+				readErrs = append(readErrs, fmt.Errorf("source %s: %w", source.Name, err))
 			}
 		}
 	}
@@ -84,13 +85,14 @@ func (b *Bridge) QueuePeople(ctx context.Context, keys []string) (work [2][]stri
 		_, err = store.Apply(ctx, b.Store, urgent)
 	}
 	work[0] = slices.Concat(work[0], keys)
-	return work, err
+	return work, errors.Join(append(readErrs, err)...)
 }
 
 // SyncPeople is QueuePeople, and then waits for that work alone. A daemon may be the one to do it.
 func (b *Bridge) SyncPeople(ctx context.Context, keys []string) (*Result, error) {
 	result := newResult(true)
-	work, err := b.QueuePeople(ctx, keys)
+	work, queueErr := b.QueuePeople(ctx, keys)
+	var err error
 	for _, ids := range work {
 		if err == nil && len(ids) > 0 {
 			err = b.WithWorkers(ctx, WorkOptions{Only: ids, OnChange: result.addChange}, func(workers *scheduler.Scheduler) error { return workers.Drain(ctx) })
@@ -100,5 +102,5 @@ func (b *Bridge) SyncPeople(ctx context.Context, keys []string) (*Result, error)
 		err = b.collectIf(ctx, result, func(id string, _ ledger.Who) bool { return slices.Contains(work[0], id) }, func(hold holds.Hold) bool { return hold.Concerns(work[0]) })
 	}
 	result.finish()
-	return result, err
+	return result, cmp.Or(queueErr, err)
 }

@@ -10,9 +10,12 @@ import (
 	"sync"
 	"time"
 
+	"google.golang.org/grpc/codes"
+
 	"github.com/idbridge/idbridge/internal/backoff"
 	"github.com/idbridge/idbridge/internal/config"
 	"github.com/idbridge/idbridge/internal/holds"
+	"github.com/idbridge/idbridge/internal/hub"
 	"github.com/idbridge/idbridge/internal/ledger"
 	"github.com/idbridge/idbridge/internal/store"
 	"github.com/idbridge/idbridge/internal/store/table"
@@ -63,17 +66,25 @@ func (b *Bridge) Sync(ctx context.Context, options RunOptions) (*Result, error) 
 		return result, err
 	}
 	err := b.Exclusively(ctx, func(ctx context.Context, locked store.Store) error { return b.compare(ctx, locked, options, result) })
-	if err == nil {
-		err = b.drain(ctx, options, result)
-	}
-	if err == nil {
-		err = b.collect(ctx, options.Sources, result)
+	// What has been read is queued, disables among it, so a failure elsewhere in the run does not stop the workers.
+	if err == nil || len(result.Sources) > 0 && ctx.Err() == nil && !cloudIsOut(err) {
+		workErr := b.drain(ctx, options, result)
+		if workErr == nil {
+			workErr = b.collect(ctx, options.Sources, result)
+		}
+		err = cmp.Or(err, workErr)
 	}
 	if result.finish(); options.Report != nil {
 		rows, rowsErr := b.rows(context.WithoutCancel(ctx), options.Sources, result)
 		err = errors.Join(err, rowsErr, options.Report(rows))
 	}
 	return result, err
+}
+
+// cloudIsOut reports whether an error shows that no call to the cloud can succeed now.
+func cloudIsOut(err error) bool {
+	failure, ofCloud := errors.AsType[*hub.Error](err)
+	return ofCloud && (failure.Class == hub.Outage || failure.Class == hub.Denied && failure.Code != codes.PermissionDenied)
 }
 
 // Exclusively runs body while no other process makes a full run.
@@ -95,12 +106,12 @@ func (b *Bridge) compare(ctx context.Context, locked store.Store, options RunOpt
 	ctx, span := b.Telemetry.Tracer.Start(ctx, "full run")
 	defer span.End()
 	// A bad key or an outage should show before a long read, not after it.
-	pool, err := b.Cloud.Pool(ctx)
-	if err == nil {
-		err = b.rememberPolicy(ctx, pool)
+	pool, poolErr := b.Cloud.Pool(ctx)
+	if poolErr == nil {
+		poolErr = b.rememberPolicy(ctx, pool)
 	}
-	if err != nil {
-		return err
+	if poolErr != nil && (cloudIsOut(poolErr) || !hasAccounts(ctx, locked)) {
+		return poolErr
 	}
 	started, err := locked.Now(ctx)
 	if err != nil {
@@ -120,14 +131,14 @@ func (b *Bridge) compare(ctx context.Context, locked store.Store, options RunOpt
 			return err
 		}
 		result.addRead(source.Name, report)
-		if report.Incomplete == nil || report.People > 0 {
+		if report.Incomplete == nil || report.People > 0 || report.Changed > 0 {
 			if complete[source.Name] = report.Incomplete == nil; source.Groups.Enabled {
 				groupsComplete[source.Name] = report.Incomplete == nil && report.GroupsIncomplete == nil
 			}
 		}
 	}
-	var surveyErr error
-	if len(complete) > 0 {
+	surveyErr := poolErr
+	if poolErr == nil && len(complete) > 0 {
 		surveyErr = b.survey(ctx, survey.Options{
 			Rows: locked, Cloud: b.Cloud, Pool: pool, Policies: b.Policies, Join: b.Config.Join.By != "",
 			Complete: complete, GroupsComplete: groupsComplete, ClaimOrphans: options.ClaimOrphans, Limit: options.Limit,
@@ -138,6 +149,15 @@ func (b *Bridge) compare(ctx context.Context, locked store.Store, options RunOpt
 		return ctx.Err()
 	}
 	return errors.Join(surveyErr, b.recordRuns(ctx, locked, started, options.Sources, result, surveyErr), ledger.PruneDaily(ctx, locked, b.Policies))
+}
+
+// hasAccounts reports whether there is anybody whom a disable could concern.
+func hasAccounts(ctx context.Context, rows store.Rows) (has bool) {
+	_ = ledger.Users.Scan(ctx, rows, nil, func([]table.Record[string]) error { // a store that fails has none to offer
+		has = true
+		return table.ErrStop
+	})
+	return has
 }
 
 func (b *Bridge) survey(ctx context.Context, options survey.Options, result *Result) error {
@@ -168,7 +188,7 @@ func (b *Bridge) survey(ctx context.Context, options survey.Options, result *Res
 	if err != nil {
 		return err
 	}
-	if !allKnown {
+	if !allKnown || report.Stopped != nil {
 		report.Unmanaged, report.Orphans, report.OrphanGroups = report.Unmanaged+len(report.Orphans), []survey.Orphan{}, nil
 	}
 	if !b.Config.Hub.Hashes.Date {
@@ -176,6 +196,9 @@ func (b *Bridge) survey(ctx context.Context, options survey.Options, result *Res
 	}
 	result.addSurvey(report)
 	result.Warnings = append(result.Warnings, b.outrankedPasswords()...)
+	if report.Stopped != nil {
+		return report.Stopped
+	}
 	return nil
 }
 
@@ -202,7 +225,7 @@ func (b *Bridge) recordRuns(ctx context.Context, locked store.Store, started tim
 		run := ledger.Run{
 			Started: started.UTC(), Finished: finished.UTC(), Settings: source.Digest, Counts: read.Counts, Queued: read.Queued, Error: read.Error,
 		}
-		if surveyErr != nil {
+		if FailedFor(surveyErr, source.Name) {
 			run.Error = cmp.Or(run.Error, surveyErr.Error())
 		}
 		if err := ledger.RecordRun(ctx, locked, source.Name, run); err != nil {
@@ -210,6 +233,14 @@ func (b *Bridge) recordRuns(ctx context.Context, locked store.Store, started tim
 		}
 	}
 	return nil
+}
+
+// FailedFor reports whether the error of a run, which may be nil, concerns a source.
+func FailedFor(err error, source string) bool {
+	if stopped, some := errors.AsType[*survey.StoppedError](err); some {
+		return stopped.Sources[source]
+	}
+	return err != nil
 }
 
 func (b *Bridge) drain(ctx context.Context, options RunOptions, result *Result) error {

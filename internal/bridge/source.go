@@ -52,6 +52,7 @@ func policyOf(settings config.Source, rank int, join config.Join) plan.Policy {
 	return plan.Policy{
 		Adopt: settings.Adopt, AdoptGroups: settings.Groups.Adopt, OnRemove: plan.OnRemove(settings.OnRemove), DeleteAfter: time.Duration(settings.DeleteAfter),
 		Guard:  plan.Guard{MaxRemovals: settings.Guard.MaxRemovals, MaxPercent: settings.Guard.MaxPercent},
+		Allow:  settings.Guard.Allow,
 		Pushes: settings.Type == config.TypeSCIM, Groups: settings.Groups.Enabled, Rank: rank, Prefer: prefer,
 	}
 }
@@ -67,6 +68,10 @@ func (b *Bridge) newSource(settings config.Source) (*Source, error) {
 	}
 	source := &Source{Source: settings, Digest: fmt.Sprintf("%.8x", sha256.Sum256(described))}
 	common := ingest.Source{Name: settings.Name, Mapper: settings.Mapper, Key: b.key, Hashes: b.hashFormat(), Policies: b.Policies, JoinBy: b.Config.Join.By}
+	if users := settings.Users; users.DisabledAttribute != "" {
+		common.Rule = users.DisabledAttribute + "=" + users.DisabledValue
+	}
+	common.Settings, common.Uses = ingest.SettingsOf(settings.Mapper, common.Rule, settings.Users.Filter), attributeUses(settings)
 	if settings.Groups.Enabled || settings.Type == config.TypeSCIM {
 		common.GroupMapper = settings.Groups.Mapper
 	}

@@ -16,6 +16,7 @@ import (
 	"github.com/idbridge/idbridge/internal/config"
 	"github.com/idbridge/idbridge/internal/words"
 	"github.com/idbridge/idbridge/mapping"
+	"github.com/idbridge/idbridge/sync/ingest"
 )
 
 const (
@@ -86,10 +87,19 @@ type tally struct {
 	domains                  map[string]int
 	samples                  []string
 	withPassword             connectors.Ref
+	attributes               ingest.AttributeCounts
+	// unknown counts those whose state cannot be told. The last of them is unknownDN, for the reason whyUnknown.
+	unknown               int
+	unknownDN, whyUnknown string
 }
 
 func (t *tally) add(entry connectors.Entry, user mapping.User) {
-	if t.people++; entry.ID == "" {
+	t.people++
+	if t.attributes.Add(entry); entry.StateUnknown != "" {
+		t.unknown, t.unknownDN, t.whyUnknown = t.unknown+1, entry.DN, entry.StateUnknown
+		return
+	}
+	if entry.ID == "" {
 		user.Problems = []mapping.Problem{{Cause: "it has no immutable id", Cure: "let the bind account read it, or set dialect or mapping.external_id"}}
 	}
 	if len(user.Problems) > 0 {
@@ -140,6 +150,12 @@ func (c sourceCheck) directory(ctx context.Context) {
 		level := map[bool]Level{true: Failure, false: Warning}[found.invalid == found.people]
 		c.Report(Finding{level, c.subject, fmt.Sprintf("%s cannot be mapped, such as %s: %s", words.People(found.invalid), found.problemDN, found.problem.Cause), found.problem.Cure})
 	}
+	if found.unknown > 0 {
+		c.fail(c.subject, fmt.Errorf("it cannot be told whether %s may sign in, such as %s: %s", words.People(found.unknown), found.unknownDN, found.whyUnknown), "")
+	}
+	if err == nil {
+		c.attributes(ctx, found.attributes)
+	}
 	c.domains(found.domains)
 	c.passwords(ctx, found)
 	if c.Groups.Enabled && err == nil {
@@ -147,9 +163,34 @@ func (c sourceCheck) directory(ctx context.Context) {
 	}
 }
 
+// attributes tests those of the default mapping too, which a run leaves out.
+func (c sourceCheck) attributes(ctx context.Context, found ingest.AttributeCounts) {
+	uses := slices.Clone(c.Directory.Uses)
+	for _, field := range mapping.AllFields() {
+		for _, name := range c.Mapper.AttributesOf(field) {
+			if !c.Mapper.Configured(field) {
+				uses = append(uses, connectors.AttributeUse{Name: name})
+			}
+		}
+	}
+	findings, err := c.Directory.Review(ctx, found, uses)
+	for _, finding := range findings {
+		level := Warning
+		if finding.Certain {
+			level = Failure
+		}
+		c.Report(Finding{level, c.subject, finding.Cause, finding.Cure})
+	}
+	if err != nil {
+		c.fail(c.subject, fmt.Errorf("the attributes cannot be tested: %w", err), "run check again")
+	} else if len(findings) == 0 {
+		c.pass(c.subject, "no attribute that the configuration names is unknown or hidden")
+	}
+}
+
 func (c sourceCheck) passwords(ctx context.Context, found tally) {
 	if found.unusable != "" {
-		c.warn(fmt.Sprintf("the passwords of %s cannot be carried, as when %s", words.People(found.people-found.invalid-found.carried), found.unusable),
+		c.warn(fmt.Sprintf("the passwords of %s cannot be carried, as when %s", words.People(found.people-found.invalid-found.unknown-found.carried), found.unusable),
 			`"idbridge plan" counts each reason; "idbridge temp-passwords" gives them a first one`)
 	}
 	if found.carried == 0 {

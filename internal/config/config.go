@@ -15,6 +15,7 @@ import (
 	"github.com/idbridge/idbridge/internal/secret"
 	"github.com/idbridge/idbridge/internal/textfile"
 	"github.com/idbridge/idbridge/mapping"
+	"github.com/idbridge/idbridge/sync/plan"
 )
 
 // Config is the whole file.
@@ -214,6 +215,8 @@ type Groups struct {
 type Guard struct {
 	MaxRemovals int     `yaml:"max_removals"`
 	MaxPercent  float64 `yaml:"max_percent"`
+	// Allow lists the kinds that are never held.
+	Allow []plan.Risk `yaml:"allow"`
 }
 
 // Path is a file name. A relative one is resolved against the configuration's folder.

@@ -14,6 +14,7 @@ import (
 
 	"github.com/idbridge/idbridge/internal/secret"
 	"github.com/idbridge/idbridge/mapping"
+	"github.com/idbridge/idbridge/sync/plan"
 )
 
 // scalar reads a single value. The key's type decides how: YAML's own guess
@@ -39,6 +40,8 @@ func (d *decoder) scalar(node ast.Node, into reflect.Value) error {
 		*target = text
 	case *mapping.Field:
 		*target = mapping.Field(text)
+	case *plan.Risk:
+		*target = plan.Risk(text)
 	case *secret.Text:
 		*target = secret.NewText(text)
 	case *Path:

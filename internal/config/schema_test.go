@@ -55,6 +55,9 @@ func valueSchema(key string, of reflect.Type) *jsonschema.Schema {
 		for _, choice := range allowed {
 			schema.Enum = append(schema.Enum, choice)
 		}
+		if of.Kind() == reflect.Slice {
+			schema = &jsonschema.Schema{AnyOf: []*jsonschema.Schema{schema, {Type: "array", Items: orVariable(schema.CloneSchemas())}}}
+		}
 		return orVariable(schema)
 	case of == reflect.TypeFor[Duration]():
 		return orVariable(&jsonschema.Schema{Type: "string", Pattern: `^(\d+d|([\d.]+(ns|us|ms|s|m|h))+)$`})

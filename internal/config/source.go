@@ -49,6 +49,9 @@ func (d *document) validateSource(key string, source *Source) {
 	if source.Guard.MaxPercent > 100 {
 		d.reject(key+".guard.max_percent", "must be from 0 to 100")
 	}
+	for index, kind := range source.Guard.Allow {
+		d.oneOf(fmt.Sprintf("%s.guard.allow[%d]", key, index), string(kind), choices["allow"]...)
+	}
 	d.compileSchedule(key+".schedule", source)
 	d.compileMapping(key, source)
 	if !d.has(key + ".groups.adopt") {

@@ -14,6 +14,7 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/idbridge/idbridge/mapping"
+	"github.com/idbridge/idbridge/sync/plan"
 )
 
 const maxConcurrency = 1024
@@ -161,7 +162,15 @@ func (d *document) validateRedis(store *Store, scheme string) {
 var choices = map[string][]string{
 	"region": {"ru", "kz"}, "hex_case": {"upper", "lower"}, "format": {"text", "json"}, "level": {"debug", "info", "warn", "error"},
 	"type": {TypeLDAP, TypeAD, TypeSCIM}, "on_remove": {"suspend", "delete", "keep"}, "dialect": {"openldap", "389ds", "freeipa", "generic"},
-	"by": {string(mapping.Username), string(mapping.Email), string(mapping.EmployeeID)},
+	"by":    {string(mapping.Username), string(mapping.Email), string(mapping.EmployeeID)},
+	"allow": kindsOfHold(),
+}
+
+func kindsOfHold() (kinds []string) {
+	for _, risk := range plan.Risks() {
+		kinds = append(kinds, string(risk))
+	}
+	return kinds
 }
 
 // oneOf checks a value against the allowed ones, which default to the key's choices.

@@ -83,7 +83,10 @@ func Serve(ctx context.Context, opened *bridge.Bridge, started func()) error {
 		loops = append(loops, d.announce)
 	}
 	for _, source := range d.Sources {
-		if source.Connector != nil && source.Watch && source.File == "" {
+		if source.Connector == nil || source.File != "" {
+			continue
+		}
+		if loops = append(loops, func(ctx context.Context) { d.awaitCatchUp(ctx, source) }); source.Watch {
 			d.watching.Add(1)
 			loops = append(loops, func(ctx context.Context) { d.watch(ctx, source) })
 		}

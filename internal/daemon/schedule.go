@@ -116,10 +116,12 @@ func (d *daemon) runDue(ctx context.Context, locked store.Store, states map[stri
 		for index, source := range due {
 			var read bridge.SourceResult
 			// An outage ends at any moment, and a run then fails before it has read anything.
-			if index < len(result.Sources) && hub.ClassOf(err) == 0 {
+			if index < len(result.Sources) && hub.ClassOf(err) != hub.Outage {
 				read = result.Sources[index]
 			}
-			states[source.Name].postpone(read)
+			if bridge.FailedFor(err, source.Name) || read.Cause != nil {
+				states[source.Name].postpone(read)
+			}
 		}
 		return err
 	}
@@ -171,6 +173,6 @@ func (d *daemon) logFindings(ctx context.Context, result *bridge.Result) error {
 
 func (d *daemon) logHolds(held []holds.Hold) {
 	for _, hold := range held {
-		d.Log.Warn(holds.Announcement, "hold", hold.ID, "source", hold.Source, "kind", hold.Risk, "count", len(hold.Subjects))
+		d.Log.Warn(holds.Announcement, "hold", hold.ID, "source", hold.Source, "kind", hold.Risk, "count", len(hold.Subjects), "reason", hold.Reason)
 	}
 }

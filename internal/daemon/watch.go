@@ -4,6 +4,7 @@ import (
 	"context"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/idbridge/idbridge/connectors"
 	"github.com/idbridge/idbridge/connectors/ldap"
@@ -52,6 +53,17 @@ func (d *daemon) watch(ctx context.Context, source *bridge.Source) {
 		if backoff.Sleep(ctx, max(backoff.Delay(failures, firstRetry, maxRetry), ldap.RetryAfter(err))) != nil {
 			return
 		}
+	}
+}
+
+// lagCheckEvery is how often a server that is behind is asked whether it has caught up.
+const lagCheckEvery = 2 * time.Second
+
+// awaitCatchUp lets stale holds lapse without waiting for the schedule. A
+// replica catches up with changes that bear old dates, which a watch may not see.
+func (d *daemon) awaitCatchUp(ctx context.Context, source *bridge.Source) {
+	for backoff.Sleep(ctx, lagCheckEvery) == nil {
+		_ = source.Directory.CheckLag(ctx, d.Store) // only the store can fail it, and checkStore reports that
 	}
 }
 

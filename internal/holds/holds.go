@@ -10,8 +10,11 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"strings"
+	"time"
 
 	"github.com/idbridge/idbridge/internal/ledger"
+	"github.com/idbridge/idbridge/internal/membership"
 	"github.com/idbridge/idbridge/internal/store"
 	"github.com/idbridge/idbridge/internal/store/table"
 	"github.com/idbridge/idbridge/sync/plan"
@@ -22,21 +25,35 @@ const Announcement = `the guard holds changes; "idbridge status" lists them and 
 
 // Keeper keeps the gates of one store.
 type Keeper struct {
-	Rows     store.Rows
+	Rows     store.Data
 	Policies plan.Policies
 }
 
 // Wave is the risky changes of one kind in one source, by key.
 type Wave struct {
-	Source   string
-	Risk     plan.Risk
-	Requests map[string]plan.Request
+	Source string
+	Risk   plan.Risk
+	// Field is the one that a wave of clearings empties.
+	Field string
+	// Doubt is why none of the changes is proven. It is empty for a wave that is only counted.
+	Doubt    string
+	Requests map[string]plan.Withheld
 }
 
 // Waves sorts withheld changes into waves.
 type Waves map[string]Wave
 
-func (w Wave) name() string { return w.Source + "/" + string(w.Risk) }
+func waveOf(request plan.Withheld) Wave {
+	wave := Wave{Source: request.Source, Risk: request.Risk, Doubt: request.Doubt}
+	if request.Risk == plan.RiskClearing {
+		wave.Field = request.Value
+	}
+	return wave
+}
+
+func (w Wave) name() string {
+	return strings.Join(slices.DeleteFunc([]string{w.Source, string(w.Risk), w.Field, w.Doubt}, func(part string) bool { return part == "" }), "/")
+}
 
 // holdID depends only on what is held, so that plan foretells it.
 func (w Wave) holdID() string {
@@ -47,48 +64,111 @@ func (w Wave) holdID() string {
 	return fmt.Sprintf("%s-%x", w.Risk, digest.Sum(nil)[:6])
 }
 
-// Add notes withheld changes.
+// split returns the requests that match as one wave, and the rest as another.
+func (w Wave) split(matches func(plan.Withheld) bool) (matching, rest Wave) {
+	matching, rest = w, w
+	matching.Requests, rest.Requests = map[string]plan.Withheld{}, map[string]plan.Withheld{}
+	for key, request := range w.Requests {
+		if matches(request) {
+			matching.Requests[key] = request
+		} else {
+			rest.Requests[key] = request
+		}
+	}
+	return matching, rest
+}
+
+// Add notes withheld changes, apart from those that have been rejected.
 func (w Waves) Add(requests ...plan.Withheld) {
 	for _, request := range requests {
-		wave := Wave{Source: request.Source, Risk: request.Risk, Requests: map[string]plan.Request{}}
+		if request.Answer.Rejected {
+			continue
+		}
+		wave := waveOf(request)
 		if _, started := w[wave.name()]; !started {
+			wave.Requests = map[string]plan.Withheld{}
 			w[wave.name()] = wave
 		}
-		w[wave.name()].Requests[request.Key] = request.Request
+		w[wave.name()].Requests[request.Key] = request
 	}
 }
 
 // Decide lets a full run's wave through, or holds it. Present is how many
 // people, or groups, the source has now.
 func (k Keeper) Decide(ctx context.Context, wave Wave, present int) error {
-	return k.decide(ctx, wave, k.trips(wave, len(wave.Requests), present), false)
+	wave, err := k.passHarmless(ctx, wave)
+	if err != nil {
+		return err
+	}
+	// One person who is enabled does not wait behind a hold that others are in.
+	if fresh, held := wave.split(isUndecided); wave.Risk.Ordinary() && wave.Doubt == "" && len(fresh.Requests) == 1 {
+		if err := k.decide(ctx, fresh, "", false); err != nil {
+			return err
+		}
+		wave = held
+	}
+	return k.decide(ctx, wave, k.reason(wave, len(wave.Requests), present), false)
 }
 
-func (k Keeper) trips(wave Wave, count, present int) bool {
-	if policy := k.Policies[wave.Source]; policy.Pushes {
-		return count > policy.Guard.MaxRemovals
-	}
-	total := present
-	if wave.Risk == plan.RiskRemoval || wave.Risk == plan.RiskGroup {
+func isUndecided(request plan.Withheld) bool { return request.Answer.Risk == "" }
+
+// passHarmless opens the gates of the changes that the pool would not notice, and returns the rest.
+func (k Keeper) passHarmless(ctx context.Context, wave Wave) (Wave, error) {
+	harmless, rest := wave.split(func(request plan.Withheld) bool { return request.Harmless })
+	return rest, k.setGates(ctx, harmless, func(request plan.Request, _ plan.Gate) (plan.Gate, bool) { return plan.Gate{Request: request}, true })
+}
+
+func (k Keeper) allows(wave Wave) bool {
+	return slices.Contains(k.Policies[wave.Source].Allow, wave.Risk)
+}
+
+// reason says why so many changes of a wave's kind are held. It is empty if they are not.
+func (k Keeper) reason(wave Wave, count, present int) string {
+	policy, total := k.Policies[wave.Source], present
+	switch {
+	case k.allows(wave):
+		return ""
+	case wave.Doubt != "":
+		return wave.Doubt
+	// What a provider pushes comes one by one, so no share of it means anything. A change of our settings comes at once.
+	case policy.Pushes && wave.Risk != plan.RiskClearing && wave.Risk != plan.RiskLockout:
+		total = unknownTotal
+	case wave.Risk == plan.RiskRemoval, wave.Risk == plan.RiskGroup:
 		total += count
 	}
-	return k.Policies[wave.Source].Guard.Holds(wave.Risk, count, total)
+	reason := policy.Guard.Reason(wave.Risk, count, total)
+	if reason != "" && wave.Risk == plan.RiskLockout {
+		reason = "a change of users.disabled_attribute or mapping.expires_at causes this, not the source, and " + reason
+	}
+	return reason
 }
 
-// decide leaves those who are already held under their old id, so that an
-// approval covers exactly the people whom the administrator saw.
-func (k Keeper) decide(ctx context.Context, wave Wave, hold, live bool) error {
-	var id string
-	if hold {
-		id = wave.holdID()
-	}
+// unknownTotal leaves only guard.max_removals to apply.
+const unknownTotal = -1
+
+// decide holds a wave if there is a reason, and otherwise lets it through. It
+// leaves those who are already held under their old id, so that an approval
+// covers exactly the people whom the administrator saw.
+func (k Keeper) decide(ctx context.Context, wave Wave, reason string, live bool) error {
+	gate := k.gate(wave, reason, live)
 	return k.setGates(ctx, wave, func(request plan.Request, old plan.Gate) (plan.Gate, bool) {
-		return plan.Gate{Request: request, Hold: id, Live: hold && live}, old.Request != request || !stands(old.Hold, old.Live, hold)
+		gate.Request = request
+		return gate, old.Request != request || k.replaces(wave, old, gate)
 	})
 }
 
-// stands reports whether an earlier answer to the same request outlasts a new one.
-func stands(oldHold string, oldLive, hold bool) bool { return hold || oldHold == "" || oldLive }
+// gate returns the guard's answer to a wave, without a Request.
+func (k Keeper) gate(wave Wave, reason string, live bool) plan.Gate {
+	if reason == "" {
+		return plan.Gate{}
+	}
+	return plan.Gate{Hold: wave.holdID(), Live: live, Reason: reason, Since: k.Rows.Clock().Truncate(time.Second)}
+}
+
+// replaces reports whether a new answer takes the place of an earlier one to the same request.
+func (k Keeper) replaces(wave Wave, old, next plan.Gate) bool {
+	return next.Hold == "" && old.Hold != "" && !old.Rejected && (!old.Live || k.allows(wave))
+}
 
 // chooser returns the gate for a request, and whether it is to replace the old one.
 type chooser func(request plan.Request, old plan.Gate) (plan.Gate, bool)
@@ -99,22 +179,34 @@ func (k Keeper) setGates(ctx context.Context, wave Wave, choose chooser) error {
 	if wave.Risk == plan.RiskGroup {
 		return k.setGroupGates(ctx, wave, choose)
 	}
-	return table.Revise(ctx, k.Rows, slices.Sorted(maps.Keys(wave.Requests)), func(keys []string) ([]store.Step, error) {
+	groups, people := wave.split(func(request plan.Withheld) bool { return isStaleGroup(request.Key) })
+	if err := k.setStaleGroupGates(ctx, slices.Collect(maps.Keys(groups.Requests)), choose); err != nil {
+		return err
+	}
+	return table.Revise(ctx, k.Rows, slices.Sorted(maps.Keys(people.Requests)), func(keys []string) ([]store.Step, error) {
 		people, err := ledger.People.Get(ctx, k.Rows, keys...)
 		steps := make([]store.Step, len(keys))
 		for index, old := range people {
 			request := wave.Requests[old.ID]
-			if gate, set := choose(request, old.Value.Gate(wave.Source, wave.Risk)); set && old.Value.Asks(request, k.Policies) {
-				k.putGate(&steps[index], old, gate)
+			if gate, set := choose(request.Request, old.Value.GateFor(request.Request)); set && old.Value.StillAsks(request, k.Policies) {
+				err = cmp.Or(err, k.putGate(ctx, &steps[index], old, gate))
 			}
 		}
 		return steps, err
 	})
 }
 
-func (k Keeper) putGate(step *store.Step, old table.Record[plan.Person], gate plan.Gate) {
-	ledger.PutPerson(step, old, old.Value.WithGate(gate, k.Policies, k.Rows.Clock()))
-	if gate.Hold == "" {
-		step.Enqueue = append(step.Enqueue, store.Work{ID: cmp.Or(old.Value.Host, old.ID), Urgent: gate.Risk != plan.RiskLogin})
+func (k Keeper) putGate(ctx context.Context, step *store.Step, old table.Record[plan.Person], gate plan.Gate) error {
+	person := old.Value.WithGate(gate, k.Policies, k.Rows.Clock())
+	ledger.PutPerson(step, old, person)
+	if gate.Hold != "" {
+		return nil
 	}
+	locksOut := !slices.Contains([]plan.Risk{plan.RiskLogin, plan.RiskReactivation, plan.RiskClearing}, gate.Risk)
+	step.Enqueue = append(step.Enqueue, store.Work{ID: cmp.Or(old.Value.Host, old.ID), Urgent: locksOut})
+	// Somebody who is back gets their groups again, even if their account stays suspended.
+	if before, after := old.Value.Entry(gate.Source), person.Entry(gate.Source); after != nil && before.Removal != nil && after.Removal == nil {
+		return membership.Wake(ctx, k.Rows, step, k.Policies, old.ID)
+	}
+	return nil
 }

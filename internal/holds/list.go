@@ -8,6 +8,7 @@ import (
 	"maps"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/idbridge/idbridge/internal/ledger"
 	"github.com/idbridge/idbridge/internal/store/table"
@@ -17,9 +18,12 @@ import (
 
 // Hold is a set of changes that wait for approval.
 type Hold struct {
-	ID       string    `json:"id"`
-	Source   string    `json:"source"`
-	Risk     plan.Risk `json:"kind"`
+	ID     string    `json:"id"`
+	Source string    `json:"source"`
+	Risk   plan.Risk `json:"kind"`
+	// Reason says why the changes are held. Since is zero for a hold that a release with store format 1 made.
+	Reason   string    `json:"reason"`
+	Since    time.Time `json:"since,omitzero"`
 	Subjects []Held    `json:"subjects"`
 }
 
@@ -30,23 +34,43 @@ type Held struct {
 	Change string `json:"change"`
 	// Withheld has the id of the gate's row.
 	Withheld plan.Withheld `json:"-"`
+
+	// Members are the keys of the people whom a stale change of a group concerns.
+	Members []string `json:"-"`
 }
 
-// listing collects holds by id.
-type listing map[string]Hold
+// listing collects by id the holds, or else the parts of holds that have been rejected.
+type listing struct {
+	rejected bool
+	holds    map[string]Hold
+}
 
-func (l listing) add(id string, held Held) {
-	l[id] = Hold{ID: id, Source: held.Withheld.Source, Risk: held.Withheld.Risk, Subjects: append(l[id].Subjects, held)}
+func (l listing) add(held Held) {
+	gate := held.Withheld.Answer
+	if gate.Rejected != l.rejected {
+		return
+	}
+	hold, begun := l.holds[gate.Hold]
+	if !begun {
+		hold = Hold{ID: gate.Hold, Source: gate.Source, Risk: gate.Risk, Reason: cmp.Or(gate.Reason, "there were too many such changes at once"), Since: gate.Since}
+	}
+	hold.Subjects = append(hold.Subjects, held)
+	l.holds[gate.Hold] = hold
 }
 
 // List returns the holds, in order of id. A change that has become needless is left out.
-func (k Keeper) List(ctx context.Context) ([]Hold, error) {
-	byID := listing{}
-	err := errors.Join(k.listPeople(ctx, byID), k.listGroups(ctx, byID), k.listLosses(ctx, byID))
-	holds := make([]Hold, 0, len(byID))
-	for _, id := range slices.Sorted(maps.Keys(byID)) {
-		slices.SortFunc(byID[id].Subjects, func(a, b Held) int { return a.Compare(b.Who) })
-		holds = append(holds, byID[id])
+func (k Keeper) List(ctx context.Context) ([]Hold, error) { return k.list(ctx, false) }
+
+// Rejected is List for the changes that have been rejected, and that the sources still ask for.
+func (k Keeper) Rejected(ctx context.Context) ([]Hold, error) { return k.list(ctx, true) }
+
+func (k Keeper) list(ctx context.Context, rejected bool) ([]Hold, error) {
+	byID := listing{rejected: rejected, holds: map[string]Hold{}}
+	err := errors.Join(k.listPeople(ctx, byID), k.listGroups(ctx, byID), k.listLosses(ctx, byID), k.listStaleGroups(ctx, byID))
+	holds := make([]Hold, 0, len(byID.holds))
+	for _, id := range slices.Sorted(maps.Keys(byID.holds)) {
+		slices.SortFunc(byID.holds[id].Subjects, func(a, b Held) int { return a.Compare(b.Who) })
+		holds = append(holds, byID.holds[id])
 	}
 	return holds, err
 }
@@ -57,10 +81,10 @@ func (k Keeper) listPeople(ctx context.Context, byID listing) error {
 		for position, found := range cases {
 			input := found.Input(k.Policies, k.Rows.Clock())
 			for _, request := range plan.Make(input.Expected()).Withheld {
-				if gate := found.Row(request.Key).Value.Gate(request.Source, request.Risk); gate.Hold != "" && request.Key == index[position].ID {
+				if request.Answer.Hold != "" && request.Key == index[position].ID {
 					held := Held{Who: ledger.Identify(input), Change: k.describe(request.Request), Withheld: request}
 					held.Login = cmp.Or(input.Account.Login(), held.Login)
-					byID.add(gate.Hold, held)
+					byID.add(held)
 				}
 			}
 		}
@@ -70,7 +94,10 @@ func (k Keeper) listPeople(ctx context.Context, byID listing) error {
 
 func (k Keeper) describe(request plan.Request) string {
 	change := request.Value
-	if change != string(plan.RemoveSuspends) {
+	if request.Risk == plan.RiskClearing {
+		return "clear " + change
+	}
+	if change != string(plan.RemoveSuspends) || request.Risk == plan.RiskLockout {
 		return change
 	}
 	if request.Risk == plan.RiskGroup {
@@ -82,26 +109,23 @@ func (k Keeper) describe(request plan.Request) string {
 	return change
 }
 
-// Approve opens the gates of a hold, for those who are still in it.
-func (k Keeper) Approve(ctx context.Context, hold Hold) error {
-	wave := Wave{Source: hold.Source, Risk: hold.Risk, Requests: map[string]plan.Request{}}
-	for _, held := range hold.Subjects {
-		wave.Requests[held.Withheld.Key] = held.Withheld.Request
-	}
-	if hold.Risk == plan.RiskMembers {
-		return k.approveLosses(ctx, hold.ID, slices.Collect(maps.Keys(wave.Requests)))
-	}
-	return k.setGates(ctx, wave, func(request plan.Request, old plan.Gate) (plan.Gate, bool) {
-		return plan.Gate{Request: request}, old.Hold == hold.ID
-	})
-}
-
 // Concerns reports whether a hold has any of some people or groups.
 func (h Hold) Concerns(keys []string) bool {
-	return slices.ContainsFunc(h.Subjects, func(held Held) bool {
-		// A loss's key is the group's and the person's.
-		return slices.ContainsFunc(strings.Split(held.Withheld.Key, "\t"), func(key string) bool { return slices.Contains(keys, key) })
-	})
+	return slices.ContainsFunc(h.Subjects, func(held Held) bool { return held.Concerns(keys) })
+}
+
+// Concerns reports whether a change touches any of some people or groups.
+func (h Held) Concerns(keys []string) bool {
+	return h.IsOf(keys) || slices.ContainsFunc(h.Members, func(key string) bool { return slices.Contains(keys, key) })
+}
+
+// IsOf reports whether one of some people or groups is the change's own subject.
+func (h Held) IsOf(keys []string) bool {
+	if isStaleGroup(h.Withheld.Key) {
+		return slices.Contains(keys, h.ExternalID)
+	}
+	// A loss's key is the group's and the person's.
+	return slices.ContainsFunc(strings.Split(h.Withheld.Key, "\t"), func(key string) bool { return slices.Contains(keys, key) })
 }
 
 // Describe says what is held.
@@ -112,8 +136,14 @@ func (h Hold) Describe() string {
 		return fmt.Sprintf("the removal of %s of source %s", words.Count(count, "group", "groups"), h.Source)
 	case plan.RiskMembers:
 		return fmt.Sprintf("the loss of %s of source %s", words.Count(count, "membership", "memberships"), h.Source)
-	case plan.RiskRemoval:
-		return fmt.Sprintf("the removal of %s of source %s", words.People(count), h.Source)
+	case plan.RiskRemoval, plan.RiskReactivation:
+		return fmt.Sprintf("the %s of %s of source %s", h.Risk, words.People(count), h.Source)
+	case plan.RiskLockout:
+		return fmt.Sprintf("the suspension of %s of source %s", words.People(count), h.Source)
+	case plan.RiskClearing:
+		return fmt.Sprintf("the clearing of %s for %s of source %s", h.Subjects[0].Withheld.Value, words.People(count), h.Source)
+	case plan.RiskStale:
+		return fmt.Sprintf("%s of source %s", words.Count(count, "stale change", "stale changes"), h.Source)
 	}
 	return fmt.Sprintf("a %s change for %s of source %s", h.Risk, words.People(count), h.Source)
 }

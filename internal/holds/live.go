@@ -48,17 +48,27 @@ func (k Keeper) DecideLive(ctx context.Context, keys []string) ([]Hold, error) {
 			waves.Add(k.undecided(found)...)
 		}
 	}
-	return k.DecideWaves(ctx, waves)
+	return k.decideWaves(ctx, waves)
 }
 
 func (k Keeper) undecided(found ledger.Case) []plan.Withheld {
-	return slices.DeleteFunc(plan.Make(found.Input(k.Policies, k.Rows.Clock()).Expected()).Withheld, func(request plan.Withheld) bool {
-		return found.Row(request.Key).Value.Gate(request.Source, request.Risk).Request == request.Request
-	})
+	withheld := plan.Make(found.Input(k.Policies, k.Rows.Clock()).Expected()).Withheld
+	return slices.DeleteFunc(withheld, func(request plan.Withheld) bool { return !isUndecided(request) })
 }
 
-// DecideWaves is DecideLive for changes that have been sorted already.
-func (k Keeper) DecideWaves(ctx context.Context, waves Waves) ([]Hold, error) {
+// DecideLiveGroups is DecideLive for the removals of groups, and for what servers that are behind say of groups.
+func (k Keeper) DecideLiveGroups(ctx context.Context, removals []plan.Withheld) ([]Hold, error) {
+	stale, err := k.StaleGroups(ctx)
+	if err != nil {
+		return nil, err
+	}
+	waves := Waves{}
+	waves.Add(removals...)
+	waves.Add(slices.DeleteFunc(stale, func(request plan.Withheld) bool { return !isUndecided(request) })...)
+	return k.decideWaves(ctx, waves)
+}
+
+func (k Keeper) decideWaves(ctx context.Context, waves Waves) ([]Hold, error) {
 	if len(waves) == 0 {
 		return nil, nil
 	}
@@ -78,18 +88,19 @@ func (k Keeper) DecideWaves(ctx context.Context, waves Waves) ([]Hold, error) {
 }
 
 func (k Keeper) decideLive(ctx context.Context, wave Wave, holds []Hold) error {
+	wave, err := k.passHarmless(ctx, wave)
+	if err != nil || len(wave.Requests) == 0 {
+		return err
+	}
+	if wave.Doubt != "" || k.allows(wave) {
+		return k.decide(ctx, wave, k.reason(wave, len(wave.Requests), 0), true)
+	}
 	var tallies table.Record[[]ledger.Tally]
 	if err := table.Load(ctx, k.Rows, ledger.Windows.Into(&tallies, wave.name())); err != nil {
 		return err
 	}
-	count := len(wave.Requests) + recentCount(tallies.Value, k.Rows.Clock())
-	for _, hold := range holds {
-		if hold.Source == wave.Source && hold.Risk == wave.Risk {
-			count += len(hold.Subjects)
-		}
-	}
-	hold, err := k.tripsNow(ctx, wave, count)
-	if err == nil && !hold {
+	reason, err := k.reasonNow(ctx, wave, len(wave.Requests)+recentCount(tallies.Value, k.Rows.Clock()), holds)
+	if err == nil && reason == "" {
 		// Counted before the gates open: a crash in between errs towards holding.
 		err = ledger.Windows.Update(ctx, k.Rows, wave.name(), func(tallies *[]ledger.Tally) {
 			*tallies = withTally(*tallies, len(wave.Requests), k.Rows.Clock())
@@ -98,24 +109,41 @@ func (k Keeper) decideLive(ctx context.Context, wave Wave, holds []Hold) error {
 	if err != nil {
 		return err
 	}
-	return k.decide(ctx, wave, hold, true)
+	return k.decide(ctx, wave, withinTheHour(reason), true)
 }
 
-// tripsNow counts what the source has only until there is enough to pass.
-func (k Keeper) tripsNow(ctx context.Context, wave Wave, count int) (trips bool, err error) {
+func withinTheHour(reason string) string {
+	if reason == "" {
+		return ""
+	}
+	return "counted with the last hour's, " + reason
+}
+
+// reasonNow counts what the source has only until there is enough to pass.
+func (k Keeper) reasonNow(ctx context.Context, wave Wave, count int, holds []Hold) (reason string, err error) {
+	// Changes that come one by one are an administrator's daily work, in a company of any size.
+	if wave.Risk.Ordinary() && len(wave.Requests) == 1 {
+		return k.reason(wave, count, unknownTotal), nil
+	}
+	for _, hold := range holds {
+		if waveOf(hold.Subjects[0].Withheld).name() == wave.name() {
+			count += len(hold.Subjects)
+		}
+	}
 	if count > k.Policies[wave.Source].Guard.MaxRemovals {
-		return true, nil
+		return k.reason(wave, count, 0), nil
 	}
+	var present int
+	passes := func(present int) bool { return k.reason(wave, count, present) == "" }
 	if wave.Risk == plan.RiskGroup {
-		present, err := countUntil(ctx, k.Rows, ledger.Groups, func(group plan.Group) bool { return group.Source == wave.Source && group.Removal == nil },
-			func(present int) bool { return !k.trips(wave, count, present) })
-		return k.trips(wave, count, present), err
+		present, err = countUntil(ctx, k.Rows, ledger.Groups, func(group plan.Group) bool { return group.Source == wave.Source && group.Removal == nil }, passes)
+	} else {
+		present, err = countUntil(ctx, k.Rows, ledger.People, func(person plan.Person) bool {
+			entry := person.Entry(wave.Source)
+			return entry != nil && entry.Present()
+		}, passes)
 	}
-	present, err := countUntil(ctx, k.Rows, ledger.People, func(person plan.Person) bool {
-		entry := person.Entry(wave.Source)
-		return entry != nil && entry.Removal == nil
-	}, func(present int) bool { return !k.trips(wave, count, present) })
-	return k.trips(wave, count, present), err
+	return k.reason(wave, count, present), err
 }
 
 func countUntil[T any](ctx context.Context, rows store.Rows, of table.Of[T], counts func(T) bool, enough func(int) bool) (count int, err error) {

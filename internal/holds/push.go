@@ -14,12 +14,15 @@ import (
 // Admit returns the gate for one pushed change, and adds its counting to the
 // step that stores it. Past the hour's limit, each change gets a hold of its own.
 func (k Keeper) Admit(ctx context.Context, step *store.Step, key string, request plan.Request) (plan.Gate, error) {
-	wave := Wave{Source: request.Source, Risk: request.Risk, Requests: map[string]plan.Request{key: request}}
+	wave := Wave{Source: request.Source, Risk: request.Risk, Requests: map[string]plan.Withheld{key: {Key: key, Request: request}}}
 	count, err := k.tally(ctx, step, wave.name(), 1)
-	if count > k.Policies[request.Source].Guard.MaxRemovals {
-		return plan.Gate{Request: request, Hold: wave.holdID(), Live: true}, err
+	var reason string
+	if !k.allows(wave) {
+		reason = k.Policies[request.Source].Guard.Reason(request.Risk, count, unknownTotal)
 	}
-	return plan.Gate{Request: request}, err
+	gate := k.gate(wave, withinTheHour(reason), true)
+	gate.Request = request
+	return gate, err
 }
 
 // tally adds changes to a window, and returns how many it then has.
@@ -47,9 +50,8 @@ func (k Keeper) AdmitMerged(ctx context.Context, key string) (hold string, err e
 			for _, request := range k.undecided(cases[0]) {
 				if request.Risk == risk {
 					gate, err := k.Admit(ctx, &steps[0], request.Key, request.Request)
-					k.putGate(&steps[0], cases[0].Row(request.Key), gate)
 					hold = cmp.Or(gate.Hold, hold)
-					return steps, err
+					return steps, cmp.Or(err, k.putGate(ctx, &steps[0], cases[0].Row(request.Key), gate))
 				}
 			}
 			return steps, nil

@@ -30,6 +30,9 @@ const (
 	Outage
 )
 
+// SuspendCall is the Call of a suspension's Error.
+const SuspendCall = "suspend the user"
+
 // Error is a failed call or operation.
 type Error struct {
 	Call    string

@@ -102,7 +102,7 @@ func (c *Client) Submit(ctx context.Context, idempotencyKey string, request prot
 	case *idp.UpdateUserRequest:
 		started.call, send = "update the user", bind(c.users.Update, request)
 	case *idp.SuspendUserRequest:
-		started.call, send = "suspend the user", bind(c.users.Suspend, request)
+		started.call, send = SuspendCall, bind(c.users.Suspend, request)
 	case *idp.ReactivateUserRequest:
 		started.call, send = "reactivate the user", bind(c.users.Reactivate, request)
 	case *idp.SetPasswordHashRequest:

@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/idbridge/idbridge/connectors/ldap"
@@ -45,11 +44,40 @@ type Story struct {
 	Pending  []string        `json:"pending"`
 	Failures []ledger.Reason `json:"failures"`
 	Holds    []string        `json:"holds"`
+	// Held has the changes in those holds, and Rejected those that an administrator has refused.
+	Held     []HeldChange `json:"held"`
+	Rejected []HeldChange `json:"rejected"`
 	// Recent is newest first.
 	Recent []plan.Past `json:"recent"`
 
 	// Keys are the ids in each source.
 	Keys []string `json:"-"`
+}
+
+// HeldChange is one change that the guard has kept back.
+type HeldChange struct {
+	Hold   string    `json:"hold"`
+	Kind   plan.Risk `json:"kind"`
+	Change string    `json:"change"`
+	Reason string    `json:"reason"`
+	Since  time.Time `json:"since,omitzero"`
+}
+
+func changesOf(all []holds.Hold, keys []string) []HeldChange {
+	changes := []HeldChange{}
+	for _, hold := range all {
+		for _, held := range hold.Subjects {
+			if !held.Concerns(keys) {
+				continue
+			}
+			change := HeldChange{Hold: hold.ID, Kind: hold.Risk, Change: held.Change, Reason: hold.Reason, Since: hold.Since}
+			if held.Group != "" {
+				change.Change = held.Name() + ": " + held.Change
+			}
+			changes = append(changes, change)
+		}
+	}
+	return changes
 }
 
 // Said is what one source says.
@@ -98,15 +126,15 @@ func (e Explanation) Empty() bool { return len(e.People)+len(e.Groups)+len(e.Uns
 // Explain tells of whoever has a login, an email, an id or a group's name.
 func Explain(ctx context.Context, opened *bridge.Bridge, who string) (Explanation, error) {
 	e := &explainer{Bridge: opened, Explanation: Explanation{People: []Story{}, Groups: []Story{}, Unsynced: []Unsynced{}, Warnings: []string{}}}
-	if domain, name, downLevel := strings.Cut(who, `\`); downLevel && !strings.Contains(domain, "=") {
-		who = name
-	}
-	if who = strings.TrimSpace(who); who == "" {
+	if who = withoutDomain(who); who == "" {
 		return e.Explanation, nil
 	}
 	cases, groups, err := find(ctx, opened, who)
 	if err == nil {
 		e.held, err = opened.Holds().List(ctx)
+	}
+	if err == nil {
+		e.rejected, err = opened.Holds().Rejected(ctx)
 	}
 	for index := 0; err == nil && index < len(cases); index++ {
 		err = e.explainPerson(ctx, cases[index])
@@ -123,8 +151,8 @@ func Explain(ctx context.Context, opened *bridge.Bridge, who string) (Explanatio
 type explainer struct {
 	*bridge.Bridge
 	Explanation
-	held      []holds.Hold
-	cloudDown bool
+	held, rejected []holds.Hold
+	cloudDown      bool
 }
 
 func (e *explainer) locate(ctx context.Context, source *bridge.Source, who string) []ldap.Located {
@@ -173,6 +201,7 @@ func (e *explainer) explainUnknown(ctx context.Context, who string) error {
 func (e *explainer) begin(ctx context.Context, who ledger.Who, workID string, keys []string, recent plan.Recent) (Story, error) {
 	story := Story{Who: who, Keys: keys, Sources: []Said{}, Fields: []Field{}, Pending: []string{}, Holds: []string{}, Recent: append([]plan.Past{}, recent...)}
 	slices.Reverse(story.Recent)
+	story.Held, story.Rejected = changesOf(e.held, keys), changesOf(e.rejected, keys)
 	for _, hold := range e.held {
 		if hold.Concerns(keys) {
 			story.Holds = append(story.Holds, hold.ID)

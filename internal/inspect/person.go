@@ -47,7 +47,7 @@ func (e *explainer) explainPerson(ctx context.Context, found ledger.Case) error 
 	for _, change := range planned.Changes {
 		story.Pending = append(story.Pending, strings.TrimSuffix(string(change.Action)+": "+change.Detail(), ": "))
 	}
-	story.Verdict = verdict(input, planned, story)
+	story.Verdict = verdict(input, planned, story) + heldNote(story)
 
 	groupKeys, err := membership.GroupsOf(ctx, e.Store, e.Policies, keys...)
 	if err != nil {
@@ -64,6 +64,9 @@ func (e *explainer) explainPerson(ctx context.Context, found ledger.Case) error 
 
 func (e *explainer) said(ctx context.Context, key string, entry plan.Entry) Said {
 	said := Said{Source: entry.Source, ID: key, DN: entry.DN, State: e.stateOf(entry.Source, entry.Disabled, entry.Removal), Fields: entry.Fields, Notes: entry.Notes}
+	if len(entry.Locks) > 0 {
+		said.Notes = append(slices.Clone(said.Notes), "disabled by "+strings.Join(entry.Locks, " and "))
+	}
 	switch password := entry.Password; {
 	case password == nil:
 	case password.Unusable != "":
@@ -146,10 +149,26 @@ func verdict(input plan.Input, planned plan.Plan, story Story) string {
 		return "Cannot sign in: suspended, and waiting to be reactivated."
 	case lock != "" && len(story.Holds) > 0:
 		return "Can still sign in, though " + lock + ": the guard holds that."
+	case lock != "" && len(story.Rejected) > 0 && len(planned.Changes) == 0:
+		return "Can still sign in, though " + lock + ": an administrator has rejected that change."
 	case lock != "":
 		return "Can still sign in, though " + lock + ": the suspension has not been made yet."
 	}
 	return passwordVerdict(merged, account)
+}
+
+// heldNote tells that the source says something else by now than what the verdict rests on.
+func heldNote(story Story) string {
+	decides := func(change HeldChange) bool {
+		return change.Kind == plan.RiskReactivation || change.Kind == plan.RiskLockout || change.Kind == plan.RiskStale
+	}
+	switch {
+	case slices.ContainsFunc(story.Held, decides):
+		return " A later read says otherwise, and the guard holds that."
+	case slices.ContainsFunc(story.Rejected, decides):
+		return " A later read says otherwise, and an administrator has rejected that."
+	}
+	return ""
 }
 
 func passwordVerdict(merged *plan.Merged, account plan.Account) string {

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 	"strings"
 	"time"
@@ -11,6 +12,7 @@ import (
 	"github.com/idbridge/idbridge/internal/bridge"
 	"github.com/idbridge/idbridge/internal/ledger"
 	"github.com/idbridge/idbridge/internal/store/table"
+	"github.com/idbridge/idbridge/internal/words"
 	"github.com/idbridge/idbridge/mapping"
 	"github.com/idbridge/idbridge/sync/plan"
 )
@@ -100,4 +102,39 @@ func find(ctx context.Context, opened *bridge.Bridge, who string) ([]ledger.Case
 		// A provider's own id for a user ends their DN.
 		return slices.ContainsFunc([]string{key, entry.Login(), local, entry.Fields[mapping.Email], entry.Fields[mapping.FullName], entry.DN, strings.TrimPrefix(entry.DN, "Users/")}, is)
 	}, is)
+}
+
+// Subjects finds in the store whom each name means, for an answer to a hold.
+func Subjects(ctx context.Context, opened *bridge.Bridge, names []string) ([]bridge.Subject, error) {
+	subjects := make([]bridge.Subject, len(names))
+	for index, name := range names {
+		if withoutDomain(name) == "" {
+			return nil, fmt.Errorf("%w: the name is empty", ErrNotOne)
+		}
+		cases, groups, err := find(ctx, opened, withoutDomain(name))
+		if err != nil {
+			return nil, err
+		}
+		subjects[index].Name = name
+		logins := map[string]bool{}
+		for _, found := range cases {
+			subjects[index].Keys = append(subjects[index].Keys, table.IDs(found.Rows())...)
+			logins[mapping.FoldLogin(ledger.Identify(found.Input(opened.Policies, time.Time{})).Login)] = true
+		}
+		if len(logins) > 1 {
+			return nil, fmt.Errorf("%w: %s is %s; give a login or an id", ErrNotOne, name, words.People(len(cases)))
+		}
+		for _, found := range groups {
+			subjects[index].Keys = append(subjects[index].Keys, found.Group.ID)
+		}
+	}
+	return subjects, nil
+}
+
+// withoutDomain turns CORP\name into name.
+func withoutDomain(who string) string {
+	if domain, name, downLevel := strings.Cut(who, `\`); downLevel && !strings.Contains(domain, "=") {
+		who = name
+	}
+	return strings.TrimSpace(who)
 }

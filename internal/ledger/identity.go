@@ -10,8 +10,10 @@ import (
 	"github.com/idbridge/idbridge/internal/store/table"
 )
 
-// format is the version of the tables and of their rows' JSON.
-const format = 1
+// format is the version of the tables and of their rows' JSON. Format 2 only adds
+// to format 1, so Own migrates a store by marking it, and the next read fills in
+// the rest. The mark keeps out older releases, which would ignore what is held.
+const format = 2
 
 const (
 	meta       table.Of[Identity] = "meta"

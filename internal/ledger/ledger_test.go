@@ -27,7 +27,7 @@ func TestAStoreHasOneOwner(t *testing.T) {
 	testbed.Fails(t, Own(ctx, rows, "other", "key"), "belongs to user pool pool, not other")
 	testbed.Fails(t, Own(ctx, rows, "pool", "other"), "another key")
 	testbed.Must(t, meta.Update(ctx, rows, identityID, func(identity *Identity) { identity.Format++ }))
-	testbed.Fails(t, Own(ctx, rows, "pool", "key"), "has format 2", "upgrade")
+	testbed.Fails(t, Own(ctx, rows, "pool", "key"), "has format 3", "upgrade")
 }
 
 // skewed is a store whose clock runs ahead.

@@ -38,6 +38,9 @@ func Prune(ctx context.Context, rows store.Rows, policies plan.Policies) error {
 		_, configured := policies[source]
 		return !configured
 	}
+	longGone := func(last table.Record[LastRevision], _ *store.Step) (bool, error) {
+		return !last.Value.Gone.IsZero() && now.Sub(last.Value.Gone) > keepDeparted, nil
+	}
 	return errors.Join(
 		prune(ctx, rows, Accounts, func(account table.Record[plan.Account], step *store.Step) (bool, error) {
 			People.Expect(step, table.Record[plan.Person]{ID: account.ID}) // the step fails for somebody who exists
@@ -57,6 +60,11 @@ func Prune(ctx context.Context, rows store.Rows, policies plan.Policies) error {
 		prune(ctx, rows, Windows, func(window table.Record[[]Tally], _ *store.Step) (bool, error) {
 			return !slices.ContainsFunc(window.Value, func(tally Tally) bool { return now.Sub(tally.At) < 24*time.Hour }), nil
 		}),
+		prune(ctx, rows, Departures, longGone), prune(ctx, rows, GroupRevisions, longGone),
+		prune(ctx, rows, StaleGroups, func(stale table.Record[StaleGroup], _ *store.Step) (bool, error) {
+			return !policies[stale.Value.Source].Groups, nil
+		}),
+		prune(ctx, rows, Watermarks, func(mark table.Record[Watermark], _ *store.Step) (bool, error) { return unconfigured(mark.ID), nil }),
 		traces.Clear(ctx, rows, nil),
 		prune(ctx, rows, Histories, func(history table.Record[History], _ *store.Step) (bool, error) { return unconfigured(history.ID), nil }),
 		prune(ctx, rows, Cursors, func(cursor table.Record[Cursor], _ *store.Step) (bool, error) { return unconfigured(cursor.ID), nil }),

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/idbridge/idbridge/internal/ledger"
 	"github.com/idbridge/idbridge/internal/store"
@@ -28,9 +29,12 @@ type Loss struct {
 	ledger.Who
 	// Key is the person's. The group's is Who.ExternalID.
 	Key string `json:"key"`
-	// Hold and Live are as in plan.Gate.
-	Hold string `json:"hold,omitempty"`
-	Live bool   `json:"live,omitempty"`
+	// The rest are as in plan.Gate.
+	Hold     string    `json:"hold,omitempty"`
+	Live     bool      `json:"live,omitempty"`
+	Reason   string    `json:"reason,omitempty"`
+	Since    time.Time `json:"since,omitzero"`
+	Rejected bool      `json:"rejected,omitempty"`
 }
 
 // LossID returns the id in Losses for the keys of a group and a person.

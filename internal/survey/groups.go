@@ -13,7 +13,6 @@ import (
 	"github.com/idbridge/idbridge/internal/store"
 	"github.com/idbridge/idbridge/internal/store/table"
 	"github.com/idbridge/idbridge/mapping"
-	"github.com/idbridge/idbridge/sync/plan"
 )
 
 // surveyGroups puts the run's losses of groups and members to the guard, and
@@ -126,7 +125,7 @@ func (s *surveyor) guardGroups(ctx context.Context, source string, cases []ledge
 	var losses []holds.GroupLosses
 	for _, found := range cases {
 		if group := found.Group.Value; group.Withheld() {
-			removals.Add(plan.Withheld{Key: found.Group.ID, Request: group.Request()})
+			removals.Add(group.Awaiting(found.Group.ID))
 		} else if group.Removal == nil {
 			lost, err := s.compareMembers(ctx, found, inPool[found.Group.ID])
 			if err != nil {
@@ -169,8 +168,10 @@ func (s *surveyor) compareMembers(ctx context.Context, found ledger.GroupCase, i
 			case membership.Add, membership.Wait:
 				after++
 			case membership.Ask:
-				lost.Losses = append(lost.Losses, verdict.Loss.Value)
-				after--
+				if !verdict.Loss.Value.Rejected {
+					lost.Losses = append(lost.Losses, verdict.Loss.Value)
+					after--
+				}
 			case membership.Remove:
 				after--
 			}

@@ -117,14 +117,24 @@ func (s *surveyor) compare(step *store.Step, user *idp.User, found ledger.Case) 
 	switch {
 	case account.Intent != nil, account.ID == "" && input.Merged() == nil:
 	case account.ID == "" && atRest:
+		input = meetAccount(step, found, input, listed)
 		input.Account = account.Observed(listed, input.Now)
 		changes = append(changes, ledger.AccountChange{Step: step, Old: found.Account, New: input.Account})
 	case !atRest || !account.Equal(listed):
 		input.Account = account.Observed(listed, input.Now)
 		changes = append(changes, doubt(step, found.Account))
 	}
-	s.review(step, input)
+	s.review(step, input, plan.PoolUser{})
 	return changes
+}
+
+// meetAccount has the guard count the fields that a person's first sync would empty in a user who exists already.
+func meetAccount(step *store.Step, found ledger.Case, input plan.Input, user plan.PoolUser) plan.Input {
+	if person, differs := input.MeetingAccount(user); differs {
+		input.Person = person
+		ledger.PutPerson(step, found.Person, person)
+	}
+	return input
 }
 
 // claim makes an orphan into somebody whom the claiming source has removed.
@@ -137,6 +147,9 @@ func (s *surveyor) noteStranger(step *store.Step, stranger plan.Stranger) {
 	login := mapping.FoldLogin(stranger.Login())
 	if old := s.strangers[login]; !old.Equal(stranger.PoolUser) || old.ExternalID != stranger.ExternalID {
 		ledger.Strangers.Put(step, login, stranger)
+	}
+	if s.adoptable != nil && stranger.ExternalID == "" {
+		s.adoptable[login] = stranger.PoolUser
 	}
 	if delete(s.strangers, login); stranger.ExternalID != "" && (len(s.FirstContact) > 0 || s.Unread != "") {
 		s.foreign.Put(login, stranger.ExternalID)

@@ -80,6 +80,8 @@ type Report struct {
 	OrphanGroups []string `json:"orphan_groups,omitempty"`
 	// Quotas tell of the default quotas that the run would pass.
 	Quotas []string `json:"-"`
+	// Stopped says why some sources were left out of the survey. The others went ahead.
+	Stopped *StoppedError `json:"-"`
 	// Queued counts by source the people who need attention.
 	Queued map[string]int `json:"-"`
 }
@@ -98,6 +100,8 @@ type surveyor struct {
 	listed ledger.Digests[struct{}]
 	// strangers holds those of the last survey, until they are seen again.
 	strangers map[string]plan.Stranger
+	// adoptable has the users without an external id, by folded login. It is nil unless a source adopts.
+	adoptable map[string]plan.PoolUser
 	// wanted maps each login to the first newcomer who wants it.
 	wanted  ledger.Digests[string]
 	present map[string]int
@@ -115,6 +119,11 @@ func Run(ctx context.Context, options Options) (Report, error) {
 		Options: options, report: Report{Orphans: []Orphan{}, ForeignDomains: map[string]int{}, Queued: map[string]int{}},
 		listed: ledger.NewDigests[struct{}](), wanted: ledger.NewDigests[string](), foreign: ledger.NewDigests[string](),
 		present: map[string]int{}, waves: holds.Waves{},
+	}
+	for _, policy := range options.Policies {
+		if policy.Adopt {
+			s.adoptable = map[string]plan.PoolUser{}
+		}
 	}
 	for _, phase := range []func(context.Context) error{s.join, s.listPool, s.checkTakeOver, s.noteUnread, s.findUnlisted, s.chooseWave, s.retryFailures, s.applyGuard, s.surveyGroups} {
 		if err := phase(ctx); err != nil {
@@ -156,8 +165,8 @@ func (s *surveyor) warnOfQuota(what string, quota, before, after int) {
 }
 
 // review plans for one person on the best knowledge that there is, and adds
-// them to the step's work if they need any.
-func (s *surveyor) review(step *store.Step, input plan.Input) {
+// them to the step's work if they need any. Adoptable is the user that they would take over, if any.
+func (s *surveyor) review(step *store.Step, input plan.Input, adoptable plan.PoolUser) {
 	entry := input.Merged()
 	if entry == nil {
 		return
@@ -165,7 +174,7 @@ func (s *surveyor) review(step *store.Step, input plan.Input) {
 	var source string
 	for _, voice := range slices.Backward(entry.Voices) {
 		if s.inRun(voice.Source) {
-			if source = voice.Source; voice.Removal == nil {
+			if source = voice.Source; voice.Present() {
 				s.present[source]++
 			}
 		}
@@ -176,6 +185,11 @@ func (s *surveyor) review(step *store.Step, input plan.Input) {
 	planned := plan.Make(input)
 	if input.Account.Intent != nil || input.Account.Unsure {
 		planned.Withheld = plan.Make(input.Expected()).Withheld
+	}
+	if adoptable.ID != "" {
+		adopted := input
+		adopted.Account = plan.Account{PoolUser: adoptable}
+		planned.Withheld = plan.Make(adopted).Withheld
 	}
 	s.waves.Add(planned.Withheld...)
 	if planned.StaysSuspended {
@@ -225,6 +239,11 @@ func (s *surveyor) retryFailures(ctx context.Context) error {
 
 func (s *surveyor) applyGuard(ctx context.Context) error {
 	keeper := holds.Keeper{Rows: s.Rows, Policies: s.Policies}
+	stale, err := keeper.StaleGroups(ctx)
+	if err != nil {
+		return err
+	}
+	s.waves.Add(stale...)
 	for _, wave := range s.waves {
 		// After an incomplete read, those marked earlier may be back unseen.
 		if !s.inRun(wave.Source) || wave.Risk == plan.RiskRemoval && !s.Complete[wave.Source] {

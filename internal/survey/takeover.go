@@ -3,7 +3,9 @@ package survey
 import (
 	"context"
 	"fmt"
+	"maps"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/idbridge/idbridge/internal/ledger"
@@ -76,10 +78,23 @@ func (s *surveyor) checkTakeOver(ctx context.Context) error {
 	if err := s.noteStopped(ctx, stopped); err != nil {
 		return err
 	}
-	return fmt.Errorf("nothing was changed, since the pool has %s with our logins, and no user's external id is one of ours in any spelling: %s; "+
+	for source := range stopped {
+		delete(s.Complete, source)
+		delete(s.GroupsComplete, source)
+	}
+	s.report.Stopped = &StoppedError{Sources: stopped, Err: fmt.Errorf("nothing was changed for source %s, since the pool has %s with our logins, and no user's external id is one of ours in any spelling: %s; "+
 		"set mapping.external_id to the attribute that their ids came from, or, if they are other people, rename them or leave those logins out of scope",
-		words.Count(count, "external user", "external users"), example)
+		strings.Join(slices.Sorted(maps.Keys(stopped)), " and "), words.Count(count, "external user", "external users"), example)}
+	return nil
 }
+
+// StoppedError reports the sources whose first run has been stopped.
+type StoppedError struct {
+	Sources map[string]bool
+	Err     error
+}
+
+func (e *StoppedError) Error() string { return e.Err.Error() }
 
 // noteStopped tells the workers, whom a watch goes on feeding, which of the run's sources must create nobody.
 func (s *surveyor) noteStopped(ctx context.Context, stopped map[string]bool) error {

@@ -58,6 +58,7 @@ func (s *surveyor) compareUnlisted(ctx context.Context, people []table.Record[pl
 	var changes []ledger.AccountChange
 	for index, found := range cases {
 		account, input := found.Account, found.Input(s.Policies, s.Rows.Clock())
+		var adoptable plan.PoolUser
 		switch userID := existing[account.ID]; {
 		case account.Value.Intent != nil:
 		case account.Value.ID != "":
@@ -76,10 +77,21 @@ func (s *surveyor) compareUnlisted(ctx context.Context, people []table.Record[pl
 			if err := s.noteRivals(ctx, input); err != nil {
 				return err
 			}
+			if adoptable = s.adoptableBy(input); adoptable.ID != "" {
+				input = meetAccount(&steps[index], found, input, adoptable)
+			}
 		}
-		s.review(&steps[index], input)
+		s.review(&steps[index], input, adoptable)
 	}
 	return s.commit(ctx, keys, steps, changes)
+}
+
+// adoptableBy returns the unmanaged user that a newcomer would take over, or the zero user.
+func (s *surveyor) adoptableBy(input plan.Input) plan.PoolUser {
+	if len(s.adoptable) == 0 || input.Merged() == nil || !s.Policies[input.Merged().Source].Adopt {
+		return plan.PoolUser{}
+	}
+	return s.adoptable[plan.WantedLogin(input)]
 }
 
 // noteRivals puts newcomers who want one login on its waiting list, so that

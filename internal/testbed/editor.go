@@ -33,6 +33,8 @@ func (e *Editor) connection() *ldap.Conn {
 	return conn
 }
 
+func (e *Editor) reconnect() { e.conn = nil }
+
 // Add creates an entry.
 func (e *Editor) Add(dn string, attributes Attributes) {
 	e.t.Helper()

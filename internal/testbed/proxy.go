@@ -12,6 +12,7 @@ import (
 // Proxy passes connections on to a server, and can cut them short.
 type Proxy struct {
 	Address string
+	target  atomic.Pointer[string]
 	limit   atomic.Int64
 	// open holds the clients' connections.
 	open sync.Map
@@ -22,6 +23,7 @@ func StartProxy(t testing.TB, target string) *Proxy {
 	t.Helper()
 	listener := Listen(t)
 	proxy := &Proxy{Address: listener.Addr().String()}
+	proxy.target.Store(&target)
 	proxy.CutAfter(math.MaxInt64)
 	go func() {
 		for {
@@ -33,7 +35,7 @@ func StartProxy(t testing.TB, target string) *Proxy {
 				proxy.open.Store(client, nil)
 				defer proxy.open.Delete(client)
 				defer func() { _ = client.Close() }()
-				server, err := (&net.Dialer{}).DialContext(t.Context(), "tcp", target)
+				server, err := (&net.Dialer{}).DialContext(t.Context(), "tcp", *proxy.target.Load())
 				if err != nil {
 					return
 				}
@@ -56,4 +58,10 @@ func (p *Proxy) CutAll() {
 	for client := range p.open.Range {
 		_ = client.(net.Conn).Close()
 	}
+}
+
+// Redirect ends the connections that are open now, and passes later ones on to another server.
+func (p *Proxy) Redirect(target string) {
+	p.target.Store(&target)
+	p.CutAll()
 }

@@ -14,7 +14,7 @@ const (
 	DomainDN = "DC=corp,DC=example"
 	Realm    = "corp.example"
 	// SambaURL is fixed, as are a controller's other ports, so the caller needs
-	// a network namespace of its own and can run one controller at a time.
+	// a network namespace of its own and can run one domain at a time.
 	SambaURL = "ldaps://127.0.0.1"
 )
 
@@ -29,38 +29,85 @@ type Samba struct {
 	*Server
 	*Editor
 	Certificates
-	folder string
+	folder, host string
 }
 
 // StartSamba provisions a domain and starts its controller. It needs root.
 func StartSamba(t testing.TB) Samba {
 	t.Helper()
 	folder := shortTempDir(t)
-	samba := Samba{Certificates: NewCertificates(t), folder: folder}
+	samba := Samba{Certificates: NewCertificates(t), folder: folder, host: "127.0.0.1"}
 
 	args := []string{
 		"domain", "provision", "--targetdir=" + folder, "--configfile=" + WriteFile(t, folder, "smb.conf", ""),
 		"--server-role=dc", "--dns-backend=NONE", "--realm=" + Realm, "--domain=CORP", "--host-name=dc1", "--adminpass=" + BindPassword,
 	}
+	runTool(t, "samba-tool", append(args, samba.options()...)...)
+	return samba.start(t)
+}
+
+func (s Samba) options() (args []string) {
 	for _, option := range []string{
-		"server services = rpc, ldap, kdc", "interfaces = 127.0.0.1", "bind interfaces only = yes",
-		"pid directory = " + folder, "ncalrpc dir = " + folder + "/ncalrpc", "log file = " + folder + "/log",
-		"winbindd socket directory = " + folder + "/winbindd", "ntp signd socket directory = " + folder + "/ntp",
+		"server services = rpc, ldap, kdc", "interfaces = " + s.host + "/8", "bind interfaces only = yes",
+		"pid directory = " + s.folder, "ncalrpc dir = " + s.folder + "/ncalrpc", "log file = " + s.folder + "/log",
+		"winbindd socket directory = " + s.folder + "/winbindd", "ntp signd socket directory = " + s.folder + "/ntp",
 		"ldap server require strong auth = allow_sasl_over_tls",
-		"tls cafile = " + samba.CAFile, "tls certfile = " + samba.CertFile, "tls keyfile = " + samba.KeyFile,
+		"tls cafile = " + s.CAFile, "tls certfile = " + s.CertFile, "tls keyfile = " + s.KeyFile,
 	} {
 		args = append(args, "--option="+option)
 	}
-	runTool(t, "samba-tool", args...)
+	return args
+}
 
-	samba.Server = startServer(t, []string{"127.0.0.1:636", "127.0.0.1:135"}, "samba", "-i", "-M", "single", "-s", samba.configFile())
-	return samba.For(t)
+func (s Samba) start(t testing.TB) Samba {
+	t.Helper()
+	args := append([]string{"-i", "-M", "single", "-s", s.configFile()}, s.options()...)
+	s.Server = startServer(t, []string{s.host + ":636", s.host + ":135"}, "samba", args...)
+	return s.For(t)
+}
+
+// asAdministrator are the arguments with which samba-tool signs in to another controller.
+var asAdministrator = []string{"--use-kerberos=off", `--username=CORP\Administrator%` + BindPassword}
+
+// Join adds a second controller to the domain, on 127.0.0.2. It replicates only when it is told to.
+func (s Samba) Join() Samba {
+	t := s.Server.t
+	t.Helper()
+	second := Samba{Certificates: s.Certificates, folder: shortTempDir(t), host: "127.0.0.2"}
+	runTool(t, "samba-tool", slices.Concat([]string{
+		"domain", "join", Realm, "DC", "--server=" + s.host, "--site=Default-First-Site-Name", "--dns-backend=NONE", "--option=netbios name = DC2",
+		"--targetdir=" + second.folder, "--configfile=" + WriteFile(t, second.folder, "smb.conf", ""),
+	}, asAdministrator, second.options())...)
+	return second.start(t)
+}
+
+// ReplicateFrom has the controller fetch another's changes.
+func (s Samba) ReplicateFrom(other Samba) {
+	s.Server.t.Helper()
+	runTool(s.Server.t, "samba-tool", append([]string{"drs", "replicate", "DC2", other.host, DomainDN, "--local", "--configfile=" + s.configFile()}, asAdministrator...)...)
+}
+
+// Backup copies the controller's files, and returns a function that puts them back, as a snapshot of its machine would.
+func (s Samba) Backup() (restore func()) {
+	t := s.Server.t
+	t.Helper()
+	saved, files := shortTempDir(t), filepath.Join(s.folder, "private")
+	s.Stop()
+	runTool(t, "cp", "-a", files+"/.", saved)
+	s.Start()
+	s.Editor.reconnect()
+	return func() {
+		s.Stop()
+		runTool(t, "cp", "-a", "--remove-destination", saved+"/.", files)
+		s.Start()
+		s.Editor.reconnect()
+	}
 }
 
 // For returns the controller as a subtest uses it.
 func (s Samba) For(t testing.TB) Samba {
 	s.Server.t = t
-	s.Editor = &Editor{t: t, url: SambaURL, caFile: s.CAFile, user: "Administrator@" + Realm, password: BindPassword}
+	s.Editor = &Editor{t: t, url: "ldaps://" + s.host, caFile: s.CAFile, user: "Administrator@" + Realm, password: BindPassword}
 	return s
 }
 
@@ -92,17 +139,31 @@ func quotedUTF16(password string) string { return encodeUTF16(binary.LittleEndia
 // Grant gives an account extended rights on the domain.
 func (s Samba) Grant(dn string, rights ...string) {
 	s.Server.t.Helper()
-	sid := []byte(s.Get(dn, "objectSid"))
+	s.addAccessRules(DomainDN, "OA;;CR", dn, rights)
+}
+
+// AccountExpiresID is the schema's id of accountExpires.
+const AccountExpiresID = "bf967915-0de6-11d0-a285-00aa003049e2"
+
+// Hide keeps an account from reading some attributes of an entry.
+func (s Samba) Hide(entry, account string, attributeIDs ...string) {
+	s.Server.t.Helper()
+	s.addAccessRules(entry, "OD;;RP", account, attributeIDs)
+}
+
+func (s Samba) addAccessRules(entry, kind, account string, ids []string) {
+	s.Server.t.Helper()
+	sid := []byte(s.Get(account, "objectSid"))
 	text := "S-1-5"
 	for part := range slices.Chunk(sid[8:], 4) {
 		text += fmt.Sprintf("-%d", binary.LittleEndian.Uint32(part))
 	}
 	var entries strings.Builder
-	for _, right := range rights {
-		fmt.Fprintf(&entries, "(OA;;CR;%s;;%s)", right, text)
+	for _, id := range ids {
+		fmt.Fprintf(&entries, "(%s;%s;;%s)", kind, id, text)
 	}
 	runTool(s.Server.t, "samba-tool", "dsacl", "set", "--configfile="+s.configFile(), "-H", filepath.Join(s.folder, "private", "sam.ldb"),
-		"--objectdn="+DomainDN, "--sddl="+entries.String())
+		"--objectdn="+entry, "--sddl="+entries.String())
 }
 
 // Keytab exports an account's keys, and makes 127.0.0.1 one of the controller's names.

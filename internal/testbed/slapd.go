@@ -2,6 +2,10 @@ package testbed
 
 import (
 	"fmt"
+	"os"
+	"path/filepath"
+	"regexp"
+	"strings"
 	"testing"
 )
 
@@ -22,6 +26,8 @@ type SlapdOptions struct {
 	Entries string
 	// Settings are more lines for the database's section, ahead of the default access rule.
 	Settings string
+	// Sibling, if set, is a server whose certificate this one shares, and whose entries it starts with.
+	Sibling *Slapd
 }
 
 // SyncProvider is the setting that turns syncrepl on.
@@ -36,11 +42,13 @@ type Slapd struct {
 	Address, TLSAddress string
 	// ConfigFile is what slapcat needs.
 	ConfigFile string
+	folder     string
 }
 
 // The attributes of other servers that tests need, under their real identifiers.
 const extraSchema = `
 attributetype ( 1.3.6.1.4.1.7165.2.1.25 NAME 'sambaNTPassword' SYNTAX 1.3.6.1.4.1.1466.115.121.1.26 SINGLE-VALUE )
+attributetype ( 1.3.6.1.4.1.7165.2.1.26 NAME 'sambaAcctFlags' SYNTAX 1.3.6.1.4.1.1466.115.121.1.26 SINGLE-VALUE )
 attributetype ( 2.16.840.1.113730.3.1.610 NAME 'nsAccountLock' SYNTAX 1.3.6.1.4.1.1466.115.121.1.15 SINGLE-VALUE )
 `
 
@@ -48,7 +56,10 @@ attributetype ( 2.16.840.1.113730.3.1.610 NAME 'nsAccountLock' SYNTAX 1.3.6.1.4.
 func StartSlapd(t testing.TB, options SlapdOptions) Slapd {
 	t.Helper()
 	folder := t.TempDir()
-	slapd := Slapd{Certificates: NewCertificates(t), Address: FreeAddress(t), TLSAddress: FreeAddress(t)}
+	slapd := Slapd{Certificates: NewCertificates(t), Address: FreeAddress(t), TLSAddress: FreeAddress(t), folder: folder}
+	if options.Sibling != nil {
+		slapd.Certificates = options.Sibling.Certificates
+	}
 	slapd.ConfigFile = WriteFile(t, folder, "slapd.conf", fmt.Sprintf(`
 include /etc/ldap/schema/core.schema
 include /etc/ldap/schema/cosine.schema
@@ -74,6 +85,7 @@ rootpw %s
 index objectClass,entryUUID,entryCSN eq
 limits dn.exact=%q size=unlimited time=unlimited
 %s
+# more access rules
 access to * by users read by anonymous auth
 `, extraSchema, slapd.CertFile, slapd.KeyFile, folder, Suffix, BindPassword, ReaderDN, options.Settings, slapd.CAFile))
 
@@ -84,7 +96,11 @@ access to * by users read by anonymous auth
 	for _, name := range []string{"reader", "limited"} {
 		layout += fmt.Sprintf("dn: cn=%s,%s\nobjectClass: person\ncn: %[1]s\nsn: %[1]s\nuserPassword: %[3]s\n\n", name, Suffix, BindPassword)
 	}
-	runTool(t, "slapadd", "-q", "-w", "-f", slapd.ConfigFile, "-l", WriteFile(t, folder, "load.ldif", layout+options.Entries))
+	load := WriteFile(t, folder, "load.ldif", layout+options.Entries)
+	if options.Sibling != nil {
+		options.Sibling.Export(load)
+	}
+	runTool(t, "slapadd", "-q", "-w", "-f", slapd.ConfigFile, "-l", load)
 
 	slapd.Server = startServer(t, []string{slapd.Address, slapd.TLSAddress},
 		"slapd", "-d", "0", "-f", slapd.ConfigFile, "-h", "ldap://"+slapd.Address+" ldaps://"+slapd.TLSAddress)
@@ -96,4 +112,35 @@ access to * by users read by anonymous auth
 func (s Slapd) Export(path string) {
 	s.Server.t.Helper()
 	runTool(s.Server.t, "slapcat", "-f", s.ConfigFile, "-l", path)
+}
+
+// Restore restarts the server with the entries of an export in place of its own.
+func (s Slapd) Restore(path string) {
+	s.Server.t.Helper()
+	s.Stop()
+	Must(s.Server.t, os.Remove(filepath.Join(s.folder, "data.mdb")))
+	runTool(s.Server.t, "slapadd", "-q", "-f", s.ConfigFile, "-l", path)
+	s.Start()
+	s.Editor.reconnect()
+}
+
+// Hide restarts the server with some attributes, and no others, hidden from all but its administrator.
+func (s Slapd) Hide(attributes ...string) {
+	s.Server.t.Helper()
+	config, err := os.ReadFile(s.ConfigFile)
+	Must(s.Server.t, err)
+	rules := "# more access rules\n"
+	if len(attributes) > 0 {
+		rules += "access to attrs=" + strings.Join(attributes, ",") + " by * none\n"
+	}
+	s.Stop()
+	WriteFile(s.Server.t, s.folder, "slapd.conf", regexp.MustCompile(`# more access rules\n(.* by \* none\n)?`).ReplaceAllString(string(config), rules))
+	s.Start()
+	s.Editor.reconnect()
+}
+
+// ReplicaOf is the setting that has a server follow the one at an address.
+func ReplicaOf(address string) string {
+	return fmt.Sprintf(`syncrepl rid=1 provider=ldap://%s type=refreshAndPersist retry="1 +" searchbase=%q bindmethod=simple binddn="cn=admin,%s" credentials=%s
+%s`, address, Suffix, Suffix, BindPassword, SyncProvider)
 }

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"maps"
-	"reflect"
 	"slices"
 	"strings"
 
@@ -43,11 +42,12 @@ type fullRead struct {
 	since  int64
 	// seen maps each id to a digest of its DN.
 	seen ledger.Digests[uint64]
-	// idless holds the DNs of entries without an id, which may be people we
-	// know, and whether each is disabled.
-	idless   map[string]bool
-	unseen   []string
-	outdated []connectors.Ref
+	// idless holds by DN the entries without an id, which may be people we
+	// know. Only those that lock somebody out are kept whole.
+	idless     map[string]*plan.Entry
+	outdated   []connectors.Ref
+	lag        *lagCheck
+	attributes AttributeCounts
 }
 
 // ReadAll reads the whole source. Its error is the store's; a fault of the
@@ -57,28 +57,56 @@ func (s Reader) ReadAll(ctx context.Context, rows store.Data, progress func(peop
 	if err != nil {
 		return Report{}, err
 	}
+	asking, lag, err := s.checkLag(ctx, rows)
+	if err != nil {
+		return Report{}, err
+	}
 	read := &fullRead{
 		recorder: recorder{Reader: s, rows: rows}, report: Report{Unusable: map[string]int{}}, since: since,
-		seen: ledger.NewDigests[uint64](), idless: map[string]bool{}, unseen: s.Mapper.CustomAttributes(),
+		seen: ledger.NewDigests[uint64](), idless: map[string]*plan.Entry{}, lag: lag,
 	}
-	err = read.readPages(ctx, progress)
-	if err == nil && (read.report.Incomplete == nil || read.counts.People > 0) {
+	if err = read.readPages(asking, progress); err == nil {
+		err = lag.save(ctx, rows, false)
+	}
+	// Even a read that has shown nobody leaves those whom we know to be looked up, as they may be disabled.
+	if err == nil && !errors.Is(read.report.Incomplete, connectors.ErrUnreachable) {
 		err = read.settleAbsent(ctx)
 	}
 	if incomplete, ok := errors.AsType[*incompleteError](err); ok {
 		read.report.Incomplete, err = cmp.Or(read.report.Incomplete, incomplete.Err), nil
 	}
-	if read.report.Incomplete == nil && read.counts.People > 0 {
-		for _, name := range read.unseen {
-			read.report.Warnings = append(read.report.Warnings,
-				fmt.Sprintf("no entry has the mapped attribute %s; check its spelling, and that the bind account may read it", name))
-		}
-	}
-	read.report.Counts = read.counts
+	read.report.Incomplete, read.report.Counts = cmp.Or(read.report.Incomplete, read.absences.err), read.counts
 	if s.GroupMapper != nil && err == nil && (read.report.Incomplete == nil || read.counts.People > 0) {
 		err = s.readGroups(ctx, rows, &read.report)
 	}
+	if err == nil {
+		err = read.conclude(ctx)
+	}
 	return read.report, cmp.Or(ctx.Err(), err)
+}
+
+// conclude draws what follows from the read as a whole.
+func (f *fullRead) conclude(ctx context.Context) error {
+	if err := f.doubtLostAttributes(ctx, f.lag.stored.Value.Attributes, f.attributes); err != nil || f.report.Incomplete != nil {
+		return err
+	}
+	findings, err := f.Review(ctx, f.attributes, f.Uses)
+	if err != nil {
+		f.report.Warnings = append(f.report.Warnings, "the attributes could not be tested: "+err.Error())
+	}
+	for _, finding := range findings {
+		f.report.Warnings = append(f.report.Warnings, finding.Cause+"; "+finding.Cure)
+	}
+	staleGroups, err := f.anyStaleGroup(ctx, f.rows, false)
+	if err != nil {
+		return err
+	}
+	lag, err := f.lag.conclude(ctx, f.rows, f.attributes.counts, len(f.stale) > 0 || staleGroups && f.GroupMapper != nil || f.report.GroupsIncomplete != nil)
+	if lag != nil {
+		f.report.Warnings = append(f.report.Warnings, fmt.Sprintf(
+			"%s lacks changes that were read before; until it has caught up, only lock-outs and changes that are provably newer apply", lag.Server))
+	}
+	return err
 }
 
 func (f *fullRead) readPages(ctx context.Context, progress func(int)) error {
@@ -114,7 +142,7 @@ func (f *fullRead) readPages(ctx context.Context, progress func(int)) error {
 }
 
 func (f *fullRead) recordPage(ctx context.Context, page []connectors.Entry) error {
-	seen := evidence{sightings: make(map[string]sighting, len(page)), since: f.since, paged: true}
+	seen := evidence{sightings: make(map[string]sighting, len(page)), since: f.since, paged: true, lag: f.lag}
 	ids := make([]string, 0, len(page))
 	for _, found := range page {
 		if !f.admit(found) {
@@ -127,7 +155,7 @@ func (f *fullRead) recordPage(ctx context.Context, page []connectors.Entry) erro
 		if found.Password != nil && found.Password.Unusable != "" {
 			f.report.Unusable[found.Password.Unusable]++
 		}
-		f.unseen = slices.DeleteFunc(f.unseen, func(name string) bool { return found.Value(strings.ToLower(name)) != "" })
+		f.attributes.Add(found)
 	}
 	f.counts.People += len(ids)
 	outdated, err := f.record(ctx, ids, seen)
@@ -142,7 +170,7 @@ func (f *fullRead) warnIfPartial(ctx context.Context, found connectors.Entry) er
 	}
 	var known table.Record[plan.Person]
 	err := table.Load(ctx, f.rows, ledger.People.Into(&known, found.ID))
-	if old := known.Value.Entry(f.Name); old != nil && !reflect.DeepEqual(*old, f.sight(found).entry) {
+	if old := known.Value.Entry(f.Name); old != nil && !onlyStampsDiffer(*old, f.sight(found).entry) {
 		f.report.Warnings = append(f.report.Warnings, partialWarning(found.DN))
 	}
 	return err
@@ -162,7 +190,10 @@ func (f *fullRead) admit(found connectors.Entry) bool {
 	case found.ID == "" && repeatedIdless, repeated && earlierDN == f.seen.Digest(dn):
 		return false
 	case found.ID == "":
-		f.idless[dn] = found.Disabled
+		f.idless[dn] = nil
+		if entry := f.sight(found).entry; entry.Disabled || entry.Fields.Expired(f.rows.Clock()) && !found.Partial {
+			f.idless[dn] = &entry
+		}
 		problem = withoutID
 	case repeated:
 		problem = repeatedID(found.ID)
@@ -193,17 +224,17 @@ func (r *Report) fail(who ledger.Who, problem mapping.Problem) {
 func (f *fullRead) settleAbsent(ctx context.Context) error {
 	complete, doubtful := f.report.Incomplete == nil, f.outdated
 	var lockedOut []string
-	unkeyed := evidence{sightings: map[string]sighting{}, since: f.since}
+	unkeyed := evidence{sightings: map[string]sighting{}, since: f.since, lag: f.lag}
 	err := ledger.People.Scan(ctx, f.rows, f.seen.Has, func(people []table.Record[plan.Person]) error {
 		for _, person := range people {
 			entry := person.Value.Entry(f.Name)
 			if entry == nil {
 				continue
 			}
-			disabled, lostID := f.idless[strings.ToLower(entry.DN)]
+			locked, lostID := f.idless[strings.ToLower(entry.DN)]
 			switch gate := person.Value.Gate(f.Name, plan.RiskRemoval); {
 			case lostID:
-				unkeyed.sightings[person.ID] = sighting{entry: plan.Entry{Disabled: disabled}}
+				unkeyed.sightings[person.ID] = sighting{entry: *cmp.Or(locked, &plan.Entry{})}
 			case entry.Removal != nil && (entry.Disabled || gate.Risk != "" && gate.Hold == ""):
 				lockedOut = append(lockedOut, person.ID)
 			default:
@@ -221,7 +252,7 @@ func (f *fullRead) settleAbsent(ctx context.Context) error {
 	}
 	if err == nil && complete {
 		// Nothing more is to be learned about these, but delete_after may have passed.
-		_, err = f.record(ctx, lockedOut, evidence{since: f.since, complete: true})
+		_, err = f.record(ctx, lockedOut, evidence{since: f.since, complete: true, lag: f.lag})
 	}
 	return err
 }

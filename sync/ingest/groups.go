@@ -10,6 +10,7 @@ import (
 	"reflect"
 	"slices"
 	"strings"
+	"sync"
 
 	"github.com/idbridge/idbridge/connectors"
 	"github.com/idbridge/idbridge/internal/ledger"
@@ -49,6 +50,7 @@ type groupRead struct {
 	live   bool
 	report *Report
 	since  int64
+	lag    *lagCheck
 
 	// seen has the DN of each id that was visited, and idless the folded DNs that had none.
 	seen   map[string]string
@@ -89,8 +91,13 @@ func (s Reader) passOverGroups(ctx context.Context, data store.Data, live bool, 
 		if err != nil {
 			return err
 		}
-		read := &groupRead{Reader: s, data: data, live: live, report: report, since: since, seen: map[string]string{}, idless: idless}
-		if err := read.run(ctx, ids); err != nil {
+		asking, lag, err := s.checkLag(ctx, data)
+		if err != nil {
+			return err
+		}
+		read := &groupRead{Reader: s, data: data, live: live, report: report, since: since, lag: lag, seen: map[string]string{}, idless: idless}
+		readErr := read.run(asking, ids)
+		if err := cmp.Or(lag.save(ctx, data, live), readErr); err != nil {
 			return err
 		}
 		ids, report = read.outdated, &Report{Incomplete: report.Incomplete, unkeyed: report.unkeyed}
@@ -176,8 +183,14 @@ func (g *groupRead) unseen(ctx context.Context, known map[string]bool) ([]string
 			known[group.ID] = true
 		}
 	}
+	stale, staleErr := ledger.StaleGroups.All(ctx, g.data)
+	for _, row := range stale {
+		if row.Value.Source == g.Name {
+			known[row.Value.ExternalID] = true
+		}
+	}
 	maps.DeleteFunc(known, func(id string, _ bool) bool { return g.seen[id] != "" })
-	return slices.Collect(maps.Keys(known)), err
+	return slices.Collect(maps.Keys(known)), cmp.Or(err, staleErr)
 }
 
 func (g *groupRead) noteOutdated(id string, err error) error {
@@ -209,28 +222,55 @@ func (g *groupRead) sight(ctx context.Context, found connectors.Group) error {
 	if !g.admit(found) {
 		return nil
 	}
-	for _, ids := range []*[]string{&found.Members.People, &found.Members.Groups} {
-		slices.Sort(*ids)
-		*ids = slices.Compact(*ids)
-	}
-	listed := strings.Join(found.Members.People, "\n") + "\t" + strings.Join(found.Members.Groups, "\n")
-	sighting := groupSighting{digest: fmt.Sprintf("%.16x", sha256.Sum256([]byte(listed))), partial: found.Partial}
+	view := groupView{id: found.ID, dn: found.DN, revision: found.Revision, members: normalised(found.Members)}
 	if g.report.SkippedMembers += found.Skipped; !found.OutOfScope {
 		g.report.Groups++
-		sighting.group = &plan.Group{Source: g.Name, DN: found.DN, Group: g.GroupMapper.Map(found.Entry)}
+		view.group = &plan.Group{Source: g.Name, DN: found.DN, Group: g.GroupMapper.Map(found.Entry)}
 	}
-	return g.noteOutdated(found.ID, g.addMembers(ctx, found.ID, sighting, found.Members))
+	if record, err := g.holdBackStale(ctx, &view); !record {
+		return g.noteOutdated(found.ID, err)
+	}
+	members := normalised(view.members)
+	listed := strings.Join(members.People, "\n") + "\t" + strings.Join(members.Groups, "\n")
+	sighting := groupSighting{group: view.group, digest: fmt.Sprintf("%.16x", sha256.Sum256([]byte(listed))), partial: found.Partial}
+	return g.noteOutdated(found.ID, g.addMembers(ctx, found.ID, sighting, members))
+}
+
+// normalised sorts the lists in place, and drops repeats.
+func normalised(members connectors.Members) connectors.Members {
+	slices.Sort(members.People)
+	slices.Sort(members.Groups)
+	return connectors.Members{People: slices.Compact(members.People), Groups: slices.Compact(members.Groups)}
 }
 
 // sightGone notes the absence of those ids that a complete read has not visited.
 func (g *groupRead) sightGone(ctx context.Context, ids []string) error {
 	groups, err := ledger.Groups.Get(ctx, g.data, ids...)
+	existing := sync.OnceValues(func() (map[string]bool, error) { return g.Groups.GroupCensus(ctx) })
 	for _, group := range groups {
 		if err == nil && g.seen[group.ID] == "" && !g.idless[strings.ToLower(group.Value.DN)] {
-			err = g.noteOutdated(group.ID, g.addMembers(ctx, group.ID, groupSighting{}, connectors.Members{}))
+			err = g.noteOutdated(group.ID, g.sightOneGone(ctx, group.ID, existing))
 		}
 	}
 	return err
+}
+
+func (g *groupRead) sightOneGone(ctx context.Context, id string, existing func() (map[string]bool, error)) error {
+	var last table.Record[ledger.LastRevision]
+	if err := table.Load(ctx, g.data, ledger.GroupRevisions.Into(&last, ledger.InSource(g.Name, id))); err != nil {
+		return err
+	}
+	view := groupView{id: id, gone: true}
+	// A group that has only left scope can come back unchanged, and one that was deleted cannot.
+	if last.Exists() && last.Value.Gone.IsZero() {
+		all, err := existing()
+		_, exists := all[id]
+		view.deleted = err == nil && !exists
+	}
+	if record, err := g.holdBackStale(ctx, &view); !record {
+		return err
+	}
+	return g.addMembers(ctx, id, groupSighting{}, connectors.Members{})
 }
 
 // addMembers stores who has joined, and keeps the rest of the sighting for settle.

@@ -43,7 +43,7 @@ func (i *Inbox) Put(ctx context.Context, step *store.Step, push connectors.Push)
 	}
 	push.Entry.ID = old.ID
 	before := old.Value.Entry(i.Name)
-	entry := i.entryOf(push.Entry, before)
+	entry := i.entryOf(push.Entry, old.Value)
 	if len(entry.Problems) > 0 && !push.Force {
 		problem := entry.Problems[0]
 		return "", "", &connectors.RefusedError{Cause: fmt.Sprintf("%s: %s", problem.Field, problem.Cause), Cure: problem.Cure}
@@ -101,15 +101,19 @@ func usableID(id string) bool {
 	return mapping.FitsExternalID(id) && !strings.ContainsFunc(id, unicode.IsControl)
 }
 
-// entryOf keeps what a push does not repeat.
-func (i *Inbox) entryOf(pushed connectors.Entry, before *plan.Entry) plan.Entry {
-	entry := i.sight(pushed).entry
-	if before != nil {
-		if entry.SpareID = before.SpareID; i.Passwords {
-			entry.Password = before.Password
-		}
+// entryOf keeps what a push does not repeat, and holds back what only a change of our settings has caused.
+func (i *Inbox) entryOf(pushed connectors.Entry, person plan.Person) plan.Entry {
+	entry, before := i.sight(pushed).entry, person.Entry(i.Name)
+	if before == nil {
+		return entry
 	}
-	return entry
+	if entry.SpareID = before.SpareID; i.Passwords {
+		entry.Password = before.Password
+	}
+	return person.Weigh(entry, plan.Evidence{
+		Now: i.Rows.Clock(), Pushed: true, Mapper: i.Mapper, Has: pushed.Has,
+		Absence: func(string) connectors.Absence { return connectors.AbsenceUnexplained },
+	})
 }
 
 func (i *Inbox) stagePassword(ctx context.Context, step *store.Step, id string, push connectors.Push, entry *plan.Entry) error {
@@ -178,7 +182,7 @@ func (i *Inbox) remove(ctx context.Context, step *store.Step, id string, action 
 	entry := *old.Value.Entry(i.Name)
 	// An explicit deletion is no guess, so its lock-out never waits for the guard.
 	entry.Disabled = entry.Disabled || action != plan.RemoveKeeps
-	entry.Removal = &plan.Removal{At: i.Rows.Clock(), Action: action}
+	entry.Removal, entry.Latest, entry.Proposals = &plan.Removal{At: i.Rows.Clock(), Action: action}, nil, nil
 	person := old.Value.With(entry, i.Policies)
 	if action == plan.RemoveDeletes {
 		var err error

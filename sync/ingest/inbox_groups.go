@@ -97,7 +97,7 @@ func (i *Inbox) remapGroups(ctx context.Context, rows store.Rows, since int64) (
 			group := old.Value
 			if again, present := mapped[old.ID]; present {
 				group.Group = again
-			} else if group.Removal != nil && group.Removal.Action == i.Policies[i.Name].OnRemove {
+			} else if group.Removal != nil && (group.Removal.Action == i.Policies[i.Name].OnRemove || group.Gate.Hold != "") {
 				group = group.Removed(i.Policies[i.Name], i.Rows.Clock())
 			}
 			if group.Source == i.Name && old.Version <= since && !reflect.DeepEqual(group, old.Value) {

@@ -43,6 +43,12 @@ type Source struct {
 	Hashes mapping.HashFormat
 	// Policies are those of every source, this one included.
 	Policies plan.Policies
+	// Rule is users.disabled_attribute and its value, as "attribute=value". It may be empty.
+	Rule string
+	// Settings come from SettingsOf.
+	Settings plan.Settings
+	// Uses are the attributes that each full read tests.
+	Uses []connectors.AttributeUse
 }
 
 // Reader records what a directory says.
@@ -72,32 +78,6 @@ func (s Source) describe(id string, password connectors.Password) plan.Password 
 	return plan.Password{Stamp: stamp, SetAt: password.SetAt}
 }
 
-// sighting is what a directory says about one id. The zero value is absence.
-type sighting struct {
-	inScope      bool
-	stateUnknown bool
-	partial      bool
-	entry        plan.Entry
-}
-
-func (s Source) sight(found connectors.Entry) sighting {
-	if found.OutOfScope {
-		return sighting{entry: plan.Entry{Disabled: found.Disabled}}
-	}
-	entry := plan.Entry{Source: s.Name, DN: found.DN, User: s.Mapper.Map(found), Disabled: found.Disabled}
-	entry.Match = plan.MatchOf(entry.User, s.JoinBy)
-	if found.Password != nil {
-		entry.Password = new(s.describe(found.ID, *found.Password))
-	}
-	if found.StateUnknown != "" {
-		entry.Problems = append(entry.Problems, mapping.Problem{
-			Cause: "cannot tell whether the account is disabled: " + found.StateUnknown,
-			Cure:  "correct the attribute, or let the bind account read it",
-		})
-	}
-	return sighting{inScope: true, partial: found.Partial, stateUnknown: found.StateUnknown != "", entry: entry}
-}
-
 // recorder writes sightings to the store.
 type recorder struct {
 	Reader
@@ -105,6 +85,12 @@ type recorder struct {
 	// live is set between full runs, when no survey follows to queue newcomers.
 	live   bool
 	counts ledger.Counts
+
+	absences absences
+	// unverified has those whose proposals rest on missing attributes. For each who has been edited, it names them.
+	unverified map[string][]string
+	// stale has those with a stale change that nobody has answered.
+	stale map[string]bool
 }
 
 // evidence is a set of sightings, all made after the store was at a version.
@@ -115,6 +101,9 @@ type evidence struct {
 	complete bool
 	// paged is set when the sightings are one page of a read.
 	paged bool
+	lag   *lagCheck
+	// departures is filled in for each batch.
+	departures map[string]ledger.LastRevision
 }
 
 // record stores what the evidence says about some ids. It returns those whose
@@ -123,25 +112,35 @@ func (r *recorder) record(ctx context.Context, ids []string, seen evidence) (out
 	changes := map[string]*int{}
 	err = table.Revise(ctx, r.rows, ids, func(ids []string) ([]store.Step, error) {
 		people, err := ledger.People.Get(ctx, r.rows, ids...)
+		if err == nil {
+			seen.departures, err = r.loadDepartures(ctx, people, seen)
+		}
 		steps := make([]store.Step, len(ids))
 		for index, old := range people {
 			delete(changes, old.ID)
 			before := old.Value.Entry(r.Name)
-			after, known := r.next(old.Value, seen.sightings[old.ID], seen.complete)
+			after, known := r.next(ctx, old.ID, old.Value, seen)
 			unchanged := known && before != nil && reflect.DeepEqual(*before, after)
 			switch {
+			case !known:
+				continue
 			// A watch writes even what has not changed, so that a full read
 			// which saw something else in between knows that it is outdated.
-			case !known, unchanged && !r.live:
+			case unchanged && !r.live:
 			// A new DN may be a second entry with the same id, which a lookup would tell.
 			case old.Version > seen.since, seen.paged && before != nil && before.DN != after.DN:
 				outdated = append(outdated, connectors.Ref{ID: old.ID, DN: cmp.Or(before, &after).DN})
+				continue
 			case unchanged:
 				ledger.PutPerson(&steps[index], old, old.Value)
+			case before != nil && onlyStampsDiffer(*before, after):
+				ledger.PutPerson(&steps[index], old, old.Value.With(after, r.Policies))
 			default:
 				r.write(&steps[index], old, after)
 				changes[old.ID] = r.counter(before, after)
 			}
+			r.noteUnverified(old.ID, before, after)
+			r.noteRevision(old, after, seen)
 		}
 		if err == nil {
 			err = errors.Join(r.doubtUnlisted(ctx, people, steps), r.wakeReturners(ctx, people, steps, seen))
@@ -152,6 +151,28 @@ func (r *recorder) record(ctx context.Context, ids []string, seen evidence) (out
 		*counter++
 	}
 	return outdated, err
+}
+
+// onlyStampsDiffer reports whether an entry has been edited or read in a way that concerns nobody.
+func onlyStampsDiffer(before, after plan.Entry) bool {
+	before.Revision, before.Settings, before.Locks = after.Revision, after.Settings, after.Locks
+	return reflect.DeepEqual(before, after)
+}
+
+// noteRevision tells the watermark what has been seen of one person.
+func (r *recorder) noteRevision(old table.Record[plan.Person], after plan.Entry, seen evidence) {
+	found := seen.sightings[old.ID].entry
+	seen.lag.note(found.DN, found.Revision)
+	delete(r.stale, old.ID)
+	if after.Proposal(plan.RiskStale) == nil || old.Value.Gate(r.Name, plan.RiskStale).Rejected {
+		return
+	}
+	if r.stale == nil {
+		r.stale = map[string]bool{}
+	}
+	if r.stale[old.ID] = true; found.Revision.Compare(after.Revision) == connectors.Older {
+		seen.lag.noteMissed(found.DN, after.Revision)
+	}
 }
 
 // wakeReturners gives back the groups that somebody lost by leaving. Their account
@@ -200,33 +221,6 @@ func (r *recorder) counter(before *plan.Entry, after plan.Entry) *int {
 	return &r.counts.Changed
 }
 
-// next returns the source's entry after a sighting, if it has one.
-func (r *recorder) next(person plan.Person, seen sighting, complete bool) (entry plan.Entry, known bool) {
-	old := person.Entry(r.Name)
-	switch {
-	case old == nil:
-		return seen.entry, seen.inScope
-	case seen.partial:
-		complete = false
-	case seen.inScope:
-		entry = seen.entry
-		if seen.stateUnknown {
-			entry.Disabled = old.Disabled
-		}
-		if entry.Password != nil && old.Password != nil && old.Password.Checked != "" && old.Password.Checked == entry.Password.Stamp {
-			entry.Password = old.Password
-		}
-		return entry, true
-	}
-	// Offboarding often disables and moves at once. The disable needs no proof of absence.
-	entry = *old
-	entry.Disabled = entry.Disabled || seen.entry.Disabled
-	if complete {
-		entry = person.Removed(entry, r.Policies[r.Name], r.rows.Clock())
-	}
-	return entry, true
-}
-
 func (r *recorder) write(step *store.Step, old table.Record[plan.Person], entry plan.Entry) {
 	ledger.PutPerson(step, old, old.Value.With(entry, r.Policies))
 	before := old.Value.Entry(r.Name)
@@ -261,26 +255,34 @@ func (e *incompleteError) Unwrap() error { return e.Err }
 // are proven absent are marked as removed.
 func (r *recorder) recheck(ctx context.Context, refs []connectors.Ref, mayRemove bool) error {
 	const maxSightings = 20_000 // bounds the memory
+	var incomplete error
 	for batch := range slices.Chunk(refs, maxSightings) {
-		if err := r.recheckBatch(ctx, batch, mayRemove); err != nil {
+		// A later batch may have somebody who is disabled.
+		err := r.recheckBatch(ctx, batch, mayRemove && incomplete == nil)
+		if err != nil && (!IsIncomplete(err) || errors.Is(err, connectors.ErrUnreachable)) {
 			return err
 		}
+		incomplete = cmp.Or(incomplete, err)
 	}
-	return nil
+	return incomplete
 }
 
 func (r *recorder) recheckBatch(ctx context.Context, refs []connectors.Ref, mayRemove bool) error {
 	const maxRounds = 10
 	for round := 0; len(refs) > 0; round++ {
 		if round == maxRounds {
-			return store.ErrConflict
+			return &incompleteError{Err: errors.New("some entries keep changing while they are being read")}
 		}
 		since, err := table.Mark(ctx, r.rows)
 		if err != nil {
 			return err
 		}
-		seen := evidence{sightings: map[string]sighting{}, since: since}
-		lookupErr := r.Directory.Lookup(ctx, refs, func(found connectors.Entry) { seen.sightings[found.ID] = r.sight(found) })
+		asking, lag, err := r.checkLag(ctx, r.rows)
+		if err != nil {
+			return err
+		}
+		seen := evidence{sightings: map[string]sighting{}, since: since, lag: lag}
+		lookupErr := r.Directory.Lookup(asking, refs, func(found connectors.Entry) { seen.sightings[found.ID] = r.sight(found) })
 		seen.complete = mayRemove && lookupErr == nil
 		if round == 0 && seen.complete {
 			r.askNeighbours(ctx, refs, seen)
@@ -288,8 +290,11 @@ func (r *recorder) recheckBatch(ctx context.Context, refs []connectors.Ref, mayR
 		if refs, err = r.record(ctx, idsOf(refs), seen); err != nil {
 			return err
 		}
-		if lookupErr != nil {
-			return &incompleteError{Err: lookupErr}
+		if err := lag.save(ctx, r.rows, r.live); err != nil {
+			return err
+		}
+		if err := cmp.Or(lookupErr, r.absences.err); err != nil {
+			return &incompleteError{Err: err}
 		}
 	}
 	return nil

@@ -54,8 +54,8 @@ func (s Reader) Census(ctx context.Context, rows store.Rows) ([]string, error) {
 			}
 			dn, inScope := present[person.ID]
 			delete(present, person.ID)
-			left := !inScope && !idless[strings.ToLower(entry.DN)] && (entry.Removal == nil || awaitsGuard(person.Value, entry))
-			if left || inScope && (entry.Removal != nil || !strings.EqualFold(dn, entry.DN)) {
+			left := !inScope && !idless[strings.ToLower(entry.DN)] && (entry.Reported().Removal == nil || awaitsGuard(person.Value, entry))
+			if left || inScope && (!entry.Present() || !strings.EqualFold(dn, entry.DN)) {
 				ids = append(ids, person.ID)
 			}
 		}
@@ -70,5 +70,8 @@ func (s Reader) Census(ctx context.Context, rows store.Rows) ([]string, error) {
 // awaitsGuard is true when a process stopped between recording a removal and
 // putting it to the guard.
 func awaitsGuard(person plan.Person, entry *plan.Entry) bool {
+	if entry.Removal == nil {
+		return person.Gate(entry.Source, plan.RiskStale).Risk == ""
+	}
 	return entry.Removal.Action != plan.RemoveKeeps && !entry.Disabled && person.Gate(entry.Source, plan.RiskRemoval).Risk == ""
 }

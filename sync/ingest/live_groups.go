@@ -1,6 +1,7 @@
 package ingest
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -51,7 +52,7 @@ func (s Source) undecidedGroups(ctx context.Context, rows store.Rows) (undecided
 	groups, err := ledger.Groups.All(ctx, rows)
 	for _, record := range groups {
 		if group := record.Value; group.Source == s.Name && group.Withheld() && group.Gate.Hold == "" {
-			undecided = append(undecided, plan.Withheld{Key: record.ID, Request: group.Request()})
+			undecided = append(undecided, group.Awaiting(record.ID))
 		}
 	}
 	return undecided, err
@@ -63,9 +64,17 @@ func (s Reader) refreshParents(ctx context.Context, data store.Data, people []st
 	if len(people) == 0 {
 		return nil
 	}
-	found, err := s.Groups.Parents(ctx, people)
+	asking, lag, err := s.checkLag(ctx, data)
+	if err != nil {
+		return err
+	}
+	found, err := s.Groups.Parents(asking, people)
 	if err != nil {
 		return &incompleteError{Err: err}
+	}
+	// Only a group's own stamp can show whether a change to it is stale.
+	if stale, err := s.anyStaleGroup(ctx, data, true); err != nil || stale || lag.behind() {
+		return cmp.Or(err, s.rereadParents(ctx, data, people, found))
 	}
 	return table.Revise(ctx, data, people, func(people []string) ([]store.Step, error) {
 		stored, err := membership.Parents(ctx, data, s.Name, people)
@@ -75,6 +84,18 @@ func (s Reader) refreshParents(ctx context.Context, data store.Data, people []st
 		}
 		return steps, err
 	})
+}
+
+func (s Reader) rereadParents(ctx context.Context, data store.Data, people []string, found map[string][]string) error {
+	stored, err := membership.Parents(ctx, data, s.Name, people)
+	var groups []string
+	for index := 0; err == nil && index < len(people); index++ {
+		groups = slices.Concat(groups, difference(found[people[index]], stored[index]), difference(stored[index], found[people[index]]))
+	}
+	if len(groups) == 0 {
+		return err
+	}
+	return s.passOverGroups(ctx, data, true, &Report{}, slices.Compact(slices.Sorted(slices.Values(groups))))
 }
 
 func (s Source) stageParents(ctx context.Context, data store.Data, step *store.Step, key string, stored, found []string) error {

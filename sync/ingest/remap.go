@@ -2,12 +2,18 @@ package ingest
 
 import (
 	"context"
+	"errors"
+	"fmt"
+	"maps"
 	"reflect"
+	"slices"
+	"strings"
 
 	"github.com/idbridge/idbridge/connectors"
 	"github.com/idbridge/idbridge/internal/ledger"
 	"github.com/idbridge/idbridge/internal/store"
 	"github.com/idbridge/idbridge/internal/store/table"
+	"github.com/idbridge/idbridge/internal/words"
 	"github.com/idbridge/idbridge/sync/plan"
 )
 
@@ -19,11 +25,13 @@ func (i *Inbox) ReadAll(ctx context.Context, rows store.Data, progress func(peop
 		return Report{}, err
 	}
 	again, seen := recorder{Reader: Reader{Source: i.Source}, rows: rows}, ledger.NewDigests[struct{}]()
+	var attributes AttributeCounts
 	err = i.EachUser(ctx, func(entries []connectors.Entry) ([]string, error) {
 		keys := make([]string, len(entries))
 		for index, entry := range entries {
 			keys[index] = entry.ID
 			seen.Put(entry.ID, struct{}{})
+			attributes.Add(entry)
 		}
 		people, err := ledger.People.Get(ctx, rows, keys...)
 		if err != nil {
@@ -32,9 +40,15 @@ func (i *Inbox) ReadAll(ctx context.Context, rows store.Data, progress func(peop
 		steps, logins := make([]store.Step, len(keys)), make([]string, len(keys))
 		for index, old := range people {
 			before := old.Value.Entry(i.Name)
-			after := i.entryOf(entries[index], before)
+			after := i.entryOf(entries[index], old.Value)
+			logins[index] = after.Login()
+			again.noteUnverified(old.ID, before, after)
+			switch {
 			// A row that has been written since, or that meets a conflict, has just been pushed.
-			if logins[index] = after.Login(); before != nil && old.Version <= since && !reflect.DeepEqual(*before, after) {
+			case before == nil, old.Version > since, reflect.DeepEqual(*before, after):
+			case onlyStampsDiffer(*before, after):
+				ledger.PutPerson(&steps[index], old, old.Value.With(after, i.Policies))
+			default:
 				again.write(&steps[index], old, after)
 				again.counts.Changed++
 			}
@@ -44,25 +58,40 @@ func (i *Inbox) ReadAll(ctx context.Context, rows store.Data, progress func(peop
 		_, err = table.Commit(ctx, rows, keys, steps)
 		return logins, err
 	})
-	if err == nil && i.Policies[i.Name].DeleteAfter > 0 {
-		err = i.ageLeavers(ctx, &again, seen.Has, since)
+	if err == nil {
+		err = errors.Join(again.doubtLostAttributes(ctx, nil, attributes), i.renewLeavers(ctx, &again, seen.Has, since))
 	}
 	if err == nil && i.Policies[i.Name].Groups {
 		again.counts.Groups, err = i.remapGroups(ctx, rows, since)
 	}
-	return Report{Counts: again.counts, Unusable: map[string]int{}}, err
+	report := Report{Counts: again.counts, Unusable: map[string]int{}}
+	for _, use := range i.Uses {
+		if again.counts.People > 0 && attributes.counts[strings.ToLower(use.Name)] == 0 {
+			cure := "check its spelling, and that the provider sends it"
+			if near := words.Nearest(use.Name, slices.Sorted(maps.Keys(attributes.counts))); near != "" {
+				cure = "did you mean " + near + "?"
+			}
+			report.Warnings = append(report.Warnings, fmt.Sprintf("no user has the attribute %s, which %s names; %s", use.Name, use.Setting, cure))
+		}
+	}
+	return report, err
 }
 
-// ageLeavers notes whose delete_after has passed.
-func (i *Inbox) ageLeavers(ctx context.Context, again *recorder, present func(string) bool, since int64) error {
+// renewLeavers notes whose delete_after has passed, and has a deletion that is still held follow on_remove as it is now.
+func (i *Inbox) renewLeavers(ctx context.Context, again *recorder, present func(string) bool, since int64) error {
 	return ledger.People.Scan(ctx, again.rows, present, func(people []table.Record[plan.Person]) error {
 		var leavers []string
 		for _, person := range people {
-			if entry := person.Value.Entry(i.Name); entry != nil && entry.Removal != nil && entry.Removal.Action == plan.RemoveSuspends {
+			entry := person.Value.Entry(i.Name)
+			if entry == nil || entry.Removal == nil {
+				continue
+			}
+			waits := entry.Removal.Action == plan.RemoveSuspends && i.Policies[i.Name].DeleteAfter > 0
+			if waits || person.Value.Gate(i.Name, plan.RiskRemoval).Hold != "" {
 				leavers = append(leavers, person.ID)
 			}
 		}
-		_, err := again.record(ctx, leavers, evidence{since: since, complete: true})
+		_, err := again.record(ctx, leavers, evidence{since: since, complete: true, lag: &lagCheck{}})
 		return err
 	})
 }

@@ -36,6 +36,15 @@ func (g Group) Withheld() bool {
 	return g.Request() != Request{} && g.Gate != Gate{Request: g.Request()}
 }
 
+// Awaiting returns the group's removal as it is put to the guard.
+func (g Group) Awaiting(key string) Withheld {
+	withheld := Withheld{Key: key, Request: g.Request()}
+	if g.Gate.Request == withheld.Request {
+		withheld.Answer = g.Gate
+	}
+	return withheld
+}
+
 // Managed reports whether the group's members are ours to decide. While a
 // removal waits, nothing is known of them.
 func (g Group) Managed(policies Policies) bool {

@@ -1,13 +1,14 @@
 package plan
 
 import (
+	"fmt"
 	"slices"
 	"time"
 
 	"github.com/idbridge/idbridge/mapping"
 )
 
-// Risk is a kind of change that locks a company out when a mistake makes it
+// Risk is a kind of change that harms a company when a mistake makes it
 // for everybody. Make withholds such a change until its gate is open.
 type Risk string
 
@@ -22,7 +23,25 @@ const (
 	RiskGroup Risk = "group"
 	// RiskMembers is the taking of members out of a group that stays.
 	RiskMembers Risk = "members"
+	// RiskReactivation is the letting in of somebody whom a directory had locked out, or for longer than it had said.
+	RiskReactivation Risk = "reactivation"
+	// RiskClearing is the emptying of one field.
+	RiskClearing Risk = "clearing"
+	// RiskLockout is a suspension or a past expiry that a change of our own settings has caused.
+	RiskLockout Risk = "lockout"
+	// RiskStale is any change from a server that may not have what we saw before.
+	RiskStale Risk = "stale"
 )
+
+// Risks lists every Risk.
+func Risks() []Risk {
+	return []Risk{RiskRemoval, RiskLogin, RiskPassword, RiskGroup, RiskMembers, RiskReactivation, RiskClearing, RiskLockout, RiskStale}
+}
+
+// proposed reports whether changes of this kind wait as a Proposal.
+func (r Risk) proposed() bool {
+	return r == RiskReactivation || r == RiskClearing || r == RiskLockout || r == RiskStale
+}
 
 // Request is one risky change.
 type Request struct {
@@ -57,6 +76,12 @@ func (e *Entry) outranked() Request {
 type Withheld struct {
 	Key string
 	Request
+	// Doubt is that of the Proposal behind it, if any.
+	Doubt string
+	// Harmless is set when the pool would not change, so that there is nothing to count.
+	Harmless bool
+	// Answer is the gate that it has been given so far, or the zero Gate.
+	Answer Gate
 }
 
 // Gate is the guard's answer to a Request.
@@ -65,9 +90,24 @@ type Gate struct {
 	// Hold is the id under which the change waits for approval. It is empty
 	// when the gate is open.
 	Hold string `json:"hold,omitempty"`
-	// Live marks a hold made between full runs. A full run cannot release it,
-	// as it would count only the rest of a wave that has partly gone through.
+	// Live marks a hold that was made between full runs, or that an administrator has
+	// answered in part. A full run cannot release it, as it would count only the rest of a wave.
 	Live bool `json:"live,omitempty"`
+	// Reason says why the change was held, and Since when.
+	Reason string    `json:"reason,omitempty"`
+	Since  time.Time `json:"since,omitzero"`
+	// Rejected marks a held change that is not to be made, nor shown among the holds.
+	Rejected bool `json:"rejected,omitempty"`
+}
+
+// GateFor returns the gate of that very request, or the zero Gate.
+func (p Person) GateFor(request Request) Gate { return gateFor(p.Gates, request) }
+
+func gateFor(gates []Gate, request Request) Gate {
+	if index := slices.IndexFunc(gates, func(gate Gate) bool { return gate.Request == request }); index >= 0 {
+		return gates[index]
+	}
+	return Gate{}
 }
 
 // Gate returns a source's gate for a risk, or the zero Gate.
@@ -83,13 +123,27 @@ func (p Person) Gate(source string, risk Risk) Gate {
 // Asks reports whether a source still asks for a risky change.
 func (p Person) Asks(request Request, policies Policies) bool {
 	entry := p.Entry(request.Source)
+	if entry != nil && request.Risk.proposed() {
+		return entry.proposalFor(request) != nil
+	}
 	return entry != nil && p.speaks(request.Source, policies) &&
 		(entry.Request(request.Risk) == request || entry.Password != nil && entry.outranked() == request)
 }
 
-// WithGate returns the person with a gate set.
+// StillAsks is Asks, and also reports false if a doubt has come or gone since the change was withheld.
+func (p Person) StillAsks(withheld Withheld, policies Policies) bool {
+	return p.Asks(withheld.Request, policies) &&
+		(!withheld.Risk.proposed() || p.Entry(withheld.Source).proposalFor(withheld.Request).Doubt == withheld.Doubt)
+}
+
+// WithGate returns the person with a gate set. One that opens for a Proposal puts that in force.
 func (p Person) WithGate(gate Gate, policies Policies, now time.Time) Person {
-	replaced := func(old Gate) bool { return old.Source == gate.Source && old.Risk == gate.Risk }
+	if gate.Hold == "" && gate.Risk.proposed() {
+		return p.accept(gate.Request, policies, now)
+	}
+	replaced := func(old Gate) bool {
+		return old.Source == gate.Source && old.Risk == gate.Risk && (gate.Risk != RiskClearing || old.Value == gate.Value)
+	}
 	p.Gates, p.Entries = append(slices.DeleteFunc(slices.Clone(p.Gates), replaced), gate), slices.Clone(p.Entries)
 	if entry := p.Entry(gate.Source); entry != nil && gate.Risk == RiskRemoval && gate.Hold == "" {
 		entry.Removal = entry.Removal.released(policies[gate.Source], now)
@@ -108,17 +162,26 @@ const percentFloor = 5
 
 // Holds reports whether count changes of one kind, among a source's total
 // of that kind, must wait for approval.
-func (g Guard) Holds(risk Risk, count, total int) bool {
+func (g Guard) Holds(risk Risk, count, total int) bool { return g.Reason(risk, count, total) != "" }
+
+// Reason says why Holds is true, and is empty if it is not. With a negative total, only MaxRemovals applies.
+func (g Guard) Reason(risk Risk, count, total int) string {
 	switch {
-	case count == 0:
-		return false
+	case count == 0, count == 1 && risk.Ordinary():
+		return ""
 	case count > g.MaxRemovals:
-		return true
+		return fmt.Sprintf("%d such changes are more than guard.max_removals, which is %d", count, g.MaxRemovals)
+	case total < 0:
+		return ""
 	case count > percentFloor && float64(count)*100 > g.MaxPercent*float64(total):
-		return true
-	default:
-		// A password or a membership comes back by itself once it can be read
-		// again, so a handful never wait, even if they are all that there is.
-		return count >= total && risk != RiskPassword && risk != RiskMembers
+		return fmt.Sprintf("%d of %d are more than guard.max_percent, which is %g", count, total, g.MaxPercent)
+	// A password or a membership comes back by itself once it can be read
+	// again, so a handful never wait, even if they are all that there is.
+	case count >= total && risk != RiskPassword && risk != RiskMembers:
+		return "it concerns all that the source has"
 	}
+	return ""
 }
+
+// Ordinary reports whether one change of this kind, alone and proven, is everyday work that no count holds.
+func (r Risk) Ordinary() bool { return r == RiskReactivation || r == RiskClearing }

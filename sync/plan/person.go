@@ -11,6 +11,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/idbridge/idbridge/connectors"
 	"github.com/idbridge/idbridge/mapping"
 )
 
@@ -31,7 +32,7 @@ type Person struct {
 	Sharers []string `json:"sharers,omitempty"`
 }
 
-// Entry is what one source says.
+// Entry is what one source says, as far as that is in force.
 type Entry struct {
 	Source string `json:"source"`
 	DN     string `json:"dn,omitempty"`
@@ -46,6 +47,20 @@ type Entry struct {
 	Password *Password `json:"password,omitempty"`
 	// Removal is set once the entry is proven to have left the source's scope.
 	Removal *Removal `json:"removal,omitempty"`
+	// Deleted is set when, at its removal, the entry was nowhere in the directory.
+	Deleted bool `json:"deleted,omitempty"`
+
+	// Locks, FilteredBy and ExpiresBy name the attributes that keep the person out, as in connectors.Entry.
+	Locks      []string `json:"locks,omitempty"`
+	FilteredBy []string `json:"filtered_by,omitempty"`
+	ExpiresBy  string   `json:"expires_by,omitempty"`
+	// StateUnknown is set while it cannot be told whether the entry is disabled.
+	StateUnknown bool                `json:"state_unknown,omitempty"`
+	Revision     connectors.Revision `json:"revision,omitzero"`
+	Settings     Settings            `json:"settings,omitzero"`
+	// Latest is what the source last said, if not all of that is in force.
+	Latest    *Entry     `json:"latest,omitempty"`
+	Proposals []Proposal `json:"proposals,omitempty"`
 }
 
 // Password describes a password without holding it.
@@ -112,6 +127,8 @@ type Policy struct {
 	OnRemove           OnRemove
 	DeleteAfter        time.Duration
 	Guard              Guard
+	// Allow lists the kinds of change that the guard never holds.
+	Allow []Risk
 	// Pushes is set for a source that sends its changes, and has no complete reads.
 	Pushes bool
 	// Groups is set for a source whose groups are synced.
@@ -191,11 +208,26 @@ func (p Person) With(entry Entry, policies Policies) Person {
 		next.Entries[0], next.Entries[index] = next.Entries[index], next.Entries[0]
 	}
 	for _, gate := range p.Gates {
-		if next.Asks(gate.Request, policies) {
+		if gate, stands := p.carry(gate, next, policies); stands {
 			next.Gates = append(next.Gates, gate)
 		}
 	}
 	return next
+}
+
+// carry returns what becomes of a gate when the person changes, and whether it stands.
+func (p Person) carry(gate Gate, next Person, policies Policies) (Gate, bool) {
+	before, after := p.Entry(gate.Source), next.Entry(gate.Source)
+	if !next.Asks(gate.Request, policies) {
+		return gate, false
+	}
+	if gate.Rejected {
+		// It is held again, and not counted afresh, since one change alone would pass.
+		gate.Rejected = sameNews(before, after)
+		return gate, true
+	}
+	was, is := before.proposalFor(gate.Request), after.proposalFor(gate.Request)
+	return gate, was == nil || is == nil || was.Doubt == is.Doubt
 }
 
 // share joins a provider's entry and a directory's that have one id and match.

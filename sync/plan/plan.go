@@ -113,6 +113,7 @@ func Make(input Input) Plan {
 	}
 	planner := planner{Input: input, entry: entry}
 	planner.findConflicts()
+	planner.withholdProposals()
 	switch {
 	case entry.Removal != nil:
 		planner.planLeaver()
@@ -147,7 +148,7 @@ func (p *planner) allowed(voice Voice, request Request) bool {
 	if voice.opened(request) {
 		return true
 	}
-	p.plan.Withheld = append(p.plan.Withheld, Withheld{voice.Key, request})
+	p.plan.Withheld = append(p.plan.Withheld, Withheld{Key: voice.Key, Request: request, Answer: gateFor(voice.gates, request)})
 	return false
 }
 
@@ -196,14 +197,16 @@ func (p *planner) planNewcomer() {
 func (p *planner) planMember() {
 	p.plan.Problems = p.entry.Problems
 	lockedOut := p.lockOut(false)
+	expired := p.entry.Fields.Expired(p.Now)
+	// The pool suspends by itself when a date that it has is reached.
+	if expired && !lockedOut && !p.Account.Fields.Expired(p.Now) {
+		p.suspend(reasonExpired)
+	}
 	passwordCurrent := p.planPassword()
 	fields := p.planFields()
 	p.yieldLogin(lockedOut)
-	expired := p.entry.Fields.Expired(p.Now)
-	if expired && !lockedOut && !fields.Expired(p.Now) {
-		p.suspend("expired in the source") // the update that would have said so was refused
-	}
-	if lockedOut || len(p.entry.removals()) > 0 || !p.Account.Suspended || expired || fields.Expired(p.Now) {
+	stateUnknown := slices.ContainsFunc(p.entry.Voices, func(voice Voice) bool { return voice.StateUnknown })
+	if lockedOut || stateUnknown || len(p.entry.removals()) > 0 || !p.Account.Suspended || expired || fields.Expired(p.Now) {
 		return
 	}
 	// Taking a source out of the configuration lets in nobody whom it had locked out.
@@ -219,6 +222,7 @@ func (p *planner) planMember() {
 const (
 	reasonDisabled = "disabled in the source"
 	reasonRemoved  = "removed from the source"
+	reasonExpired  = "expired in the source"
 )
 
 func (p *planner) suspend(reason string) {
@@ -254,7 +258,7 @@ func (p *planner) planFields() mapping.Fields {
 			change.Fields[field] = wanted
 		}
 	}
-	if login := p.entry.Login(); login != "" && !sameLogin(login, p.Account.Login()) && !p.entry.YieldsLogin() &&
+	if login := p.entry.Login(); login != "" && !sameLogin(login, p.Account.Login()) && !p.entry.YieldsLogin() && !p.entry.login.StateUnknown &&
 		p.allowed(p.entry.login, p.entry.login.Request(RiskLogin)) {
 		switch {
 		case p.Holder == nil:
@@ -272,11 +276,12 @@ func (p *planner) planFields() mapping.Fields {
 }
 
 func (p *planner) planLeaver() {
+	mayBeBack := slices.ContainsFunc(p.entry.Voices, Voice.Present)
 	if p.Account.ID == "" {
-		p.plan.Forget = true
+		p.plan.Forget = !mayBeBack
 		return
 	}
-	deletes, cleared := p.entry.deletes(), true
+	deletes, cleared := p.entry.deletes() && !mayBeBack, true
 	if deletes {
 		for _, voice := range p.entry.removals() {
 			cleared = p.allowed(voice, voice.Request(RiskRemoval)) && cleared

@@ -68,6 +68,12 @@ func (j *job) forget(ctx context.Context, step store.Step, input plan.Input) err
 		return err
 	}
 	voices := input.Merged().Voices
+	for _, voice := range voices {
+		// A server that is behind may show them again.
+		if !voice.Revision.IsZero() {
+			ledger.Departures.Put(&step, ledger.InSource(voice.Source, voice.Key), ledger.LastRevision{Revision: voice.Revision, Gone: input.Now, Deleted: voice.Deleted})
+		}
+	}
 	for _, row := range j.stored.Rows() {
 		rest := row.Value.Without(func(entry plan.Entry) bool {
 			return slices.ContainsFunc(voices, func(voice plan.Voice) bool { return voice.Key == row.ID && voice.Source == entry.Source })

@@ -76,10 +76,21 @@ func (j *job) fetchPassword(ctx context.Context, change plan.Change) (*connector
 	case err != nil:
 		j.refused = append(j.refused, refusal{change, j.describeFetchError(entry.Source, err)})
 		return nil, nil
+	case described.Stamp != change.Password && !mayFollow(password.Revision, entry.Entry):
+		j.refused = append(j.refused, refusal{change, j.describeFetchError(entry.Source, errOlderPassword)})
+		return nil, nil
 	case described.Stamp != change.Password:
 		return nil, j.recordPassword(ctx, entry, described)
 	}
 	return &password, nil
+}
+
+var errOlderPassword = errors.New("the server has another password than was read, and may be behind")
+
+// mayFollow reports whether a password that was fetched at a revision can be newer than the entry's.
+func mayFollow(fetched connectors.Revision, entry *plan.Entry) bool {
+	order := fetched.Compare(entry.Revision)
+	return order != connectors.Older && order != connectors.Unordered && entry.Proposal(plan.RiskStale) == nil
 }
 
 func (j *job) describeFetchError(source string, err error) ledger.Reason {

@@ -111,6 +111,8 @@ type Scheduler struct {
 	strays map[string][]ledger.Stray
 	// busy counts the jobs that take up a worker, by urgency.
 	busy map[bool]int
+	// lockoutsSent is not nil while a denied call waits for it to be closed.
+	lockoutsSent chan struct{}
 	// freed wakes the claiming loop.
 	freed chan struct{}
 }
@@ -154,6 +156,7 @@ func (s *Scheduler) work(ctx context.Context, untilEmpty bool) error {
 	if claiming.Err() != nil {
 		err = context.Cause(claiming)
 	}
+	s.releaseDenied()
 	grace := time.AfterFunc(s.options.StopGrace, stopWorking)
 	defer grace.Stop()
 	jobs.Wait()
@@ -167,6 +170,7 @@ func (s *Scheduler) claimLoop(ctx context.Context, untilEmpty bool, start func(s
 		if err := s.reportStrays(ctx); err != nil {
 			return err
 		}
+		urgentLeft := !s.urgentAtRest()
 		for _, urgent := range []bool{true, false} {
 			room := s.room(urgent)
 			if room <= 0 {
@@ -178,9 +182,13 @@ func (s *Scheduler) claimLoop(ctx context.Context, untilEmpty bool, start func(s
 			if err != nil {
 				return err
 			}
+			urgentLeft = urgentLeft || urgent && len(leases) > 0
 			for _, lease := range leases {
 				start(lease, asked)
 			}
+		}
+		if !urgentLeft {
+			s.releaseDenied()
 		}
 		if untilEmpty && s.idle() {
 			if left, err := s.options.Store.Backlog(ctx, drainHorizon, s.options.Only...); err != nil || left == 0 {
@@ -204,7 +212,7 @@ func (s *Scheduler) room(urgent bool) int {
 	room, limit := s.options.Workers-s.busy[urgent], maxJobs
 	if urgent {
 		limit *= 2
-	} else if s.busy[true] > 0 {
+	} else if s.busy[true] > 0 || s.lockoutsSent != nil {
 		return 0
 	}
 	return min(room, limit-len(s.leases))

@@ -100,6 +100,7 @@ func (t *task) start(ctx context.Context) error {
 	if finished = err == nil; finished || errors.Is(err, store.ErrLeaseLost) {
 		return nil
 	}
+	t.awaitLockouts(ctx, err)
 	return t.putBack(ctx, work, err)
 }
 

@@ -1,0 +1,36 @@
+package connectors
+
+// Absence says what it means that an entry came without an attribute.
+type Absence int
+
+// The meanings.
+const (
+	// AbsenceUnexplained is all that an export or Active Directory can say: what is hidden looks like what is not there.
+	AbsenceUnexplained Absence = iota
+	// AbsenceProven means that the account may read the attribute, and the entry has none.
+	AbsenceProven
+	// AbsenceHidden means that an access rule keeps the attribute from the account.
+	AbsenceHidden
+	// AbsenceUndefined means that the server's schema has no such attribute.
+	AbsenceUndefined
+)
+
+// AttributeUse is an attribute that a source's settings rely on.
+type AttributeUse struct {
+	Name string
+	// Setting is the key that names it. It is empty for a default.
+	Setting string
+	// SampleDN is an entry that could have it.
+	SampleDN string
+	// Unrequested is set when reads do not ask for it, as with the attributes of a filter.
+	Unrequested bool
+	// MayBeUnused is set when it is normal that no entry has it.
+	MayBeUnused bool
+}
+
+// AttributeFinding is a fault in an AttributeUse.
+type AttributeFinding struct {
+	Cause, Cure string
+	// Certain is false if the attribute may only be unused.
+	Certain bool
+}

@@ -1,0 +1,196 @@
+package ldap
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"maps"
+	"regexp"
+	"slices"
+	"strings"
+	"time"
+
+	goldap "github.com/go-ldap/ldap/v3"
+
+	"github.com/idbridge/idbridge/connectors"
+	"github.com/idbridge/idbridge/internal/words"
+)
+
+// schema has the names of a directory's attributes, by their lower-case form. It
+// is empty if the server does not show them.
+type schema map[string]string
+
+var schemaNames = regexp.MustCompile(`\bNAME\s+(\([^)]*\)|'[^']*')`)
+
+func parseSchema(definitions []string) schema {
+	names := schema{}
+	for _, definition := range definitions {
+		if match := schemaNames.FindStringSubmatch(definition); match != nil {
+			for _, name := range strings.FieldsFunc(match[1], func(char rune) bool { return strings.ContainsRune("()' ", char) }) {
+				names[strings.ToLower(name)] = name
+			}
+		}
+	}
+	return names
+}
+
+// lacks reports whether the schema is known, and has no such attribute.
+func (s schema) lacks(attribute string) bool {
+	name, _, _ := strings.Cut(strings.ToLower(attribute), ";")
+	isOID := name != "" && name[0] <= '9'
+	return len(s) > 0 && s[name] == "" && !isOID
+}
+
+// schema reads the server's. For an export, it is the attributes that the file has.
+func (s *session) schema(ctx context.Context) (schema, error) {
+	return s.schemas.get("", time.Minute, func() (schema, error) {
+		if file, isExport := s.directory.(export); isExport {
+			return file.attributeNames(ctx), nil
+		}
+		dn := s.root.value("subschemasubentry")
+		if dn == "" {
+			return nil, nil
+		}
+		entry, _, err := s.server.get(ctx, dn, []string{"attributeTypes"})
+		if err != nil && !s.server.alive() {
+			return nil, err
+		}
+		return parseSchema(entry.attributes["attributetypes"]), nil
+	})
+}
+
+// Absence tells what it means that an entry came without an attribute.
+func (s *Source) Absence(ctx context.Context, dn, attribute string) (absence connectors.Absence, err error) {
+	err = s.withShared(ctx, func(opened *session) error {
+		absence, err = opened.absence(ctx, dn, attribute)
+		return err
+	})
+	return absence, err
+}
+
+// absence rests on RFC 4511: a test of an attribute that the account may not
+// search is neither true nor false, and so is its negation. Active Directory
+// takes a hidden attribute for an absent one instead.
+func (s *session) absence(ctx context.Context, dn, attribute string) (connectors.Absence, error) {
+	if s.server == nil {
+		return connectors.AbsenceUnexplained, nil
+	}
+	known, err := s.schema(ctx)
+	switch {
+	case err != nil:
+		return connectors.AbsenceUnexplained, err
+	case known.lacks(attribute):
+		return connectors.AbsenceUndefined, nil
+	case s.dialect == ActiveDirectory:
+		return connectors.AbsenceUnexplained, nil
+	}
+	result, err := s.server.request(ctx, goldap.ScopeBaseObject, query{dn, "(!(" + attribute + "=*))", []string{"1.1"}})
+	switch {
+	case err != nil && !s.server.alive():
+		return connectors.AbsenceUnexplained, err
+	case goldap.IsErrorWithCode(err, goldap.LDAPResultNoSuchObject):
+		return connectors.AbsenceUnexplained, nil // the entry has just moved
+	case len(result.Entries) == 0:
+		return connectors.AbsenceHidden, nil
+	case s.dialect == Generic:
+		return connectors.AbsenceUnexplained, nil
+	}
+	return connectors.AbsenceProven, nil
+}
+
+// filterAttribute matches the name at the start of each of a filter's tests.
+var filterAttribute = regexp.MustCompile(`\(([A-Za-z][\w;-]*)[:~<>=]`)
+
+// FilterAttributes returns the attributes that a valid filter tests.
+func FilterAttributes(filter string) (names []string) {
+	for _, match := range filterAttribute.FindAllStringSubmatch(filter, -1) {
+		if !slices.Contains(names, match[1]) {
+			names = append(names, match[1])
+		}
+	}
+	return names
+}
+
+// Review tests attributes that a read has found on no entry. Each that is unusable, or may be, gets a finding.
+func (s *Source) Review(ctx context.Context, uses []connectors.AttributeUse) (findings []connectors.AttributeFinding, err error) {
+	if len(uses) == 0 {
+		return nil, nil
+	}
+	err = s.withSession(ctx, func(opened *session) error {
+		for _, use := range uses {
+			finding, err := opened.review(ctx, use)
+			if err != nil {
+				return err
+			}
+			if finding.Cause != "" {
+				findings = append(findings, finding)
+			}
+		}
+		return nil
+	})
+	return findings, err
+}
+
+func (s *session) review(ctx context.Context, use connectors.AttributeUse) (connectors.AttributeFinding, error) {
+	var finding connectors.AttributeFinding
+	known, err := s.schema(ctx)
+	if err != nil || use.Unrequested && !known.lacks(use.Name) && s.anyEntryHas(ctx, use.Name) {
+		return finding, err
+	}
+	absence, err := s.absence(ctx, cmp.Or(use.SampleDN, s.bases[0]), use.Name)
+	// An attribute that may be searched and not read is on some entry, though no read has shown it.
+	if absence == connectors.AbsenceProven && !use.Unrequested && len(s.options.MemberOf) == 0 && s.matchesAny(ctx, s.bases, allOf(s.scopeFilter(), "("+use.Name+"=*)")) {
+		absence = connectors.AbsenceHidden
+	}
+	subject := fmt.Sprintf("%s, which %s names", use.Name, use.Setting)
+	if use.Setting == "" {
+		subject = use.Name + ", which is read by default"
+	}
+	unused := "no entry has the attribute " + subject
+	if strings.Contains(use.Setting, "mapping.") {
+		unused = "no entry has the mapped attribute " + subject
+	}
+	spelling := "check its spelling"
+	if near := words.Nearest(use.Name, slices.Sorted(maps.Values(known))); near != "" && known.lacks(use.Name) {
+		spelling = "did you mean " + near + "?"
+	}
+	switch {
+	case absence == connectors.AbsenceHidden:
+		finding.Cause, finding.Cure, finding.Certain = "the bind account may not read "+subject, "let it read and search that attribute", use.Setting != ""
+	case use.Setting == "":
+	case absence == connectors.AbsenceUndefined:
+		finding.Cause, finding.Cure, finding.Certain = "the server's schema has no attribute "+subject, spelling, true
+	case absence == connectors.AbsenceProven && use.MayBeUnused:
+	case absence == connectors.AbsenceProven, s.server == nil:
+		finding.Cause, finding.Cure = unused, spelling
+	default:
+		finding.Cause, finding.Cure = unused, "check that it is the right one, and that the bind account may read it"
+	}
+	return finding, err
+}
+
+// anyEntryHas looks beyond the scope, since a filter may shut out all who have an attribute.
+func (s *session) anyEntryHas(ctx context.Context, attribute string) bool {
+	if s.server == nil {
+		return true // an export's schema is what its entries have
+	}
+	// These are worked out for each test, and are on no entry.
+	if slices.Contains([]string{"anr", "entrydn"}, strings.ToLower(attribute)) {
+		return true
+	}
+	return s.matchesAny(ctx, s.partitions, "("+attribute+"=*)")
+}
+
+// matchesAny reports whether a search finds anything.
+func (s *session) matchesAny(ctx context.Context, bases []string, filter string) bool {
+	return slices.ContainsFunc(bases, func(base string) (found bool) {
+		request := query{base, filter, []string{"1.1"}}.request(goldap.ScopeWholeSubtree)
+		request.SizeLimit = 1
+		_ = s.server.do(ctx, func() error { // passing the size limit is the usual end
+			result, err := s.server.conn.Search(request)
+			found = result != nil && len(result.Entries) > 0
+			return err
+		})
+		return found
+	})
+}

@@ -1,0 +1,164 @@
+package ldap
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	goldap "github.com/go-ldap/ldap/v3"
+
+	"github.com/idbridge/idbridge/connectors"
+)
+
+const (
+	// lookupBatch stays below the usual size limit of 500.
+	lookupBatch = 200
+	// Past scanInstead ids, one pass over the partition costs less than the searches.
+	scanInstead = 2000
+)
+
+// Lookup visits those of the entries that still exist anywhere in the
+// partition, marking the ones that are out of scope. An entry may be visited
+// twice, and the later visit counts. If the result is nil, those not visited are gone.
+func (s *Source) Lookup(ctx context.Context, refs []connectors.Ref, visit func(connectors.Entry)) error {
+	lookup := func(opened *session) error { return opened.lookup(ctx, refs, visit) }
+	if len(refs) > scanInstead {
+		return s.withSession(ctx, lookup)
+	}
+	return s.withShared(ctx, lookup)
+}
+
+// lookup goes on after any error that leaves the server answering, since who is disabled is still worth knowing.
+func (s *session) lookup(ctx context.Context, refs []connectors.Ref, visit func(connectors.Entry)) error {
+	members, scopeErr := s.openScope(ctx)
+	protected, err := s.protected(ctx, protectedForRead)
+	if err != nil || !s.answers() {
+		return cmp.Or(scopeErr, err)
+	}
+	missing, lastSeen := make(map[string]bool, len(refs)), make(map[string]string, len(refs))
+	for _, ref := range refs {
+		missing[ref.ID], lastSeen[ref.ID] = true, ref.DN
+	}
+	admits := func(candidate record) bool {
+		return s.underBases(candidate.dn) && !s.isSystemEntry(candidate) && members.includes(candidate)
+	}
+	// An id that an administrator assigns can be on two entries. One in scope
+	// counts before one that is not, and of those the one that we know.
+	inScope := map[string]bool{}
+	_, searchErr := s.searchIDs(ctx, missing, s.scopeFilter(), s.entryAttributes(), func(candidate record) (settled bool) {
+		if !admits(candidate) {
+			return false
+		}
+		id := s.id(candidate)
+		if settled = strings.EqualFold(candidate.dn, lastSeen[id]); settled || !inScope[id] {
+			visit(s.entry(ctx, candidate, protected))
+		}
+		inScope[id] = true
+		return settled
+	})
+	if !s.answers() {
+		return searchErr
+	}
+	maps.DeleteFunc(missing, func(id string, _ bool) bool { return inScope[id] })
+	references, err := s.searchIDs(pastDamage(ctx), missing, anyEntry, s.entryAttributes(), func(candidate record) bool {
+		filtered := admits(candidate)
+		visit(s.outOfScope(s.entry(ctx, candidate, protected), candidate, filtered))
+		return true
+	})
+	if err = cmp.Or(searchErr, err); err != nil {
+		return err
+	}
+	if err := errors.Join(scopeErr, s.checkBases(ctx)); err != nil {
+		return err
+	}
+	return s.proveGone(ctx, slices.DeleteFunc(slices.Clone(refs), func(ref connectors.Ref) bool { return !missing[ref.ID] }), references)
+}
+
+// outOfScope marks an entry as such. Filtered is set when nothing but the filter shuts it out.
+func (s *session) outOfScope(entry connectors.Entry, found record, filtered bool) connectors.Entry {
+	entry.OutOfScope = true
+	// A controller that hides an account's state hides what its scope depends on too, but never its place.
+	if s.dialect != ActiveDirectory || !s.underBases(found.dn) || s.isSystemEntry(found) {
+		entry.StateUnknown = ""
+	}
+	// Other servers leave out an entry whose filter they cannot evaluate. A group
+	// changes memberOf without changing the entry.
+	if filtered && (s.dialect == ActiveDirectory || s.server == nil) && !s.filterHasGroups() {
+		entry.FilteredBy = FilterAttributes(s.options.Filter)
+	}
+	return entry
+}
+
+func (s *session) filterHasGroups() bool {
+	return strings.Contains(strings.ToLower(s.options.Filter), "memberof")
+}
+
+// searchIDs visits the entries that match a filter and have a missing id, and
+// takes off that set those for which the visitor returns true.
+func (s *session) searchIDs(ctx context.Context, missing map[string]bool, filter string, attributes []string, visit func(record) bool) (references []string, err error) {
+	search := func(filter string) error {
+		found, err := s.searchPartitions(ctx, filter, attributes, func(page []record) error {
+			for _, candidate := range page {
+				if id := s.id(candidate); missing[id] && visit(candidate) {
+					delete(missing, id)
+				}
+			}
+			return nil
+		})
+		references = append(references, found...)
+		return err
+	}
+	if len(missing) > scanInstead || len(missing) > 0 && s.server == nil {
+		if err := search(filter); !hitLimit(err) {
+			return references, err
+		}
+	}
+	// A limit that stops a read of everybody need not stop us from finding the few who matter.
+	ids, size := slices.Collect(maps.Keys(missing)), lookupBatch
+	for len(ids) > 0 {
+		batch := ids[:min(len(ids), size)]
+		switch err := search(allOf(s.idFilter(batch), filter)); {
+		case hitLimit(err) && len(batch) > 1:
+			size = len(batch) / 2
+		case err != nil:
+			return references, err
+		default:
+			ids = ids[len(batch):]
+		}
+	}
+	return references, nil
+}
+
+func hitLimit(err error) bool {
+	result, answered := errors.AsType[*goldap.Error](err)
+	return answered && goldap.IsErrorAnyOf(result, goldap.LDAPResultSizeLimitExceeded, goldap.LDAPResultAdminLimitExceeded)
+}
+
+func (s *session) underBases(dn string) bool {
+	folded := parseDN(dn)
+	return slices.ContainsFunc(s.bases, func(base string) bool { return folded.within(parseDN(base)) })
+}
+
+// proveGone fails if entries were not found only because their subtree has
+// become a reference to another server, or because an export is cut short.
+func (s *session) proveGone(ctx context.Context, refs []connectors.Ref, references []string) error {
+	if file, isExport := s.directory.(export); isExport && len(refs) > 0 {
+		return file.checkWhole(ctx)
+	}
+	if len(foreign(references)) == 0 {
+		return nil
+	}
+	for _, ref := range refs {
+		if ref.DN == "" || !s.underBases(ref.DN) {
+			continue
+		}
+		if _, _, err := s.server.get(ctx, ref.DN, []string{"1.1"}); err != nil {
+			return fmt.Errorf("%w, or take it out of users.bases", explainSearch(ref.DN, err))
+		}
+	}
+	return nil
+}

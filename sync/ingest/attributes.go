@@ -1,0 +1,103 @@
+package ingest
+
+import (
+	"context"
+	"maps"
+	"reflect"
+	"slices"
+	"strings"
+
+	"github.com/idbridge/idbridge/connectors"
+	"github.com/idbridge/idbridge/internal/ledger"
+	"github.com/idbridge/idbridge/internal/store"
+	"github.com/idbridge/idbridge/internal/store/table"
+	"github.com/idbridge/idbridge/sync/plan"
+)
+
+// AttributeCounts counts the entries of a read that have each attribute.
+type AttributeCounts struct {
+	counts   map[string]int
+	sampleDN string
+}
+
+// Add counts one entry.
+func (a *AttributeCounts) Add(entry connectors.Entry) {
+	const maxNames = 1000 // an export can have any
+	if a.counts == nil {
+		a.counts, a.sampleDN = map[string]int{}, entry.DN
+	}
+	for name, values := range entry.Attributes {
+		if len(values) > 0 && (len(a.counts) < maxNames || a.counts[name] > 0) {
+			a.counts[name]++
+		}
+	}
+	if entry.HasUserPassword {
+		a.counts["userpassword"]++
+	}
+}
+
+// attributeReviewer is a Directory that can test attributes against its schema and its access rules.
+type attributeReviewer interface {
+	Review(ctx context.Context, uses []connectors.AttributeUse) ([]connectors.AttributeFinding, error)
+}
+
+// Review returns what is wrong with those of some attributes that a whole read has found on no entry.
+func (s Reader) Review(ctx context.Context, found AttributeCounts, uses []connectors.AttributeUse) ([]connectors.AttributeFinding, error) {
+	reviewer, reviews := s.Directory.(attributeReviewer)
+	if !reviews {
+		return nil, nil
+	}
+	var unseen []connectors.AttributeUse
+	for _, use := range uses {
+		// With nobody in scope, only a filter can be to blame.
+		if use.SampleDN = found.sampleDN; found.counts[strings.ToLower(use.Name)] == 0 && (use.Unrequested || use.SampleDN != "") {
+			unseen = append(unseen, use)
+		}
+	}
+	return reviewer.Review(ctx, unseen)
+}
+
+// noteUnverified remembers an entry whose proposals rest on missing attributes, until the read has ended.
+func (r *recorder) noteUnverified(id string, before *plan.Entry, after plan.Entry) {
+	for _, proposal := range after.Proposals {
+		if r.live || proposal.Doubt != "" || len(proposal.Unverified) == 0 {
+			continue
+		}
+		if r.unverified == nil {
+			r.unverified = map[string][]string{}
+		}
+		var edited []string
+		if before != nil && after.Reported().Revision.Compare(before.Reported().Revision) == connectors.Newer {
+			edited = proposal.Unverified
+		}
+		r.unverified[id] = append(r.unverified[id], edited...)
+	}
+}
+
+// doubtLostAttributes marks the proposals that rest on an attribute which has
+// gone from every entry at once. One entry that loses it alone is an ordinary
+// edit, and so are several that have each been edited.
+func (r *recorder) doubtLostAttributes(ctx context.Context, before map[string]int, now AttributeCounts) error {
+	edits := map[string]int{}
+	for _, attributes := range r.unverified {
+		for _, attribute := range slices.Compact(slices.Sorted(slices.Values(attributes))) {
+			edits[strings.ToLower(attribute)]++
+		}
+	}
+	lost := func(attribute string, byNewRule bool) bool {
+		name := strings.ToLower(attribute)
+		return now.counts[name] == 0 && (byNewRule || before[name] > max(edits[name], 1))
+	}
+	return table.Revise(ctx, r.rows, slices.Collect(maps.Keys(r.unverified)), func(ids []string) ([]store.Step, error) {
+		people, err := ledger.People.Get(ctx, r.rows, ids...)
+		steps := make([]store.Step, len(ids))
+		for index, old := range people {
+			if entry := old.Value.Entry(r.Name); entry != nil {
+				if doubted := entry.Doubting(lost); !reflect.DeepEqual(doubted, *entry) {
+					ledger.PutPerson(&steps[index], old, old.Value.With(doubted, r.Policies))
+				}
+			}
+		}
+		return steps, err
+	})
+}
