@@ -26,6 +26,8 @@ type AttributeUse struct {
 	Unrequested bool
 	// MayBeUnused is set when it is normal that no entry has it.
 	MayBeUnused bool
+	// Locks is set for one that disables an account.
+	Locks bool
 }
 
 // AttributeFinding is a fault in an AttributeUse.

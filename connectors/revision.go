@@ -64,8 +64,8 @@ type Position struct {
 
 // PositionRequest asks a directory for its Position.
 type PositionRequest struct {
-	// DNs are the entries whose revisions are wanted.
-	DNs []string
+	// Entries are the DNs whose revisions are wanted.
+	Entries []string
 	// Report is called before any entry is visited.
 	Report func(Position)
 }

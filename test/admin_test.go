@@ -79,6 +79,22 @@ func TestTheAPI(t *testing.T) {
 	})
 }
 
+func TestTheAPIAnswersAHoldInPart(t *testing.T) {
+	scenario(t, crowd(12), func(t *testing.T, w *world) {
+		api := startConsole(w, "").admin
+		hold := "POST /api/v1/holds/" + api.get("/api/v1/holds").at("holds/*/id")
+		api.do(http.StatusNotFound, hold+"/approve?only=u02", "")
+		api.do(http.StatusOK, hold+"/approve?only=u11", "")
+		w.awaitStatus(idp.User_SUSPENDED, "u11")
+		api.do(http.StatusOK, hold+"/reject?only=u10&only=u09", "")
+		testbed.Equal(t, "still held", api.get("/api/v1/status").at("sources/*/held_changes"), "0 4")
+		api.do(http.StatusOK, hold+"/reject", "")
+		testbed.Equal(t, "holds", api.get("/api/v1/holds").at("holds/*/id"), "")
+		w.awaitEmptyQueue()
+		testbed.Equal(t, "suspended", w.count(idp.User_SUSPENDED), 1)
+	})
+}
+
 func TestTheConsoleNeedsTheTokenAndItsOwnForms(t *testing.T) {
 	scenario(t, crowd(12), func(t *testing.T, w *world) {
 		stranger := startConsole(w, "").admin

@@ -51,6 +51,11 @@ type rig struct {
 	redis  testbed.RedisPair
 	slapd  testbed.Slapd
 	proxy  *testbed.Proxy
+	// lagging follows slapd through replication, which passes nothing until the fault has been made.
+	lagging     testbed.Slapd
+	replication *testbed.Proxy
+	// undo ends this round's fault, if the calm does not.
+	undo   func()
 	model  *model
 	counts map[string]int
 	// cloudDown has the emulator fail every call.
@@ -90,6 +95,9 @@ func newRig(t *testing.T) *rig {
 	r := &rig{binary: buildRacing(t, *faultBreak), site: newSite(t, "sqlite"), redis: testbed.StartRedisPair(t), counts: map[string]int{}}
 	r.slapd = testbed.StartSlapd(t, testbed.SlapdOptions{Settings: testbed.SyncProvider})
 	r.proxy, r.model = testbed.StartProxy(t, r.slapd.TLSAddress), newModel(r)
+	r.replication = testbed.StartProxy(t, r.slapd.Address)
+	r.replication.CutAfter(0)
+	r.lagging = testbed.StartSlapd(t, testbed.SlapdOptions{Sibling: &r.slapd, Settings: testbed.ReplicaOf(r.replication.Address)})
 	key, err := emulator.NewKeyFile()
 	testbed.Must(t, errors.Join(err, r.hub.TrustKey(key)))
 	r.credentials = "key_file: " + testbed.WriteFile(t, r.folder, "sa-key.json", string(key))
@@ -167,6 +175,22 @@ func (r *rig) faults(random *rand.Rand) map[string]func() {
 			r.proxy.CutAfter(3000 + random.Int64N(6000))
 			r.proxy.CutAll()
 		},
+		"hidden attributes": func() {
+			r.hide("nsAccountLock", "title")
+			r.undo = func() { r.hide() }
+			time.Sleep(2 * time.Second)
+		},
+		"failovers to a slapd that lags": func() {
+			r.proxy.Redirect(r.lagging.TLSAddress)
+			r.undo = func() {
+				r.replication.CutAfter(math.MaxInt64)
+				time.Sleep(2 * time.Second) // it replays old changes while it is being read
+				r.proxy.Redirect(r.slapd.TLSAddress)
+				r.replication.CutAfter(0)
+				r.replication.CutAll()
+			}
+			time.Sleep(2 * time.Second)
+		},
 		"lost replies with forgotten keys": cloud(func(b *emulator.Behaviour) { b.LoseReplyEvery, b.KeyLifetime = 3, time.Nanosecond }),
 		"lost operations":                  cloud(func(b *emulator.Behaviour) { b.OperationLifetime, b.KeyLifetime = time.Nanosecond, time.Nanosecond }),
 		"throttlings":                      cloud(func(b *emulator.Behaviour) { b.Rate = 10 }),
@@ -175,7 +199,18 @@ func (r *rig) faults(random *rand.Rand) map[string]func() {
 	}
 }
 
+// hide restarts slapd, so no edit may be under way.
+func (r *rig) hide(attributes ...string) {
+	r.model.editingDirectory.Lock()
+	defer r.model.editingDirectory.Unlock()
+	r.slapd.Hide(attributes...)
+}
+
 func (r *rig) calm(resumeAll bool) {
+	if r.undo != nil {
+		r.undo()
+		r.undo = nil
+	}
 	r.hub.SetBehaviour(calmCloud)
 	r.cloudDown.Store(false)
 	r.proxy.CutAfter(math.MaxInt64)
@@ -230,6 +265,11 @@ func (r *rig) awaitQuiet() (differences []string) {
 	testbed.Must(r.t, err)
 	for _, failure := range failures {
 		differences = append(differences, fmt.Sprintf("%s fails: %v", failure.Value.Name(), failure.Value.Reasons))
+	}
+	held, err := observer.Holds().List(r.t.Context())
+	testbed.Must(r.t, err)
+	for _, hold := range held {
+		differences = append(differences, fmt.Sprintf("%s is still held: %s", hold.Subjects[0].Name(), hold.Reason))
 	}
 	return differences
 }

@@ -26,9 +26,9 @@ type modelled struct {
 	// id is the provider's.
 	id                                  string
 	disabled, outside, deleted, inGroup bool
-	// everLocked and everDeleted are set before such an edit is made.
-	everLocked, everDeleted bool
-	history                 []string
+	// These are set before such an edit is made.
+	everLocked, everUnlocked, everDeleted bool
+	history                               []string
 }
 
 // model knows nothing of the product's code. It edits each person a few times
@@ -36,6 +36,8 @@ type modelled struct {
 type model struct {
 	rig     *rig
 	groupID string
+	// editingDirectory is held during each edit of slapd.
+	editingDirectory sync.Mutex
 
 	mu      sync.Mutex
 	people  map[string]*modelled
@@ -50,7 +52,9 @@ func newModel(r *rig) *model {
 	m := &model{rig: r, people: map[string]*modelled{}}
 	r.slapd.Add(modelGroupDN, testbed.Attributes{"objectClass": {"groupOfNames"}, "member": {testbed.ReaderDN}})
 	for number := range 40 {
-		m.editDirectory(m.newPerson(fmt.Sprint("dsteady", number)), "create")
+		person := m.newPerson(fmt.Sprint("dsteady", number))
+		person.disabled, person.everLocked = number < 3, number < 3
+		m.people[person.name] = new(m.editDirectory(person, "create"))
 	}
 	return m
 }
@@ -89,10 +93,12 @@ func (m *model) edit(ctx context.Context, random *rand.Rand, prefix string, appl
 		case kind == "group":
 			person.inGroup = !person.inGroup
 		case kind == "move" && prefix == "d":
+			person.everUnlocked = person.everUnlocked || person.outside
 			person.outside, person.everLocked = !person.outside, true
 		case kind == "delete":
 			person.deleted, person.everLocked, person.everDeleted = true, true, prefix == "s"
 		default:
+			person.everUnlocked = person.everUnlocked || person.disabled
 			person.disabled, person.everLocked, kind = !person.disabled, true, "state"
 		}
 		person.history = append(person.history, time.Now().Format("15:04:05.000 ")+kind)
@@ -106,6 +112,8 @@ func (m *model) edit(ctx context.Context, random *rand.Rand, prefix string, appl
 }
 
 func (m *model) editDirectory(person modelled, kind string) modelled {
+	m.editingDirectory.Lock()
+	defer m.editingDirectory.Unlock()
 	parents, rdn := map[bool]string{false: testbed.PeopleOU, true: testbed.LeaversOU}, "cn="+person.name
 	dn := rdn + "," + parents[person.outside]
 	attributes := testbed.Attributes{
@@ -171,20 +179,25 @@ func (m *model) wrong(format string, args ...any) {
 
 func nameOf(login string) string { return login[:strings.IndexAny(login, ".@")] }
 
-// watch notes a suspension or a deletion that no edit has asked for, even one that is later undone.
+// watch notes a suspension, a deletion or a reactivation that no edit has asked for, even one that is later undone.
 func (m *model) watch(call emulator.Call) {
-	request, concernsUser := call.Request.(interface{ GetUserId() string })
-	if deletes := call.Method == "UserService.Delete"; concernsUser && (deletes || call.Method == "UserService.Suspend") {
-		for _, user := range m.rig.hub.Users() {
-			if user.GetId() != request.GetUserId() {
-				continue
-			}
-			m.mu.Lock()
-			person := m.people[nameOf(user.GetUsername())]
-			m.mu.Unlock()
-			if !person.everLocked || deletes && !person.everDeleted {
-				m.wrong("%s wrongly got %s", person.name, call.Method)
-			}
+	unasked := map[string]func(*modelled) bool{
+		"UserService.Suspend":    func(person *modelled) bool { return !person.everLocked },
+		"UserService.Delete":     func(person *modelled) bool { return !person.everDeleted },
+		"UserService.Reactivate": func(person *modelled) bool { return !person.everUnlocked },
+	}[call.Method]
+	if unasked == nil {
+		return
+	}
+	for _, user := range m.rig.hub.Users() {
+		if user.GetId() != call.Request.(interface{ GetUserId() string }).GetUserId() {
+			continue
+		}
+		m.mu.Lock()
+		person := m.people[nameOf(user.GetUsername())]
+		m.mu.Unlock()
+		if unasked(person) {
+			m.wrong("%s wrongly got %s, after %v", person.name, call.Method, person.history)
 		}
 	}
 }

@@ -75,12 +75,13 @@ func hideAttributes(t *testing.T, s *site, editor *testbed.Editor, use func(sett
 	editor.Set(personDN("ann"), "title", "Former")
 	testbed.Eventually(t, "the title arrives", func() bool { return s.user("ann").GetJobTitle() == "Former" })
 	s.wantWrites("Update(job_title)")
-	daemon.stop()
 
+	// A disable that cannot be seen arrives by itself once it can.
+	editor.SetAll(personDN("cat"), testbed.Attributes{"nsAccountLock": {"TRUE"}, "title": {"Former"}})
+	testbed.Eventually(t, "the title arrives", func() bool { return s.user("cat").GetJobTitle() == "Former" })
 	hide()
+	s.awaitStatus(idp.User_SUSPENDED, "ann", "bob", "cat", "dan")
 	s.idbridge(0, "sync")
-	s.wantStatus(idp.User_SUSPENDED, "ann", "bob", "dan")
-	daemon = s.start("serve")
 	for range 8 { // each within a second of the last, which is all that modifyTimestamp counts
 		editor.Set(personDN("bob"), "nsAccountLock")
 		s.awaitStatus(idp.User_ACTIVE, "bob")
@@ -227,6 +228,24 @@ func TestAFailoverToASlapdThatLags(t *testing.T) {
 	second := testbed.StartSlapd(t, testbed.SlapdOptions{Sibling: &first, Settings: "serverID 2\n" + testbed.ReplicaOf(replication.Address) + "multiprovider on"})
 	s.useSlapd(first, append(c.settings(), fmt.Sprintf("url: [ldaps://%s, ldaps://%s]", front.Address, second.TLSAddress))...)
 	c.failOver(t, func() { front.Redirect(testbed.FreeAddress(t)) }, func() { replication.CutAfter(1 << 40) }, liveSlapd(second))
+}
+
+func TestAServerCatchesUpWithChangesThatHaveBeenOvertaken(t *testing.T) {
+	t.Parallel()
+	s, first := newSite(t, "sqlite"), testbed.StartSlapd(t, testbed.SlapdOptions{Settings: testbed.SyncProvider})
+	c := newStaleCase(s, liveSlapd(first), "u", "groupOfNames")
+	second, front := testbed.StartSlapd(t, testbed.SlapdOptions{Sibling: &first, Settings: testbed.SyncProvider}), testbed.StartProxy(t, first.TLSAddress)
+	s.useSlapd(first, append(c.settings(), "url: ldaps://"+front.Address)...)
+	s.idbridge(0, "sync")
+	c.change(func() { s.idbridge(0, "sync") })
+	front.Redirect(second.TLSAddress)
+	s.idbridge(3, "sync")
+
+	c.setDisabled(c.dn(c.name(0)), false)
+	first.Delete(c.dn(c.name(5)))
+	front.Redirect(first.TLSAddress)
+	s.idbridge(0, "sync")
+	s.wantWrites("Reactivate", "Delete")
 }
 
 func TestALostNewcomerAloneIsNotDeleted(t *testing.T) {

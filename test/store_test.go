@@ -30,7 +30,8 @@ import (
 
 var updateFixture = flag.Bool("update", false, "write the fixture of a store format that has not been released")
 
-const fixtureFile = "testdata/store-format-1.jsonl"
+// fixtureFiles has a store of each format. Only the last is ever written again, and only until it is released.
+var fixtureFiles = []string{"testdata/store-format-1.jsonl", "testdata/store-format-2.jsonl"}
 
 // fixtureWorld has the sources and the key of the fixture.
 func fixtureWorld(t *testing.T, kind string) (*world, func() provider) {
@@ -68,7 +69,7 @@ func writeFixture(t *testing.T) {
 	var text strings.Builder
 	_, err := backup.Export(t.Context(), opened.Store, &text)
 	testbed.Must(t, err)
-	testbed.WriteFile(t, ".", fixtureFile, text.String())
+	testbed.WriteFile(t, ".", fixtureFiles[len(fixtureFiles)-1], text.String())
 }
 
 // sameRows checks that today's type keeps all that a stored row says.
@@ -87,48 +88,58 @@ func sameRows[T any](t *testing.T, rows store.Rows, of table.Of[T]) {
 	testbed.Equal(t, string(of)+" has rows", count > 0, true)
 }
 
-func TestAStoreOfFormat1Opens(t *testing.T) {
+func TestAStoreOfEachFormatOpens(t *testing.T) {
 	if *updateFixture {
 		writeFixture(t)
 	}
 	t.Parallel()
-	for kind := range backends {
-		t.Run(kind, func(t *testing.T) {
-			t.Parallel()
-			w, serve := fixtureWorld(t, kind)
-			w.configureProvider("", fmt.Sprintf("  - {name: corp, type: ldap, url: 'file:people.ldif', %s}", withGroups), "")
-			w.hubSettings = "rate: 0, patience: 1s" // the fixture's operation is unknown to this emulator
-			opened := w.open(false)
-			defer opened.Close()
-			fixture, err := os.ReadFile(fixtureFile)
-			testbed.Must(t, err)
-			key, err := secret.ReadKey(filepath.Join(w.folder, "idbridge.key"))
-			testbed.Must(t, err)
-			_, err = backup.Import(t.Context(), bytes.NewReader(fixture), opened.Store, testbed.PoolID, key.ID())
-			testbed.Must(t, err)
-			sameRows(t, opened.Store, ledger.People)
-			sameRows(t, opened.Store, ledger.Accounts)
-			sameRows(t, opened.Store, ledger.Groups)
-			sameRows(t, opened.Store, ledger.GroupAccounts)
-			sameRows(t, opened.Store, ledger.Failures)
-			sameRows(t, opened.Store, ledger.Histories)
-			sameRows(t, opened.Store, ledger.Sealed)
-			held, err := opened.Holds().List(t.Context())
-			testbed.Must(t, err)
-			testbed.Equal(t, "held", held[0].Subjects[0].Login, "cat@example.com")
-
-			w.remove("cat")
-			p := serve()
-			w.awaitSignIn("eve", "Sealed-pass-1", emulator.SignedIn)
-			p.stop()
-			w.run(false)
-			w.run(false)
-			testbed.Equal(t, "the joined title", w.user("ann").GetJobTitle(), "Joined")
-			w.wantGroups(map[string]string{"sales": "ann bob", "inner": "bob", "Otdel-kadrov": "ann"})
-			p = serve()
-			testbed.Equal(t, "the pushed member", p.get("/Users/"+p.get("/Groups").at("Resources/*/members/*/value")).at("externalId"), "hr-ann")
-		})
+	for _, fixtureFile := range fixtureFiles {
+		for kind := range backends {
+			t.Run(filepath.Base(fixtureFile)+"/"+kind, func(t *testing.T) {
+				t.Parallel()
+				openFixture(t, fixtureFile, kind)
+			})
+		}
 	}
+}
+
+func openFixture(t *testing.T, fixtureFile, kind string) {
+	t.Helper()
+	w, serve := fixtureWorld(t, kind)
+	w.configureProvider("", fmt.Sprintf("  - {name: corp, type: ldap, url: 'file:people.ldif', %s}", withGroups), "")
+	w.hubSettings = "rate: 0, patience: 1s" // the fixture's operation is unknown to this emulator
+	opened := w.open(false)
+	defer opened.Close()
+	fixture, err := os.ReadFile(fixtureFile)
+	testbed.Must(t, err)
+	key, err := secret.ReadKey(filepath.Join(w.folder, "idbridge.key"))
+	testbed.Must(t, err)
+	_, err = backup.Import(t.Context(), bytes.NewReader(fixture), opened.Store, testbed.PoolID, key.ID())
+	testbed.Must(t, err)
+	sameRows(t, opened.Store, ledger.People)
+	sameRows(t, opened.Store, ledger.Accounts)
+	sameRows(t, opened.Store, ledger.Groups)
+	sameRows(t, opened.Store, ledger.GroupAccounts)
+	sameRows(t, opened.Store, ledger.Failures)
+	sameRows(t, opened.Store, ledger.Histories)
+	sameRows(t, opened.Store, ledger.Sealed)
+	if fixtureFile != fixtureFiles[0] {
+		sameRows(t, opened.Store, ledger.Watermarks)
+	}
+	held, err := opened.Holds().List(t.Context())
+	testbed.Must(t, err)
+	testbed.Equal(t, "held", held[0].Subjects[0].Login, "cat@example.com")
+
+	w.remove("cat")
+	p := serve()
+	w.awaitSignIn("eve", "Sealed-pass-1", emulator.SignedIn)
+	p.stop()
+	w.run(false)
+	w.run(false)
+	testbed.Equal(t, "the joined title", w.user("ann").GetJobTitle(), "Joined")
+	w.wantGroups(map[string]string{"sales": "ann bob", "inner": "bob", "Otdel-kadrov": "ann"})
+	p = serve()
+	testbed.Equal(t, "the pushed member", p.get("/Users/"+p.get("/Groups").at("Resources/*/members/*/value")).at("externalId"), "hr-ann")
 }
 
 func TestTheStoreDoesNotGrowWithThoseWhoHaveLeft(t *testing.T) {

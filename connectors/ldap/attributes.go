@@ -68,6 +68,19 @@ func (s *Source) Absence(ctx context.Context, dn, attribute string) (absence con
 	return absence, err
 }
 
+// Shows reports whether an entry is read with an attribute now.
+func (s *Source) Shows(ctx context.Context, dn, attribute string) (shows bool) {
+	_ = s.withShared(ctx, func(opened *session) error { // a directory that fails shows nothing
+		if opened.server == nil {
+			return nil
+		}
+		entry, _, err := opened.server.get(ctx, dn, []string{attribute})
+		shows = entry.value(strings.ToLower(attribute)) != ""
+		return err
+	})
+	return shows
+}
+
 // absence rests on RFC 4511: a test of an attribute that the account may not
 // search is neither true nor false, and so is its negation. Active Directory
 // takes a hidden attribute for an absent one instead.

@@ -96,7 +96,7 @@ func (s *session) position(ctx context.Context) (position connectors.Position, e
 	if position.Vector, err = s.vector(ctx); err != nil {
 		return position, err
 	}
-	entries, err := s.getAll(ctx, request.DNs, s.revisionAttributes())
+	entries, err := s.getAll(ctx, request.Entries, s.revisionAttributes())
 	for dn, entry := range entries {
 		position.Revisions[dn] = s.revision(entry)
 	}

@@ -115,7 +115,7 @@ func FuzzServerState(f *testing.F) {
 	f.Add("\x02\x00\x00\x00" + strings.Repeat("\x01", 60))
 	f.Add("( 2.5.4.42 NAME ( 'givenName' 'gn' ) )")
 	f.Fuzz(func(t *testing.T, text string) {
-		if revision := parseCSN(text); revision.Compare(revision) != connectors.Same && !revision.IsZero() {
+		if revision := parseCSN(text); revision.Compare(parseCSN(text)) != connectors.Same && !revision.IsZero() {
 			t.Fatalf("%+v differs from itself", revision)
 		}
 		if cursors := len(parseUpToDateVector([]byte(text))); cursors > len(text)/24 {

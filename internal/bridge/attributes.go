@@ -25,10 +25,10 @@ func attributeUses(settings config.Source) (uses []connectors.AttributeUse) {
 		return uses
 	}
 	add(connectors.AttributeUse{Setting: "mapping.external_id"}, settings.IDAttribute)
-	add(connectors.AttributeUse{Setting: "users.disabled_attribute", MayBeUnused: true}, settings.Users.DisabledAttribute)
+	add(connectors.AttributeUse{Setting: "users.disabled_attribute", MayBeUnused: true, Locks: true}, settings.Users.DisabledAttribute)
 	add(connectors.AttributeUse{Setting: "users.filter", Unrequested: true, MayBeUnused: true}, ldap.FilterAttributes(settings.Users.Filter)...)
 	if settings.Type == config.TypeLDAP && settings.File == "" {
-		add(connectors.AttributeUse{}, "nsAccountLock", "pwdAccountLockedTime")
+		add(connectors.AttributeUse{Locks: true}, "nsAccountLock", "pwdAccountLockedTime")
 	}
 	if groups := settings.Groups; groups.Enabled {
 		add(connectors.AttributeUse{Setting: "groups.filter", Unrequested: true, MayBeUnused: true}, ldap.FilterAttributes(groups.Filter)...)

@@ -59,11 +59,13 @@ func (d *daemon) watch(ctx context.Context, source *bridge.Source) {
 // lagCheckEvery is how often a server that is behind is asked whether it has caught up.
 const lagCheckEvery = 2 * time.Second
 
-// awaitCatchUp lets stale holds lapse without waiting for the schedule. A
-// replica catches up with changes that bear old dates, which a watch may not see.
+// awaitCatchUp notices what a watch may not: a replica that has caught up with
+// changes that bear old dates, and an attribute that can be read again.
 func (d *daemon) awaitCatchUp(ctx context.Context, source *bridge.Source) {
 	for backoff.Sleep(ctx, lagCheckEvery) == nil {
-		_ = source.Directory.CheckLag(ctx, d.Store) // only the store can fail it, and checkStore reports that
+		// Only the store can fail these, and checkStore reports that.
+		_ = source.Directory.CheckLag(ctx, d.Store)
+		_ = source.Directory.CheckHidden(ctx, d.Store)
 	}
 }
 

@@ -18,6 +18,8 @@ const (
 	GroupRevisions table.Of[LastRevision] = "group_revisions"
 	// StaleGroups holds what a server that is behind says of a group, by an id from InSource.
 	StaleGroups table.Of[StaleGroup] = "stale_groups"
+	// Hidden holds, by source name, each attribute that a read could not see, with the DN of an entry that it was hidden on.
+	Hidden table.Of[map[string]string] = "hidden"
 )
 
 // InSource returns the id for one source's view of an entry. No person's key starts with a tab.
@@ -53,7 +55,7 @@ type Watermark struct {
 type SeenChange struct {
 	DN       string              `json:"dn"`
 	Revision connectors.Revision `json:"revision"`
-	// Missed is set from when a server is found to lack the change until it shows that very revision.
+	// Missed is set from when a server is found to lack the change until it is known to have received it.
 	Missed bool `json:"missed,omitempty"`
 }
 
@@ -66,6 +68,8 @@ type Lag struct {
 	To   connectors.Revision `json:"to,omitzero"`
 	// Evident is set while the server itself shows that it is behind. A later edit can cover that up.
 	Evident bool `json:"evident,omitempty"`
+	// CatchingUp is set once the server has received a change that it lacked.
+	CatchingUp bool `json:"catching_up,omitempty"`
 }
 
 // StaleGroup is how a server that is behind differs from what is in force for a group.

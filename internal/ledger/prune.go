@@ -65,6 +65,9 @@ func Prune(ctx context.Context, rows store.Rows, policies plan.Policies) error {
 			return !policies[stale.Value.Source].Groups, nil
 		}),
 		prune(ctx, rows, Watermarks, func(mark table.Record[Watermark], _ *store.Step) (bool, error) { return unconfigured(mark.ID), nil }),
+		prune(ctx, rows, Hidden, func(hidden table.Record[map[string]string], _ *store.Step) (bool, error) {
+			return unconfigured(hidden.ID), nil
+		}),
 		traces.Clear(ctx, rows, nil),
 		prune(ctx, rows, Histories, func(history table.Record[History], _ *store.Step) (bool, error) { return unconfigured(history.ID), nil }),
 		prune(ctx, rows, Cursors, func(cursor table.Record[Cursor], _ *store.Step) (bool, error) { return unconfigured(cursor.ID), nil }),

@@ -95,12 +95,12 @@ func (s Samba) Backup() (restore func()) {
 	s.Stop()
 	runTool(t, "cp", "-a", files+"/.", saved)
 	s.Start()
-	s.Editor.reconnect()
+	s.reconnect()
 	return func() {
 		s.Stop()
 		runTool(t, "cp", "-a", "--remove-destination", saved+"/.", files)
 		s.Start()
-		s.Editor.reconnect()
+		s.reconnect()
 	}
 }
 

@@ -121,7 +121,7 @@ func (s Slapd) Restore(path string) {
 	Must(s.Server.t, os.Remove(filepath.Join(s.folder, "data.mdb")))
 	runTool(s.Server.t, "slapadd", "-q", "-f", s.ConfigFile, "-l", path)
 	s.Start()
-	s.Editor.reconnect()
+	s.reconnect()
 }
 
 // Hide restarts the server with some attributes, and no others, hidden from all but its administrator.
@@ -136,7 +136,7 @@ func (s Slapd) Hide(attributes ...string) {
 	s.Stop()
 	WriteFile(s.Server.t, s.folder, "slapd.conf", regexp.MustCompile(`# more access rules\n(.* by \* none\n)?`).ReplaceAllString(string(config), rules))
 	s.Start()
-	s.Editor.reconnect()
+	s.reconnect()
 }
 
 // ReplicaOf is the setting that has a server follow the one at an address.

@@ -90,6 +90,12 @@ func (f *fullRead) conclude(ctx context.Context) error {
 	if err := f.doubtLostAttributes(ctx, f.lag.stored.Value.Attributes, f.attributes); err != nil || f.report.Incomplete != nil {
 		return err
 	}
+	if f.attributes.sampleDN != "" {
+		f.askAboutLocks(ctx, f.attributes.sampleDN, func(attribute string) bool { return f.attributes.counts[strings.ToLower(attribute)] > 0 })
+	}
+	if err := f.saveHidden(ctx); err != nil {
+		return err
+	}
 	findings, err := f.Review(ctx, f.attributes, f.Uses)
 	if err != nil {
 		f.report.Warnings = append(f.report.Warnings, "the attributes could not be tested: "+err.Error())

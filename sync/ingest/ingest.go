@@ -290,7 +290,12 @@ func (r *recorder) recheckBatch(ctx context.Context, refs []connectors.Ref, mayR
 		if refs, err = r.record(ctx, idsOf(refs), seen); err != nil {
 			return err
 		}
-		if err := lag.save(ctx, r.rows, r.live); err != nil {
+		for _, found := range seen.sightings {
+			if found.inScope && r.live {
+				r.askAboutLocks(ctx, found.entry.DN, found.has)
+			}
+		}
+		if err := cmp.Or(lag.save(ctx, r.rows, r.live), r.saveHidden(ctx)); err != nil {
 			return err
 		}
 		if err := cmp.Or(lookupErr, r.absences.err); err != nil {

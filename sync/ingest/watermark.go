@@ -41,7 +41,7 @@ func (s Source) checkLag(ctx context.Context, rows store.Rows) (context.Context,
 	check.mark = check.stored.Value
 	request := connectors.PositionRequest{Report: check.assess}
 	for _, change := range check.mark.Changes {
-		request.DNs = append(request.DNs, change.DN)
+		request.Entries = append(request.Entries, change.DN)
 	}
 	return connectors.WithPositionRequest(ctx, request), check, err
 }
@@ -79,13 +79,19 @@ func (c *lagCheck) assess(position connectors.Position) {
 	for origin, serial := range old.Vector {
 		lag.Evident = lag.Evident || position.Vector[origin] < serial
 	}
+	lag.CatchingUp = lag.CatchingUp || c.isCatchingUp()
 	present, absent := c.assessPresent(&lag)
 	suspect := lag.Evident || slices.ContainsFunc(present, missed) || position.Server != old.Server && old.Server != "" && len(old.Vector) == 0
 	c.mark.Changes = present
 	for _, change := range absent {
 		// An entry that is not there was deleted, unless the server may never have had it.
 		received, known := c.byVector(change.Revision)
-		if known && !received || !known && suspect && compareRevisions(change.Revision, lag.From) >= 0 {
+		switch {
+		case known:
+			change.Missed = !received
+		case lag.CatchingUp && !lag.Evident:
+			change.Missed = false
+		case suspect && compareRevisions(change.Revision, lag.From) >= 0:
 			change.Missed = true
 		}
 		if change.Missed {
@@ -98,6 +104,19 @@ func (c *lagCheck) assess(position connectors.Position) {
 	for dn, revision := range position.ScopeGroups {
 		c.note(dn, revision)
 	}
+}
+
+// isCatchingUp tells a server that receives what was missed from one that was
+// restored, whose later edits would otherwise look the same. Either it shows one
+// of those very changes, or it is the server that first showed them.
+func (c *lagCheck) isCatchingUp() bool {
+	old := c.stored.Value
+	if old.Lag != nil && old.Lag.Server != old.Server && c.position.Server == old.Server {
+		return true
+	}
+	return slices.ContainsFunc(old.Changes, func(change ledger.SeenChange) bool {
+		return change.Missed && c.position.Revisions[change.DN].Compare(change.Revision) == connectors.Same
+	})
 }
 
 func missed(change ledger.SeenChange) bool { return change.Missed }
@@ -117,6 +136,8 @@ func (c *lagCheck) assessPresent(lag *ledger.Lag) (present, absent []ledger.Seen
 		case connectors.Unordered:
 			received, _ := c.byVector(change.Revision)
 			change.Missed, lag.Evident = !received, lag.Evident || !received
+		case connectors.Newer:
+			change.Missed = change.Missed && !lag.CatchingUp
 		default:
 		}
 		if exists {
