@@ -114,11 +114,7 @@ func (s *Source) stageLeaving(ctx context.Context, step *store.Step, memberID st
 // request has succeeded by then, so a fault here is only logged.
 func (s *Source) tidyGroups(ctx context.Context, deleted ...string) {
 	for _, id := range deleted {
-		err := table.Revise(ctx, s.Store, []string{id}, func([]string) ([]store.Step, error) {
-			var step store.Step
-			err := s.stageLeaving(ctx, &step, id)
-			return []store.Step{step}, err
-		})
+		err := table.Transact(ctx, s.Store, id, func(step *store.Step) error { return s.stageLeaving(ctx, step, id) })
 		if err != nil {
 			s.Log.Warn("a deleted member may still be listed in its groups", "id", id, "error", err)
 		}

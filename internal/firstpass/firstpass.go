@@ -179,25 +179,22 @@ func (i *issuer) generate(ctx context.Context) (*idp.PasswordSpec, error) {
 
 // mark sets how far somebody is from their first password, and reports whether they still needed one.
 func (i *issuer) mark(ctx context.Context, key string, state plan.FirstPassword) (needed bool, err error) {
-	err = table.Revise(ctx, i.Store, []string{key}, func([]string) ([]store.Step, error) {
-		var old table.Record[plan.Account]
-		var step store.Step
-		err := table.Load(ctx, i.Store, ledger.Accounts.Into(&old, key))
+	err = ledger.Accounts.Edit(ctx, i.Store, []string{key}, func(step *store.Step, old table.Record[plan.Account]) error {
 		account := old.Value
-		switch needed = account.First != ""; {
+		needed = account.First != ""
+		switch {
+		case needed && state == plan.FirstIssuing:
+			account.First, account.IssuingAt = state, i.Store.Clock()
 		case needed:
-			if account.First, account.IssuingAt = state, (time.Time{}); state == plan.FirstIssuing {
-				account.IssuingAt = i.Store.Clock()
-			}
+			account.First, account.IssuingAt = state, time.Time{}
 		// A hash that a worker has sent meanwhile may have been overwritten, so it is sent again.
 		case state == "" && account.Password != "":
 			account.Password, step.Enqueue = plan.UnknownPassword, []store.Work{{ID: key, Urgent: true}}
 		default:
-			return []store.Step{step}, err
+			return nil
 		}
-		ledger.Accounts.Expect(&step, old)
-		ledger.Accounts.Put(&step, key, account)
-		return []store.Step{step}, err
+		ledger.Accounts.Replace(step, old, account)
+		return nil
 	})
 	return needed, err
 }

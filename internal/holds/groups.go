@@ -9,20 +9,17 @@ import (
 	"github.com/idbridge/idbridge/internal/ledger"
 	"github.com/idbridge/idbridge/internal/store"
 	"github.com/idbridge/idbridge/internal/store/table"
+	"github.com/idbridge/idbridge/sync/plan"
 )
 
 func (k Keeper) setGroupGates(ctx context.Context, wave Wave, choose chooser) error {
-	return table.Revise(ctx, k.Rows, slices.Sorted(maps.Keys(wave.Requests)), func(keys []string) ([]store.Step, error) {
-		groups, err := ledger.Groups.Get(ctx, k.Rows, keys...)
-		steps := make([]store.Step, len(keys))
-		for index, old := range groups {
-			if gate, set := choose(wave.Requests[old.ID].Request, old.Value.Gate); set && gate.Request == old.Value.Request() {
-				ledger.Groups.Expect(&steps[index], old)
-				ledger.Groups.Put(&steps[index], old.ID, old.Value.WithGate(gate, k.Policies, k.Rows.Clock()))
-				ledger.Rescan(&steps[index], old.ID, gate.Hold == "")
-			}
+	return ledger.Groups.Edit(ctx, k.Rows, slices.Sorted(maps.Keys(wave.Requests)), func(step *store.Step, old table.Record[plan.Group]) error {
+		gate, set := choose(wave.Requests[old.ID].Request, old.Value.Gate)
+		if set && gate.Request == old.Value.Request() {
+			ledger.Groups.Replace(step, old, old.Value.WithGate(gate, k.Policies, k.Rows.Clock()))
+			ledger.Rescan(step, old.ID, gate.Hold == "")
 		}
-		return steps, err
+		return nil
 	})
 }
 

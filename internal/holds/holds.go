@@ -183,16 +183,13 @@ func (k Keeper) setGates(ctx context.Context, wave Wave, choose chooser) error {
 	if err := k.setStaleGroupGates(ctx, slices.Collect(maps.Keys(groups.Requests)), choose); err != nil {
 		return err
 	}
-	return table.Revise(ctx, k.Rows, slices.Sorted(maps.Keys(people.Requests)), func(keys []string) ([]store.Step, error) {
-		people, err := ledger.People.Get(ctx, k.Rows, keys...)
-		steps := make([]store.Step, len(keys))
-		for index, old := range people {
-			request := wave.Requests[old.ID]
-			if gate, set := choose(request.Request, old.Value.GateFor(request.Request)); set && old.Value.StillAsks(request, k.Policies) {
-				err = cmp.Or(err, k.putGate(ctx, &steps[index], old, gate))
-			}
+	return ledger.People.Edit(ctx, k.Rows, slices.Sorted(maps.Keys(people.Requests)), func(step *store.Step, old table.Record[plan.Person]) error {
+		request := wave.Requests[old.ID]
+		gate, set := choose(request.Request, old.Value.GateFor(request.Request))
+		if !set || !old.Value.StillAsks(request, k.Policies) {
+			return nil
 		}
-		return steps, err
+		return k.putGate(ctx, step, old, gate)
 	})
 }
 

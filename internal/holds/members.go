@@ -74,19 +74,19 @@ func (k Keeper) DecideLiveLosses(ctx context.Context, losses []membership.Loss) 
 	}
 	held := len(slices.DeleteFunc(earlier, func(loss membership.Loss) bool { return loss.Hold == "" || loss.Rejected }))
 	var reason string
-	err = table.Revise(ctx, k.Rows, []string{group}, func([]string) ([]store.Step, error) {
-		var step store.Step
-		inSource, sourceErr := k.tally(ctx, &step, wave.name(), len(losses))
-		inGroup, groupErr := k.tally(ctx, &step, LossWindow(group), len(losses))
+	err = table.Transact(ctx, k.Rows, group, func(step *store.Step) error {
+		inSource, sourceErr := k.tally(ctx, step, wave.name(), len(losses))
+		inGroup, groupErr := k.tally(ctx, step, LossWindow(group), len(losses))
 		gone := inGroup - len(losses)
 		size, err := countUntil(ctx, k.Rows, membership.Grants(group), func(membership.Grant) bool { return true },
 			func(size int) bool {
 				return inGroup+held > k.Policies[wave.Source].Guard.MaxRemovals || k.reason(wave, inGroup+held, size+gone) == ""
 			})
-		if reason = cmp.Or(k.reason(wave, inSource, unknownTotal), k.reason(wave, inGroup+held, size+gone)); reason != "" {
-			step = store.Step{}
+		reason = cmp.Or(k.reason(wave, inSource, unknownTotal), k.reason(wave, inGroup+held, size+gone))
+		if reason != "" {
+			*step = store.Step{} // what is held does not count as made
 		}
-		return []store.Step{step}, errors.Join(sourceErr, groupErr, err)
+		return errors.Join(sourceErr, groupErr, err)
 	})
 	if err != nil {
 		return "", err
@@ -123,27 +123,21 @@ func (k Keeper) regateLosses(ctx context.Context, ids []string, choose chooser) 
 // reviseLosses stores every change before it queues any, so that removals are sent in full batches.
 func (k Keeper) reviseLosses(ctx context.Context, ids []string, change func(table.Record[membership.Loss]) (membership.Loss, bool)) error {
 	opened := map[string]bool{}
-	err := table.Revise(ctx, k.Rows, ids, func(ids []string) ([]store.Step, error) {
-		records, err := membership.Losses.Get(ctx, k.Rows, ids...)
-		steps := make([]store.Step, len(ids))
-		for index, old := range records {
-			if loss, changed := change(old); changed {
-				membership.Losses.Expect(&steps[index], old)
-				membership.Losses.Put(&steps[index], old.ID, loss)
-				if loss.Hold == "" {
-					membership.Leaving(loss.ExternalID).Put(&steps[index], loss.Key, struct{}{})
-					opened[loss.ExternalID] = true
-				}
+	err := membership.Losses.Edit(ctx, k.Rows, ids, func(step *store.Step, old table.Record[membership.Loss]) error {
+		if loss, changed := change(old); changed {
+			membership.Losses.Replace(step, old, loss)
+			if loss.Hold == "" {
+				membership.Leaving(loss.ExternalID).Put(step, loss.Key, struct{}{})
+				opened[loss.ExternalID] = true
 			}
 		}
-		return steps, err
+		return nil
 	})
 	var step store.Step
 	for group := range opened {
 		step.Enqueue = append(step.Enqueue, ledger.GroupWork(group, true))
 	}
-	_, queueErr := table.Commit(ctx, k.Rows, []string{""}, []store.Step{step}) // if this fails, the next full run queues them
-	return errors.Join(err, queueErr)
+	return errors.Join(err, table.Write(ctx, k.Rows, step)) // if this fails, the next full run queues them
 }
 
 func (k Keeper) listLosses(ctx context.Context, byID listing) error {

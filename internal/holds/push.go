@@ -41,20 +41,19 @@ func (k Keeper) tally(ctx context.Context, step *store.Step, name string, count 
 // person's sources comes or goes. It returns the id of a hold that it has made.
 func (k Keeper) AdmitMerged(ctx context.Context, key string) (hold string, err error) {
 	for _, risk := range []plan.Risk{plan.RiskLogin, plan.RiskPassword} {
-		err = errors.Join(err, table.Revise(ctx, k.Rows, []string{key}, func([]string) ([]store.Step, error) {
-			steps := make([]store.Step, 1)
+		err = errors.Join(err, table.Transact(ctx, k.Rows, key, func(step *store.Step) error {
 			cases, err := ledger.Hosts(ctx, k.Rows, key)
 			if err != nil {
-				return nil, err
+				return err
 			}
 			for _, request := range k.undecided(cases[0]) {
 				if request.Risk == risk {
-					gate, err := k.Admit(ctx, &steps[0], request.Key, request.Request)
+					gate, err := k.Admit(ctx, step, request.Key, request.Request)
 					hold = cmp.Or(gate.Hold, hold)
-					return steps, cmp.Or(err, k.putGate(ctx, &steps[0], cases[0].Row(request.Key), gate))
+					return cmp.Or(err, k.putGate(ctx, step, cases[0].Row(request.Key), gate))
 				}
 			}
-			return steps, nil
+			return nil
 		}))
 	}
 	return hold, err

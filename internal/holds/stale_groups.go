@@ -39,17 +39,12 @@ func (k Keeper) waitingGroups(ctx context.Context) ([]table.Record[ledger.StaleG
 }
 
 func (k Keeper) setStaleGroupGates(ctx context.Context, ids []string, choose chooser) error {
-	return table.Revise(ctx, k.Rows, ids, func(ids []string) ([]store.Step, error) {
-		rows, err := ledger.StaleGroups.Get(ctx, k.Rows, ids...)
-		steps := make([]store.Step, len(ids))
-		for index, row := range rows {
-			if gate, set := choose(staleRequest(row).Request, row.Value.Gate); set && row.Exists() {
-				row.Value.Gate = gate
-				ledger.StaleGroups.Expect(&steps[index], row)
-				ledger.StaleGroups.Put(&steps[index], row.ID, row.Value)
-			}
+	return ledger.StaleGroups.Edit(ctx, k.Rows, ids, func(step *store.Step, row table.Record[ledger.StaleGroup]) error {
+		if gate, set := choose(staleRequest(row).Request, row.Value.Gate); set && row.Exists() {
+			row.Value.Gate = gate
+			ledger.StaleGroups.Replace(step, row, row.Value)
 		}
-		return steps, err
+		return nil
 	})
 }
 

@@ -27,8 +27,7 @@ func PutAccounts(ctx context.Context, rows store.Rows, changes ...AccountChange)
 	var moves []move
 	var logins []string
 	for _, change := range changes {
-		Accounts.Expect(change.Step, change.Old)
-		Accounts.Put(change.Step, change.Old.ID, change.New)
+		Accounts.Replace(change.Step, change.Old, change.New)
 		if alias := change.Old.Value.Alias; alias != change.New.Alias && alias != "" {
 			Aliases.Delete(change.Step, alias)
 		} else if alias != change.New.Alias {
@@ -86,17 +85,12 @@ func freeLogin(step *store.Step, record table.Record[Login]) {
 
 // Doubt has workers ask the pool about some people's accounts.
 func Doubt(ctx context.Context, rows store.Rows, keys []string) error {
-	return table.Revise(ctx, rows, keys, func(keys []string) ([]store.Step, error) {
-		accounts, err := Accounts.Get(ctx, rows, keys...)
-		steps := make([]store.Step, len(keys))
-		for index, account := range accounts {
-			steps[index].Enqueue = []store.Work{{ID: account.ID}}
-			if account.Value.Intent == nil {
-				account.Value.Unsure = true
-				Accounts.Expect(&steps[index], account)
-				Accounts.Put(&steps[index], account.ID, account.Value)
-			}
+	return Accounts.Edit(ctx, rows, keys, func(step *store.Step, account table.Record[plan.Account]) error {
+		step.Enqueue = []store.Work{{ID: account.ID}}
+		if account.Value.Intent == nil {
+			account.Value.Unsure = true
+			Accounts.Replace(step, account, account.Value)
 		}
-		return steps, err
+		return nil
 	})
 }

@@ -72,17 +72,13 @@ func ReadIdentity(ctx context.Context, rows store.Rows) (table.Record[Identity],
 // Own marks a store as belonging to a pool and a key, or refuses one that
 // belongs to others. The key id may be empty when no key is in use.
 func Own(ctx context.Context, rows store.Rows, poolID, keyID string) error {
-	return table.Revise(ctx, rows, []string{identityID}, func([]string) ([]store.Step, error) {
+	return table.Transact(ctx, rows, identityID, func(step *store.Step) error {
 		record, err := Check(ctx, rows, poolID, keyID)
-		if err != nil {
-			return nil, err
+		wanted := Identity{Format: format, PoolID: poolID, KeyID: cmp.Or(keyID, record.Value.KeyID)}
+		if wanted != record.Value {
+			PutIdentity(step, record, wanted)
 		}
-		stored := record.Value
-		var step store.Step
-		if wanted := (Identity{Format: format, PoolID: poolID, KeyID: cmp.Or(keyID, stored.KeyID)}); wanted != stored {
-			PutIdentity(&step, record, wanted)
-		}
-		return []store.Step{step}, nil
+		return err
 	})
 }
 

@@ -82,8 +82,7 @@ func prune[T any](ctx context.Context, rows store.Rows, of table.Of[T], dead fun
 			if isDead, err := dead(record, &steps[index]); err != nil {
 				return err
 			} else if isDead {
-				of.Expect(&steps[index], record)
-				of.Delete(&steps[index], record.ID)
+				of.Remove(&steps[index], record)
 			}
 		}
 		_, err := table.Commit(ctx, rows, table.IDs(records), steps)

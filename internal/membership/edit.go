@@ -105,8 +105,7 @@ func MarkGranted(ctx context.Context, rows store.Rows, group string) error {
 		for _, grant := range grants {
 			Joining(group).Put(&step, grant.Value.Key, struct{}{})
 		}
-		_, err := table.Commit(ctx, rows, []string{group}, []store.Step{step})
-		return err
+		return table.Write(ctx, rows, step)
 	})
 }
 

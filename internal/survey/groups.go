@@ -107,16 +107,11 @@ func (s *surveyor) reserveNames(ctx context.Context, cases []ledger.GroupCase) e
 			contested[name] = true
 		}
 	}
-	return table.Revise(ctx, s.Rows, slices.Collect(maps.Keys(contested)), func(names []string) ([]store.Step, error) {
-		claims, err := ledger.GroupNames.Get(ctx, s.Rows, names...)
-		steps := make([]store.Step, len(names))
-		for index, claim := range claims {
-			if !claim.Exists() {
-				ledger.GroupNames.Expect(&steps[index], claim)
-				ledger.GroupNames.Put(&steps[index], claim.ID, best[claim.ID].Group.ID)
-			}
+	return ledger.GroupNames.Edit(ctx, s.Rows, slices.Collect(maps.Keys(contested)), func(step *store.Step, claim table.Record[string]) error {
+		if !claim.Exists() {
+			ledger.GroupNames.Replace(step, claim, best[claim.ID].Group.ID)
 		}
-		return steps, err
+		return nil
 	})
 }
 

@@ -28,8 +28,7 @@ func (s *surveyor) listPool(ctx context.Context) error {
 	for login := range s.strangers {
 		ledger.Strangers.Delete(&gone, login)
 	}
-	_, err = table.Commit(ctx, s.Rows, []string{""}, []store.Step{gone})
-	return err
+	return table.Write(ctx, s.Rows, gone)
 }
 
 func (s *surveyor) comparePage(ctx context.Context, users []*idp.User) error {

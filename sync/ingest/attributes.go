@@ -88,16 +88,12 @@ func (r *recorder) doubtLostAttributes(ctx context.Context, before map[string]in
 		name := strings.ToLower(attribute)
 		return now.counts[name] == 0 && (byNewRule || before[name] > max(edits[name], 1))
 	}
-	return table.Revise(ctx, r.rows, slices.Collect(maps.Keys(r.unverified)), func(ids []string) ([]store.Step, error) {
-		people, err := ledger.People.Get(ctx, r.rows, ids...)
-		steps := make([]store.Step, len(ids))
-		for index, old := range people {
-			if entry := old.Value.Entry(r.Name); entry != nil {
-				if doubted := entry.Doubting(lost); !reflect.DeepEqual(doubted, *entry) {
-					ledger.PutPerson(&steps[index], old, old.Value.With(doubted, r.Policies))
-				}
+	return ledger.People.Edit(ctx, r.rows, slices.Collect(maps.Keys(r.unverified)), func(step *store.Step, old table.Record[plan.Person]) error {
+		if entry := old.Value.Entry(r.Name); entry != nil {
+			if doubted := entry.Doubting(lost); !reflect.DeepEqual(doubted, *entry) {
+				ledger.PutPerson(step, old, old.Value.With(doubted, r.Policies))
 			}
 		}
-		return steps, err
+		return nil
 	})
 }

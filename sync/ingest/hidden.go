@@ -96,15 +96,11 @@ func (s Reader) CheckHidden(ctx context.Context, rows store.Rows) error {
 			continue
 		}
 		// The run finds again whichever are still hidden.
-		return table.Revise(ctx, rows, []string{s.Name}, func([]string) ([]store.Step, error) {
-			var cursor table.Record[ledger.Cursor]
-			err := table.Load(ctx, rows, ledger.Cursors.Into(&cursor, s.Name))
+		return ledger.Cursors.Edit(ctx, rows, []string{s.Name}, func(step *store.Step, cursor table.Record[ledger.Cursor]) error {
 			cursor.Value.ResetAt = rows.Clock()
-			var step store.Step
-			ledger.Cursors.Expect(&step, cursor)
-			ledger.Cursors.Put(&step, s.Name, cursor.Value)
-			ledger.Hidden.Delete(&step, s.Name)
-			return []store.Step{step}, err
+			ledger.Cursors.Replace(step, cursor, cursor.Value)
+			ledger.Hidden.Delete(step, s.Name)
+			return nil
 		})
 	}
 	return nil

@@ -58,8 +58,7 @@ func (i *Inbox) stageGroup(ctx context.Context, step *store.Step, push connector
 	case reflect.DeepEqual(group, old.Value):
 		return old.ID, nil
 	}
-	ledger.Groups.Expect(step, old)
-	ledger.Groups.Put(step, old.ID, group)
+	ledger.Groups.Replace(step, old, group)
 	if !old.Exists() || push.Deleted {
 		ledger.Rescan(step, old.ID, push.Deleted)
 	} else {
@@ -101,8 +100,7 @@ func (i *Inbox) remapGroups(ctx context.Context, rows store.Rows, since int64) (
 				group = group.Removed(i.Policies[i.Name], i.Rows.Clock())
 			}
 			if group.Source == i.Name && old.Version <= since && !reflect.DeepEqual(group, old.Value) {
-				ledger.Groups.Expect(&steps[index], old)
-				ledger.Groups.Put(&steps[index], old.ID, group)
+				ledger.Groups.Replace(&steps[index], old, group)
 			}
 		}
 		_, err := table.Commit(ctx, rows, table.IDs(groups), steps)

@@ -204,8 +204,7 @@ func (r *recorder) doubtUnlisted(ctx context.Context, people []table.Record[plan
 	accounts, err := ledger.Accounts.Get(ctx, r.rows, keys...)
 	for index, account := range accounts {
 		if !account.Exists() {
-			ledger.Accounts.Expect(queued[index], account)
-			ledger.Accounts.Put(queued[index], account.ID, plan.Account{Unsure: true})
+			ledger.Accounts.Replace(queued[index], account, plan.Account{Unsure: true})
 		}
 	}
 	return err

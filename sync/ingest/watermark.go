@@ -246,15 +246,11 @@ func (c *lagCheck) save(ctx context.Context, rows store.Rows, live bool) error {
 			return err
 		}
 	}
-	return table.Revise(ctx, rows, []string{c.source}, func([]string) ([]store.Step, error) {
-		var current table.Record[ledger.Watermark]
-		err := table.Load(ctx, rows, ledger.Watermarks.Into(&current, c.source))
-		steps := make([]store.Step, 1)
+	return ledger.Watermarks.Edit(ctx, rows, []string{c.source}, func(step *store.Step, current table.Record[ledger.Watermark]) error {
 		if next := c.merged(current); !reflect.DeepEqual(next, current.Value) {
-			ledger.Watermarks.Expect(&steps[0], current)
-			ledger.Watermarks.Put(&steps[0], c.source, next)
+			ledger.Watermarks.Replace(step, current, next)
 		}
-		return steps, err
+		return nil
 	})
 }
 

@@ -93,7 +93,7 @@ func (g *groupJob) advance(ctx context.Context) (done bool, err error) {
 	}
 	planned := plan.MakeGroup(input)
 	if change := planned.Change; change.Action != "" && !g.refusedAgain(change) && !g.isRefused(change.Action) && !g.sparesQuota(change) {
-		return false, g.perform(ctx, change, claim)
+		return false, g.begin(ctx, change, claim)
 	}
 
 	state := settled
@@ -122,10 +122,6 @@ func (g *groupJob) isRefused(action plan.Action) bool {
 
 // refresh asks the cloud what the group is like now.
 func (g *groupJob) refresh(ctx context.Context) (err error) {
-	if _, rehearsed := g.scheduler.rehearsed.Load(g.lease.ID); rehearsed {
-		g.fresh, g.account.Unsure = true, false
-		return nil
-	}
 	var found *organizationmanager.Group
 	if g.account.ID != "" {
 		found, err = g.Cloud.Group(ctx, g.account.ID)
@@ -200,8 +196,7 @@ func (g *groupJob) finish(ctx context.Context, planned plan.GroupPlan, unfinishe
 	if err := membership.Wipe(ctx, g.Store, g.key, &g.lease); err != nil {
 		return err
 	}
-	ledger.Groups.Expect(&step, g.stored.Group)
-	ledger.Groups.Delete(&step, g.key)
+	ledger.Groups.Remove(&step, g.stored.Group)
 	ledger.GroupAccounts.Delete(&step, g.key)
 	ledger.Audits.Delete(&step, g.key)
 	ledger.Rescans.Delete(&step, g.key)

@@ -40,8 +40,7 @@ func (g *groupJob) rescanMembers(ctx context.Context, roster membership.Roster) 
 	for _, loss := range losses {
 		membership.Leaving(g.key).Put(&step, loss.Key, struct{}{}) // it lapses for whoever is back
 	}
-	ledger.Rescans.Expect(&step, g.rescan)
-	ledger.Rescans.Delete(&step, g.key)
+	ledger.Rescans.Remove(&step, g.rescan)
 	g.rescanned = true
 	return g.commit(ctx, step, g.account)
 }
@@ -80,8 +79,7 @@ func (g *groupJob) auditMembers(ctx context.Context, roster membership.Roster) e
 		return err
 	}
 	var step store.Step
-	ledger.Audits.Expect(&step, g.audit)
-	ledger.Audits.Delete(&step, g.key)
+	ledger.Audits.Remove(&step, g.audit)
 	return g.commit(ctx, step, g.account)
 }
 
@@ -110,8 +108,7 @@ func (g *groupJob) auditMissing(ctx context.Context, roster membership.Roster, g
 		}
 		membership.Joining(g.key).Put(&step, keys[index], struct{}{})
 	}
-	_, err = table.Commit(ctx, g.Store, []string{g.key}, []store.Step{step})
-	return err
+	return table.Write(ctx, g.Store, step)
 }
 
 // auditFound gives a grant to each listed subject who is one of our users.
@@ -127,6 +124,5 @@ func (g *groupJob) auditFound(ctx context.Context, subjects []string) error {
 			membership.Joining(g.key).Put(&step, user.Value, struct{}{})
 		}
 	}
-	_, err = table.Commit(ctx, g.Store, []string{g.key}, []store.Step{step})
-	return err
+	return table.Write(ctx, g.Store, step)
 }

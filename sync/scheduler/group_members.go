@@ -57,8 +57,7 @@ func (g *groupJob) advanceMembers(ctx context.Context) (memberState, error) {
 	if err != nil {
 		return settled, err
 	}
-	// The cloud would still list whomever a rehearsal has removed.
-	if g.audit.Exists() && (g.doubted || g.Rehearse) {
+	if g.audit.Exists() && g.doubted {
 		return advanced, g.auditMembers(ctx, roster)
 	}
 	urgent, err := g.round(hub.WithUrgency(ctx), roster, membership.Leaving(g.key))
@@ -182,7 +181,7 @@ func (g *groupJob) sort(r *round, mark table.Record[struct{}], verdict membershi
 func (g *groupJob) sendMembers(ctx context.Context, r *round, action plan.Action, members []plan.Member) error {
 	members = members[:min(len(members), g.batch)]
 	g.made = false
-	if err := g.perform(ctx, plan.Change{Action: action, GroupID: g.account.ID, Members: members}, table.Record[string]{}); err != nil || !g.made {
+	if err := g.begin(ctx, plan.Change{Action: action, GroupID: g.account.ID, Members: members}, table.Record[string]{}); err != nil || !g.made {
 		return err
 	}
 	for _, member := range members {

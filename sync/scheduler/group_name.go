@@ -108,7 +108,7 @@ func (g *groupJob) findUse(ctx context.Context, name string) (use nameUse, err e
 			return use, nil
 		}
 	}
-	if _, rehearsed := g.scheduler.rehearsed.Load(ledger.GroupWork(listedKey, false).ID); !cases[0].Group.Exists() && !rehearsed {
+	if !cases[0].Group.Exists() {
 		use.stranger = listed
 	}
 	return use, nil

@@ -11,7 +11,6 @@ import (
 	"github.com/idbridge/idbridge/internal/backoff"
 	"github.com/idbridge/idbridge/internal/hub"
 	"github.com/idbridge/idbridge/internal/ledger"
-	"github.com/idbridge/idbridge/internal/membership"
 	"github.com/idbridge/idbridge/internal/store"
 	"github.com/idbridge/idbridge/internal/store/table"
 	"github.com/idbridge/idbridge/sync/plan"
@@ -53,7 +52,7 @@ const straySettle = 2 * time.Second
 
 // submit sends a change, but only while the lease stands. If that ends during
 // the call, another worker may have made newer changes first, so it is told.
-func (t *task) submit(ctx context.Context, idempotencyKey string, request proto.Message, stray ledger.Stray) (*hub.Operation, error) {
+func (t *task) submit(ctx context.Context, idempotencyKey string, request proto.Message) (*hub.Operation, error) {
 	tried := false
 	operation, err := t.Cloud.Submit(hub.WithPermit(ctx, func() error {
 		if !t.holdsLease() {
@@ -70,7 +69,7 @@ func (t *task) submit(ctx context.Context, idempotencyKey string, request proto.
 			_ = t.idle(func() error { return backoff.Sleep(ctx, straySettle) })
 		}
 		t.scheduler.mu.Lock()
-		t.scheduler.strays[t.lease.ID] = append(t.scheduler.strays[t.lease.ID], stray)
+		t.scheduler.strays[t.lease.ID] = append(t.scheduler.strays[t.lease.ID], t.subject.lateCall())
 		t.scheduler.mu.Unlock()
 	}
 	return nil, store.ErrLeaseLost
@@ -83,13 +82,10 @@ func (s *Scheduler) reportStrays(ctx context.Context) error {
 	strays := maps.Clone(s.strays)
 	s.mu.Unlock()
 	for id, calls := range strays {
-		err := table.Revise(ctx, s.options.Store, []string{id}, func([]string) ([]store.Step, error) {
-			var old table.Record[[]ledger.Stray]
-			step := store.Step{Enqueue: []store.Work{{ID: id, Urgent: true}}}
-			err := table.Load(ctx, s.options.Store, ledger.Strays.Into(&old, id))
-			ledger.Strays.Expect(&step, old)
-			ledger.Strays.Put(&step, id, append(old.Value, calls...))
-			return []store.Step{step}, err
+		err := ledger.Strays.Edit(ctx, s.options.Store, []string{id}, func(step *store.Step, old table.Record[[]ledger.Stray]) error {
+			step.Enqueue = []store.Work{{ID: id, Urgent: true}}
+			ledger.Strays.Replace(step, old, append(old.Value, calls...))
+			return nil
 		})
 		if err != nil {
 			return err
@@ -103,13 +99,7 @@ func (s *Scheduler) reportStrays(ctx context.Context) error {
 	return nil
 }
 
-func (t *task) dropStrays(step *store.Step) {
-	ledger.Strays.Expect(step, t.strays)
-	ledger.Strays.Delete(step, t.lease.ID)
-}
-
-// stray describes the job's intent, in case it outlives the lease.
-func (j *job) stray() ledger.Stray {
+func (j *personJob) lateCall() ledger.Stray {
 	stray := ledger.Stray{Change: j.account.Intent.Change}
 	if merged := j.input().Merged(); merged != nil && merged.Password != nil && stray.Password != "" {
 		stray.PasswordSetAt = merged.Password.SetAt
@@ -122,9 +112,9 @@ func (j *job) stray() ledger.Stray {
 
 // doubtAfterStrays has the account read again. A listing could not show a stray
 // password, and would take a stray suspension for an administrator's.
-func (j *job) doubtAfterStrays(ctx context.Context) error {
+func (j *personJob) doubtAfterStrays(ctx context.Context) error {
 	var step store.Step
-	j.dropStrays(&step)
+	ledger.Strays.Remove(&step, j.strays)
 	account := j.account
 	for _, stray := range j.strays.Value {
 		account.Locked = account.Locked || stray.Action == plan.Suspend && !account.Suspended
@@ -153,7 +143,7 @@ func (j *job) doubtAfterStrays(ctx context.Context) error {
 
 // passwordInPlace tells by its date that the current password was not
 // overwritten. A pushed one could not be sent again, and would be revoked.
-func (j *job) passwordInPlace(ctx context.Context, stray ledger.Stray) (bool, error) {
+func (j *personJob) passwordInPlace(ctx context.Context, stray ledger.Stray) (bool, error) {
 	merged := j.input().Merged()
 	if j.account.ID == "" || merged == nil || merged.Password == nil || merged.Password.SetAt.IsZero() || merged.Password.SetAt.Equal(stray.PasswordSetAt) {
 		return false, nil
@@ -165,13 +155,12 @@ func (j *job) passwordInPlace(ctx context.Context, stray ledger.Stray) (bool, er
 // doubtAfterStrays has the group read again, and each member of a stray call sent again.
 func (g *groupJob) doubtAfterStrays(ctx context.Context) error {
 	var step store.Step
-	g.dropStrays(&step)
+	ledger.Strays.Remove(&step, g.strays)
 	account := g.account
-	if account.Unsure = g.stored.Group.Exists(); account.Unsure {
+	account.Unsure = g.stored.Group.Exists()
+	if account.Unsure {
 		for _, stray := range g.strays.Value {
-			for _, member := range stray.Members {
-				membership.Grants(g.key).Put(&step, member.UserID, membership.Grant{Key: member.Key, Unsure: true})
-			}
+			g.doubtMembers(&step, stray.Members)
 		}
 		ledger.Rescans.Put(&step, g.key, struct{}{})
 	}

@@ -40,16 +40,16 @@ func (t *task) retry() (release *store.Release, failed bool) {
 
 // putBack returns an unfinished item to the queue. A fault that is not this
 // item's own costs it no attempt, and is returned to stop every worker.
-func (t *task) putBack(ctx context.Context, work subject, cause error) error {
+func (t *task) putBack(ctx context.Context, cause error) error {
 	step := store.Step{Release: &store.Release{Retry: true, Attempts: t.lease.Attempts}}
 	problem, ownFault := describeSetback(cause)
 	if ownFault {
 		var failed bool
 		if step.Release, failed = t.retry(); failed {
-			t.recordFailure(ctx, &step, work.who(), []ledger.Reason{{Kind: ledger.FailureRetrying, Problem: problem}})
+			t.recordFailure(ctx, &step, t.subject.who(), []ledger.Reason{{Kind: ledger.FailureRetrying, Problem: problem}})
 		}
 	}
-	switch err := work.release(ctx, step); {
+	switch err := t.subject.release(ctx, step); {
 	case ctx.Err() != nil:
 		return nil
 	case !ownFault:

@@ -13,6 +13,7 @@ import (
 
 	"go.opentelemetry.io/otel/trace"
 
+	"github.com/google/uuid"
 	"github.com/yandex-cloud/go-genproto/yandex/cloud/organizationmanager/v1"
 	"github.com/yandex-cloud/go-genproto/yandex/cloud/organizationmanager/v1/idp"
 	"google.golang.org/protobuf/proto"
@@ -100,10 +101,9 @@ type Scheduler struct {
 	// finished counts the jobs that have ended.
 	finished atomic.Int64
 	// quotas holds by action the last refusal for a quota.
-	quotas     sync.Map
-	groupNames groupListing
-	// rehearsed holds the keys whose account differs from the pool's only in rehearsal.
-	rehearsed sync.Map
+	quotas            sync.Map
+	groupNames        groupListing
+	newIdempotencyKey func() string
 
 	mu     sync.Mutex
 	leases map[*task]store.Lease
@@ -119,7 +119,14 @@ type Scheduler struct {
 
 // New returns a scheduler.
 func New(options Options) *Scheduler {
-	return &Scheduler{options: options, leases: map[*task]store.Lease{}, strays: map[string][]ledger.Stray{}, busy: map[bool]int{}, freed: make(chan struct{}, 1)}
+	s := &Scheduler{
+		options: options, newIdempotencyKey: uuid.NewString,
+		leases: map[*task]store.Lease{}, strays: map[string][]ledger.Stray{}, busy: map[bool]int{}, freed: make(chan struct{}, 1),
+	}
+	if options.Rehearse {
+		s.useStandIns()
+	}
+	return s
 }
 
 // Finished returns how many queue items have been dealt with.

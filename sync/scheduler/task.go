@@ -29,6 +29,7 @@ const maxSteps = 40
 type task struct {
 	Options
 	scheduler *Scheduler
+	subject   subject
 	lease     store.Lease
 	sureUntil atomic.Pointer[time.Time]
 	failure   table.Record[ledger.Failure]
@@ -48,6 +49,7 @@ type task struct {
 
 // subject is a job for a person or for a group.
 type subject interface {
+	changeable
 	load(ctx context.Context) error
 	// step does the next thing that is needed.
 	step(ctx context.Context) (done bool, err error)
@@ -83,25 +85,27 @@ func (t *task) start(ctx context.Context) error {
 	ctx, endTrace := t.continueTrace(ctx)
 	finished := false
 	defer func() { endTrace(finished) }()
-	var work subject = &job{task: t}
+	t.subject = &personJob{task: t}
 	if key, isGroup := ledger.GroupOfWork(t.lease.ID); isGroup {
-		work = &groupJob{task: t, key: key, memberWork: memberWork{batch: maxDeltas, skipped: map[string]bool{}}}
+		t.subject = &groupJob{task: t, key: key, memberWork: memberWork{batch: maxDeltas, skipped: map[string]bool{}}}
 	}
-	err := work.load(ctx)
+	err := t.subject.load(ctx)
 	for done := false; err == nil && !done; t.steps++ {
 		if t.steps == maxSteps {
 			err = &setback{mapping.Problem{Cause: "it keeps changing while it is being synced", Cure: retriedCure}}
 			break
 		}
-		if done, err = work.step(ctx); errors.Is(err, store.ErrConflict) {
-			done, err = false, work.load(ctx)
+		done, err = t.subject.step(ctx)
+		if errors.Is(err, store.ErrConflict) {
+			done, err = false, t.subject.load(ctx)
 		}
 	}
-	if finished = err == nil; finished || errors.Is(err, store.ErrLeaseLost) {
+	finished = err == nil
+	if finished || errors.Is(err, store.ErrLeaseLost) {
 		return nil
 	}
 	t.awaitLockouts(ctx, err)
-	return t.putBack(ctx, work, err)
+	return t.putBack(ctx, err)
 }
 
 // idle runs something that only waits, without taking up a worker.
@@ -109,22 +113,6 @@ func (t *task) idle(wait func() error) error {
 	t.scheduler.occupy(t.lease, -1)
 	defer t.scheduler.occupy(t.lease, +1)
 	return wait()
-}
-
-func (t *task) await(ctx context.Context, operation *hub.Operation) error {
-	if operation.Done {
-		return t.Cloud.Wait(ctx, operation)
-	}
-	return t.idle(func() error { return t.Cloud.Wait(ctx, operation) })
-}
-
-// replay returns the intent with which to ask again for an operation that was lost, or nil.
-func (t *task) replay(intent *plan.Intent, failure *hub.Error) *plan.Intent {
-	if !failure.Lost || t.replayed == intent.IdempotencyKey {
-		return nil
-	}
-	t.replayed = intent.IdempotencyKey
-	return &plan.Intent{Change: intent.Change, IdempotencyKey: intent.IdempotencyKey}
 }
 
 // refusedAgain turns the suspect into a failure if that is the change.

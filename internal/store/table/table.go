@@ -81,6 +81,12 @@ func (t Of[T]) Get(ctx context.Context, rows store.Rows, ids ...string) ([]Recor
 	return records, Load(ctx, rows, reads...)
 }
 
+// One returns the record for one id.
+func (t Of[T]) One(ctx context.Context, rows store.Rows, id string) (record Record[T], err error) {
+	err = Load(ctx, rows, t.Into(&record, id))
+	return record, err
+}
+
 // Scan visits the table in batches. Rows whose id is skipped are not even
 // decoded; skip may be nil.
 func (t Of[T]) Scan(ctx context.Context, rows store.Rows, skip func(id string) bool, visit func([]Record[T]) error) error {
@@ -139,19 +145,51 @@ func (t Of[T]) Delete(step *store.Step, id string) {
 	step.Writes = append(step.Writes, store.Write{Key: t.key(id)})
 }
 
+// Replace adds to a step the writing of a row, provided that it is still as it was read.
+func (t Of[T]) Replace(step *store.Step, old Record[T], value T) {
+	t.Expect(step, old)
+	t.Put(step, old.ID, value)
+}
+
+// Remove is Replace for the deleting of a row.
+func (t Of[T]) Remove(step *store.Step, old Record[T]) {
+	t.Expect(step, old)
+	t.Delete(step, old.ID)
+}
+
 // Update changes one row, given what it holds.
 func (t Of[T]) Update(ctx context.Context, rows store.Rows, id string, change func(*T)) error {
-	return Revise(ctx, rows, []string{id}, func([]string) ([]store.Step, error) {
-		var record Record[T]
-		if err := Load(ctx, rows, t.Into(&record, id)); err != nil {
-			return nil, err
-		}
+	return t.Edit(ctx, rows, []string{id}, func(step *store.Step, record Record[T]) error {
 		change(&record.Value)
-		var step store.Step
-		t.Expect(&step, record)
-		t.Put(&step, id, record.Value)
-		return []store.Step{step}, nil
+		t.Replace(step, record, record.Value)
+		return nil
 	})
+}
+
+// Edit is Revise for steps that each start from one row of the table.
+func (t Of[T]) Edit(ctx context.Context, rows store.Rows, ids []string, stage func(*store.Step, Record[T]) error) error {
+	return Revise(ctx, rows, ids, func(ids []string) ([]store.Step, error) {
+		records, err := t.Get(ctx, rows, ids...)
+		steps := make([]store.Step, len(ids))
+		for index := 0; err == nil && index < len(ids); index++ {
+			err = stage(&steps[index], records[index])
+		}
+		return steps, err
+	})
+}
+
+// Transact is Revise for a single step. The name is for the error.
+func Transact(ctx context.Context, rows store.Rows, name string, stage func(*store.Step) error) error {
+	return Revise(ctx, rows, []string{name}, func([]string) ([]store.Step, error) {
+		steps := make([]store.Step, 1)
+		return steps, stage(&steps[0])
+	})
+}
+
+// Write applies a step, unless it is empty or meets a concurrent change.
+func Write(ctx context.Context, rows store.Rows, step store.Step) error {
+	_, err := Commit(ctx, rows, []string{""}, []store.Step{step})
+	return err
 }
 
 // Mark returns a version that is above every row's now, and below that of

@@ -19,7 +19,7 @@ import (
 
 // request builds the call for a change. A nil request with no error means that
 // something has been learned, and the plan must be made again.
-func (j *job) request(ctx context.Context, change plan.Change) (proto.Message, error) {
+func (j *personJob) request(ctx context.Context, change plan.Change) (proto.Message, error) {
 	var password connectors.Password
 	if change.Password != "" {
 		fetched, err := j.fetchPassword(ctx, change)
@@ -63,7 +63,7 @@ func (j *job) request(ctx context.Context, change plan.Change) (proto.Message, e
 
 // fetchPassword returns the hash that a change is to carry, or nil if the
 // source cannot give that very one.
-func (j *job) fetchPassword(ctx context.Context, change plan.Change) (*connectors.Password, error) {
+func (j *personJob) fetchPassword(ctx context.Context, change plan.Change) (*connectors.Password, error) {
 	merged := j.input().Merged()
 	if merged == nil || merged.Password == nil || merged.Password.Stamp != change.Password {
 		return nil, nil // the change is an old intent
@@ -93,7 +93,7 @@ func mayFollow(fetched connectors.Revision, entry *plan.Entry) bool {
 	return order != connectors.Older && order != connectors.Unordered && entry.Proposal(plan.RiskStale) == nil
 }
 
-func (j *job) describeFetchError(source string, err error) ledger.Reason {
+func (j *personJob) describeFetchError(source string, err error) ledger.Reason {
 	reason := ledger.Reason{Kind: ledger.FailureRetrying, Problem: mapping.Problem{Field: mapping.Password, Cause: err.Error(), Cure: retriedCure}}
 	if refused, ok := errors.AsType[*connectors.RefusedError](err); ok {
 		reason.Cause, reason.Cure = refused.Cause, refused.Cure
@@ -106,7 +106,7 @@ func (j *job) describeFetchError(source string, err error) ledger.Reason {
 }
 
 // recordPassword stores that the password has changed again since it was read.
-func (j *job) recordPassword(ctx context.Context, from plan.Voice, password plan.Password) error {
+func (j *personJob) recordPassword(ctx context.Context, from plan.Voice, password plan.Password) error {
 	row, entry := j.stored.Row(from.Key), *from.Entry
 	entry.Password = &password
 	person := row.Value.With(entry, j.Policies)

@@ -11,7 +11,7 @@ import (
 )
 
 // finish ends a job whose plan has no changes left.
-func (j *job) finish(ctx context.Context, input plan.Input, planned plan.Plan, contest contest) error {
+func (j *personJob) finish(ctx context.Context, input plan.Input, planned plan.Plan, contest contest) error {
 	step := store.Step{Release: &store.Release{}}
 	if slices.ContainsFunc(j.refused, func(refused refusal) bool { return refused.reason.Kind == ledger.FailureRetrying }) {
 		step.Release, _ = j.retry()
@@ -37,7 +37,7 @@ func (j *job) finish(ctx context.Context, input plan.Input, planned plan.Plan, c
 }
 
 // erasePasswords drops each pushed password that the pool has, or that nobody will send.
-func (j *job) erasePasswords(ctx context.Context, step *store.Step, merged *plan.Merged, planned plan.Plan) error {
+func (j *personJob) erasePasswords(ctx context.Context, step *store.Step, merged *plan.Merged, planned plan.Plan) error {
 	for _, voice := range merged.Voices {
 		if !j.Policies[voice.Source].Pushes {
 			continue
@@ -62,7 +62,7 @@ func (j *job) erasePasswords(ctx context.Context, step *store.Step, merged *plan
 }
 
 // forget drops a leaver who has no account any more.
-func (j *job) forget(ctx context.Context, step store.Step, input plan.Input) error {
+func (j *personJob) forget(ctx context.Context, step store.Step, input plan.Input) error {
 	// The account's login is freed first, in a step that leaves the row empty.
 	if err := j.commit(ctx, store.Step{}, plan.Account{}); err != nil {
 		return err

@@ -16,7 +16,7 @@ import (
 
 // join looks for the person in other sources. Only a newcomer makes a bond: a
 // read that is under way has not queued its newcomers, and may have more of them.
-func (j *job) join(ctx context.Context) error {
+func (j *personJob) join(ctx context.Context) error {
 	binder, own := joins.Binder{Rows: j.Store, Policies: j.Policies, Resolve: j.Cloud.ResolveSpelled}, j.stored
 	own.Account.Value = j.account
 	rulings, err := binder.Judge(ctx, own)
@@ -51,7 +51,7 @@ func (j *job) join(ctx context.Context) error {
 }
 
 // forward hands a guest's work to the host.
-func (j *job) forward(ctx context.Context) error {
+func (j *personJob) forward(ctx context.Context) error {
 	step := store.Step{Lease: &j.lease, Release: &store.Release{}, Enqueue: []store.Work{{ID: j.stored.Person.Value.Host, Urgent: j.lease.Urgent}}}
 	j.recordFailure(ctx, &step, ledger.Who{}, nil)
 	_, err := store.Apply(ctx, j.Store, step)
@@ -59,7 +59,7 @@ func (j *job) forward(ctx context.Context) error {
 }
 
 // awaitFirstRuns keeps a newcomer from getting what may be their second account.
-func (j *job) awaitFirstRuns(ctx context.Context) error {
+func (j *personJob) awaitFirstRuns(ctx context.Context) error {
 	merged := j.input().Merged()
 	if merged == nil || merged.Removal != nil {
 		return nil

@@ -42,7 +42,7 @@ func (c contest) wait(step *store.Step, input plan.Input) {
 
 // findContest fills in who stands between the person and the login they want,
 // and whether anybody wants a leaver's.
-func (j *job) findContest(ctx context.Context, input *plan.Input) (found contest, err error) {
+func (j *personJob) findContest(ctx context.Context, input *plan.Input) (found contest, err error) {
 	if entry := input.Merged(); entry != nil && entry.YieldsLogin() && input.Account.ID != "" {
 		var own table.Record[ledger.Login]
 		if err := table.Load(ctx, j.Store, ledger.Logins.Into(&own, mapping.FoldLogin(input.Account.Login()))); err != nil {
@@ -72,7 +72,7 @@ func (j *job) findContest(ctx context.Context, input *plan.Input) (found contest
 	return found, err
 }
 
-func (j *job) inputs(ctx context.Context, keys ...string) ([]plan.Input, error) {
+func (j *personJob) inputs(ctx context.Context, keys ...string) ([]plan.Input, error) {
 	cases, err := ledger.Cases(ctx, j.Store, keys...)
 	inputs := make([]plan.Input, len(cases))
 	for index, found := range cases {
@@ -82,7 +82,7 @@ func (j *job) inputs(ctx context.Context, keys ...string) ([]plan.Input, error) 
 }
 
 // waiters returns the others on a login's list who still want it.
-func (j *job) waiters(ctx context.Context, login table.Record[ledger.Login]) ([]plan.Input, error) {
+func (j *personJob) waiters(ctx context.Context, login table.Record[ledger.Login]) ([]plan.Input, error) {
 	if len(login.Value.Waiting) == 0 {
 		return nil, nil
 	}
@@ -92,11 +92,11 @@ func (j *job) waiters(ctx context.Context, login table.Record[ledger.Login]) ([]
 	}), err
 }
 
-func (j *job) holderOf(input plan.Input) *plan.Holder {
+func (j *personJob) holderOf(input plan.Input) *plan.Holder {
 	return &plan.Holder{Key: input.Key, Entry: input.Merged()}
 }
 
-func (j *job) betterRival(ctx context.Context, login table.Record[ledger.Login], own plan.Input) (*plan.Holder, error) {
+func (j *personJob) betterRival(ctx context.Context, login table.Record[ledger.Login], own plan.Input) (*plan.Holder, error) {
 	waiters, err := j.waiters(ctx, login)
 	best := own
 	for _, waiter := range waiters {
@@ -111,7 +111,7 @@ func (j *job) betterRival(ctx context.Context, login table.Record[ledger.Login],
 }
 
 // describeHolder follows who waits for whom, to see whether that leads back to us.
-func (j *job) describeHolder(ctx context.Context, key string, own plan.Input) (holder *plan.Holder, err error) {
+func (j *personJob) describeHolder(ctx context.Context, key string, own plan.Input) (holder *plan.Holder, err error) {
 	ring := []string{own.Key}
 	for key != "" && !slices.Contains(ring, key) && len(ring) < maxRing {
 		inputs, err := j.inputs(ctx, key)
@@ -140,7 +140,7 @@ func (j *job) describeHolder(ctx context.Context, key string, own plan.Input) (h
 
 // confirmStranger asks the pool again, since the last listing may be hours old
 // and an adoption cannot be undone.
-func (j *job) confirmStranger(ctx context.Context, known table.Record[plan.Stranger]) (*plan.Holder, error) {
+func (j *personJob) confirmStranger(ctx context.Context, known table.Record[plan.Stranger]) (*plan.Holder, error) {
 	user, err := j.Cloud.User(ctx, known.Value.ID)
 	if err != nil {
 		return nil, err

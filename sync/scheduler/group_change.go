@@ -3,13 +3,11 @@ package scheduler
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"maps"
 	"slices"
 	"strings"
 
-	"github.com/google/uuid"
 	"github.com/yandex-cloud/go-genproto/yandex/cloud/organizationmanager/v1"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/protobuf/proto"
@@ -24,47 +22,51 @@ import (
 	"github.com/idbridge/idbridge/sync/plan"
 )
 
-// perform makes one change: the intent is stored, and only then sent.
-func (g *groupJob) perform(ctx context.Context, change plan.Change, claim table.Record[string]) error {
+// This file has what the state machine of intent.go needs of a group.
+
+// begin makes a change, unless a source has since taken it back or another group has taken the name.
+func (g *groupJob) begin(ctx context.Context, change plan.Change, claim table.Record[string]) error {
 	if change.Action == plan.CreateGroup || change.Action == plan.AdoptGroup {
 		if err := g.awaitTakeOver(ctx, g.stored.Group.Value.Source); err != nil {
 			return err
 		}
 	}
-	var step store.Step
-	ledger.Groups.Expect(&step, g.stored.Group) // never act on what a source has since taken back
+	var preconditions store.Step
+	ledger.Groups.Expect(&preconditions, g.stored.Group)
 	if claim.ID != "" && claim.ID == strings.ToLower(change.Fields[mapping.GroupName]) {
-		ledger.GroupNames.Expect(&step, claim)
-		ledger.GroupNames.Put(&step, claim.ID, g.key)
+		ledger.GroupNames.Replace(&preconditions, claim, g.key)
 	}
-	account := g.account
-	account.Intent = &plan.Intent{Change: change, IdempotencyKey: uuid.NewString()}
-	if err := g.commit(ctx, step, account); err != nil {
-		return err
-	}
-	return g.send(ctx, false)
+	return g.perform(ctx, change, preconditions)
 }
 
-// resume finishes the change that an earlier holder of the key began.
-func (g *groupJob) resume(ctx context.Context) error {
-	switch intent := g.account.Intent; {
-	// A deletion cannot be undone, so one that may never have been sent is not sent now.
-	case g.Rehearse, intent.OperationID == "" && intent.Change.Action == plan.DeleteGroup && plan.MakeGroup(g.input()).Change.Action != plan.DeleteGroup:
-		return g.abandon(ctx)
-	case intent.OperationID != "":
-		return g.track(ctx, hub.Resume(intent.OperationID), true)
-	}
-	return g.send(ctx, true)
+func (g *groupJob) intent() *plan.Intent { return g.account.Intent }
+
+func (g *groupJob) saveIntent(ctx context.Context, step store.Step, intent plan.Intent) error {
+	account := g.account
+	account.Intent = &intent
+	return g.commit(ctx, step, account)
 }
+
+func (g *groupJob) plans(action plan.Action) bool {
+	return plan.MakeGroup(g.input()).Change.Action == action
+}
+
+func (g *groupJob) lateCall() ledger.Stray { return ledger.Stray{Change: g.account.Intent.Change} }
+
+// classify makes a missing role this group's own failure, so that it does not stop the suspending of leavers.
+func (g *groupJob) classify(err error) error { return hub.ForGroups(err) }
 
 func (g *groupJob) request(ctx context.Context, change plan.Change) (proto.Message, error) {
 	name, description := change.Fields[mapping.GroupName], change.Fields[mapping.GroupDescription]
 	switch change.Action {
 	case plan.CreateGroup:
 		organization, err := g.Cloud.Organization(ctx)
+		if err != nil {
+			return nil, err
+		}
 		return &organizationmanager.CreateExternalGroupRequest{
 			OrganizationId: organization, SubjectContainerId: g.PoolID, ExternalId: g.key, Name: name, Description: description, MakeEditor: true,
-		}, err
+		}, nil
 	case plan.AdoptGroup:
 		return &organizationmanager.ConvertToExternalGroupRequest{GroupId: change.GroupID, SubjectContainerId: g.PoolID, ExternalId: g.key, MakeEditor: true}, nil
 	case plan.UpdateGroup:
@@ -88,38 +90,7 @@ func (g *groupJob) request(ctx context.Context, change plan.Change) (proto.Messa
 	return nil, fmt.Errorf("the store holds an intent of the unknown kind %q", change.Action)
 }
 
-func (g *groupJob) send(ctx context.Context, resumed bool) error {
-	intent := *g.account.Intent
-	if g.Rehearse {
-		g.scheduler.rehearsed.Store(g.lease.ID, struct{}{})
-		return g.succeed(ctx, &hub.Operation{CreatedID: rehearsedID(g.key)})
-	}
-	request, err := g.request(ctx, intent.Change)
-	if err != nil {
-		return err
-	}
-	operation, err := g.submit(ctx, intent.IdempotencyKey, request, ledger.Stray{Change: intent.Change})
-	if err != nil {
-		return g.fail(ctx, err, resumed)
-	}
-	if !operation.Done {
-		account := g.account
-		intent.OperationID, account.Intent = operation.ID, &intent
-		if err := g.commit(ctx, store.Step{}, account); err != nil {
-			return err
-		}
-	}
-	return g.track(ctx, operation, resumed)
-}
-
-func (g *groupJob) track(ctx context.Context, operation *hub.Operation, resumed bool) error {
-	if err := g.await(ctx, operation); err != nil {
-		return g.fail(ctx, err, resumed)
-	}
-	return g.succeed(ctx, operation)
-}
-
-func (g *groupJob) succeed(ctx context.Context, operation *hub.Operation) error {
+func (g *groupJob) succeed(ctx context.Context, operation *hub.Operation, reread bool) error {
 	change := g.account.Intent.Change
 	event := Event{Who: g.who(), Change: change, Before: g.account.Fields(), OperationID: operation.ID}
 	event.Who.Group = cmp.Or(change.Fields[mapping.GroupName], g.account.Name)
@@ -127,21 +98,19 @@ func (g *groupJob) succeed(ctx context.Context, operation *hub.Operation) error 
 	switch change.Action {
 	case plan.CreateGroup:
 		change.GroupID = operation.CreatedID
-	case plan.DeleteGroup:
-		g.scheduler.quotas.Delete(plan.CreateGroup)
 	case plan.AddMembers, plan.RemoveMembers:
 		g.stageMade(&step, change)
 		g.batch = min(2*g.batch, maxDeltas)
 	}
 	account := g.account.Applied(change)
 	account.Recent = g.account.Recent.With(change, operation.ID, g.Store.Clock())
-	account.Unsure = change.Action == plan.CreateGroup && account.ID == ""
+	idUnknown := change.Action == plan.CreateGroup && account.ID == ""
+	account.Unsure = idUnknown || reread && account.ID != ""
 	if old := strings.ToLower(g.account.Name); old != "" && old != strings.ToLower(account.Name) {
 		if err := g.dropClaim(ctx, old); err != nil {
 			return err
 		}
 	}
-	g.fresh, g.suspect = true, nil
 	if err := g.become(context.WithoutCancel(ctx), step, account, change.Action == plan.AdoptGroup); err != nil {
 		return err
 	}
@@ -155,55 +124,37 @@ func (g *groupJob) dropClaim(ctx context.Context, name string) error {
 		return err
 	}
 	step := store.Step{Lease: &g.lease}
-	ledger.GroupNames.Expect(&step, claim)
-	ledger.GroupNames.Delete(&step, name)
-	_, err := table.Commit(ctx, g.Store, []string{name}, []store.Step{step})
-	return err
+	ledger.GroupNames.Remove(&step, claim)
+	return table.Write(ctx, g.Store, step)
 }
 
-// abandon ends the intent in a way that leaves open what of it was made. Whether
-// a batch of members is atomic is not documented.
+// withdraw is abandon, since a batch of members may have been made in part.
+func (g *groupJob) withdraw(ctx context.Context) error { return g.abandon(ctx) }
+
 func (g *groupJob) abandon(ctx context.Context) error {
 	var step store.Step
 	account := g.account
-	for _, member := range account.Intent.Change.Members {
-		membership.Grants(g.key).Put(&step, member.UserID, membership.Grant{Key: member.Key, Unsure: true})
-	}
+	g.doubtMembers(&step, account.Intent.Change.Members)
 	account.Intent, account.Unsure = nil, len(step.Writes) == 0
 	return g.commit(ctx, step, account)
 }
 
-// fail decides what a failed call or operation means for the intent. It
-// returns nil when the job can go on.
-func (g *groupJob) fail(ctx context.Context, err error, resumed bool) error {
-	failure, ok := errors.AsType[*hub.Error](hub.ForGroups(err))
-	if !ok {
-		return err
+// doubtMembers has members sent again, since it is unknown whether the group has them.
+func (g *groupJob) doubtMembers(step *store.Step, members []plan.Member) {
+	for _, member := range members {
+		membership.Grants(g.key).Put(step, member.UserID, membership.Grant{Key: member.Key, Unsure: true})
 	}
-	intent := g.account.Intent
-	refused := newRefusal(intent.Change, failure)
-	switch {
-	case failure.Class == hub.Quota:
-		g.refuseForQuota(refused)
-	case failure.Class == hub.Refused && len(intent.Change.Members) > 0:
-		return g.failMembers(ctx, failure, refused)
-	case failure.Class == hub.Refused:
-		if failure.Code == codes.AlreadyExists {
-			g.scheduler.groupNames.outdate()
-		}
-		// A repeat of an old request may be refused for being one.
-		if !resumed {
-			g.suspect = &refused
-		}
-	default:
-		if again := g.replay(intent, failure); again != nil {
-			g.account.Intent = again
-			return nil
-		}
-		if failure.Ended {
-			return cmp.Or(g.abandon(ctx), err)
-		}
-		return err
+}
+
+func (g *groupJob) refuse(ctx context.Context, failure *hub.Error, refused *refusal, _ bool) error {
+	if len(refused.change.Members) > 0 {
+		return g.failMembers(ctx, failure, *refused)
+	}
+	if failure.Code == codes.AlreadyExists {
+		g.scheduler.groupNames.outdate()
 	}
 	return g.abandon(ctx)
 }
+
+// yieldToLockout gives up nothing, since no suspension waits behind a group's change.
+func (g *groupJob) yieldToLockout(*hub.Error, refusal) bool { return false }

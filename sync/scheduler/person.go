@@ -17,8 +17,8 @@ import (
 	"github.com/idbridge/idbridge/sync/plan"
 )
 
-// job is the work on one person.
-type job struct {
+// personJob is the work on one person.
+type personJob struct {
 	*task
 	stored ledger.Case
 	// account runs ahead of the stored one until the next commit, which saves
@@ -30,7 +30,7 @@ type job struct {
 	halt error
 }
 
-func (j *job) load(ctx context.Context) error {
+func (j *personJob) load(ctx context.Context) error {
 	before := j.stored.Account.Version
 	j.stored, j.ruling = ledger.Case{}, nil
 	err := table.Load(ctx, j.Store,
@@ -50,9 +50,9 @@ func (j *job) load(ctx context.Context) error {
 	return err
 }
 
-func (j *job) who() ledger.Who { return ledger.Identify(j.input()) }
+func (j *personJob) who() ledger.Who { return ledger.Identify(j.input()) }
 
-func (j *job) input() plan.Input {
+func (j *personJob) input() plan.Input {
 	input := j.stored.Input(j.Policies, j.Store.Clock())
 	if input.Account = j.account; j.ruling != nil {
 		input.JoinConflict = j.ruling.Conflict
@@ -66,7 +66,7 @@ func (j *job) input() plan.Input {
 }
 
 // step does the next thing that the key needs.
-func (j *job) step(ctx context.Context) (done bool, err error) {
+func (j *personJob) step(ctx context.Context) (done bool, err error) {
 	switch {
 	case j.stored.Person.Value.Host != "":
 		return true, j.forward(ctx)
@@ -93,7 +93,7 @@ func (j *job) step(ctx context.Context) (done bool, err error) {
 	case len(planned.Changes) > 0 && planned.Changes[0].Action == plan.Suspend && !j.fresh && !input.Merged().Disabled:
 		return false, j.refresh(ctx)
 	case len(planned.Changes) > 0:
-		return false, j.perform(ctx, planned.Changes[0], contest)
+		return false, j.begin(ctx, planned.Changes[0], contest)
 	case j.halt != nil:
 		return false, j.halt
 	// A lock-out is not dismissed on an old belief that the user is suspended already.
@@ -104,11 +104,8 @@ func (j *job) step(ctx context.Context) (done bool, err error) {
 }
 
 // refresh asks the pool what the account is like now.
-func (j *job) refresh(ctx context.Context) error {
+func (j *personJob) refresh(ctx context.Context) error {
 	j.fresh = true
-	if _, rehearsed := j.scheduler.rehearsed.Load(j.lease.ID); rehearsed {
-		return nil
-	}
 	found, err := j.fetchUser(ctx, j.account.ID)
 	input, resolve := j.input(), j.Cloud.Resolve
 	if input.MayBeRespelled() {
@@ -134,7 +131,7 @@ func (j *job) refresh(ctx context.Context) error {
 	return nil
 }
 
-func (j *job) fetchUser(ctx context.Context, id string) (*idp.User, error) {
+func (j *personJob) fetchUser(ctx context.Context, id string) (*idp.User, error) {
 	if id == "" {
 		return nil, nil
 	}
@@ -147,7 +144,7 @@ func (j *job) fetchUser(ctx context.Context, id string) (*idp.User, error) {
 
 // commit applies a step under the lease, together with the account. It runs
 // even after a stop, since what has been learned must not be lost.
-func (j *job) commit(ctx context.Context, step store.Step, account plan.Account) error {
+func (j *personJob) commit(ctx context.Context, step store.Step, account plan.Account) error {
 	ctx = context.WithoutCancel(ctx)
 	step.Lease = &j.lease
 	changed := !reflect.DeepEqual(account, j.stored.Account.Value)
@@ -172,7 +169,7 @@ func (j *job) commit(ctx context.Context, step store.Step, account plan.Account)
 }
 
 // release ends the lease on unfinished work.
-func (j *job) release(ctx context.Context, step store.Step) error {
+func (j *personJob) release(ctx context.Context, step store.Step) error {
 	err := j.commit(ctx, step, j.account)
 	if errors.Is(err, store.ErrConflict) {
 		err = j.commit(ctx, step, j.stored.Account.Value) // a stored intent brings the next holder to the same point
@@ -180,6 +177,6 @@ func (j *job) release(ctx context.Context, step store.Step) error {
 	return err
 }
 
-func (j *job) wakeGroups(ctx context.Context, step *store.Step, found ledger.Case) error {
+func (j *personJob) wakeGroups(ctx context.Context, step *store.Step, found ledger.Case) error {
 	return membership.Wake(ctx, j.Store, step, j.Policies, table.IDs(found.Rows())...)
 }
