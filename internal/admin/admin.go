@@ -20,12 +20,12 @@ const requestTimeout = time.Minute
 
 type server struct {
 	*bridge.Bridge
-	gate
+	authenticator
 }
 
 // NewHandler returns the console and the API of a bridge that has an admin token.
 func NewHandler(opened *bridge.Bridge) http.Handler {
-	s := &server{Bridge: opened, gate: gate{token: opened.Config.Admin.Token, now: opened.Store.Clock}}
+	s := &server{Bridge: opened, authenticator: authenticator{token: opened.Config.Admin.Token, now: opened.Store.Clock}}
 	mux := http.NewServeMux()
 	mux.Handle("/api/", s.api())
 	s.addPages(mux)

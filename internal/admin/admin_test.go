@@ -29,12 +29,12 @@ func TestEveryRouteIsDocumented(t *testing.T) {
 
 func TestASessionEnds(t *testing.T) {
 	now := time.Now()
-	own := gate{token: secret.NewText("one"), now: func() time.Time { return now }}
+	own := authenticator{token: secret.NewText("one"), now: func() time.Time { return now }}
 	request, answer := httptest.NewRequestWithContext(t.Context(), http.MethodGet, "/", nil), httptest.NewRecorder()
 	own.setSession(answer, request, true)
 	request.Header.Set("Cookie", strings.Split(answer.Header().Get("Set-Cookie"), ";")[0])
 	testbed.Equal(t, "it begins", own.formToken(request) != "", true)
-	testbed.Equal(t, "under another token", gate{token: secret.NewText("two"), now: own.now}.formToken(request), "")
+	testbed.Equal(t, "under another token", authenticator{token: secret.NewText("two"), now: own.now}.formToken(request), "")
 	now = now.Add(sessionTerm + time.Second)
 	testbed.Equal(t, "after its term", own.formToken(request), "")
 }

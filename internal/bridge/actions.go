@@ -121,7 +121,7 @@ func (b *Bridge) RequestRuns(ctx context.Context, actor string, sources []*Sourc
 
 // Unbind has an account forget the sources that have removed the person, and returns those ids.
 func (b *Bridge) Unbind(ctx context.Context, actor, login string) ([]ledger.Who, error) {
-	forgotten, err := joins.Binder{Rows: b.Store, Policies: b.Policies}.Unbind(ctx, login)
+	forgotten, err := joins.Linker{Rows: b.Store, Policies: b.Policies}.Unbind(ctx, login)
 	if len(forgotten) > 0 {
 		err = errors.Join(err, b.Act(ctx, actor, "unbind", login, ""))
 	}

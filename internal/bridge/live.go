@@ -64,7 +64,7 @@ func (b *Bridge) QueuePeople(ctx context.Context, keys []string) (work [2][]stri
 			}
 		}
 	}
-	cases, err := ledger.Hosts(ctx, b.Store, keys...)
+	cases, err := ledger.Primaries(ctx, b.Store, keys...)
 	if err != nil {
 		return work, err
 	}

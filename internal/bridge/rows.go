@@ -77,8 +77,8 @@ func (b *Bridge) rows(ctx context.Context, sources []*Source, result *Result) ([
 
 func (r *Result) completeRow(input plan.Input, sources []*Source) {
 	merged := input.Merged()
-	if merged == nil || !slices.ContainsFunc(merged.Voices, func(voice plan.Voice) bool {
-		return slices.ContainsFunc(sources, func(source *Source) bool { return source.Name == voice.Source })
+	if merged == nil || !slices.ContainsFunc(merged.Voices, func(contributor plan.Contributor) bool {
+		return slices.ContainsFunc(sources, func(source *Source) bool { return source.Name == contributor.Source })
 	}) {
 		return
 	}

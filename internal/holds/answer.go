@@ -9,7 +9,7 @@ import (
 	"github.com/idbridge/idbridge/sync/plan"
 )
 
-// Approve opens the gates of a hold, for those who are still in it.
+// Approve allows the changes of a hold, for those who are still in it.
 func (k Keeper) Approve(ctx context.Context, hold Hold) error {
 	return k.Answer(ctx, hold, hold, true)
 }
@@ -19,19 +19,19 @@ func (k Keeper) Approve(ctx context.Context, hold Hold) error {
 func (k Keeper) Answer(ctx context.Context, hold, part Hold, approve bool) error {
 	// The rest goes first, so that a crash in between cannot release it.
 	if len(part.Subjects) < len(hold.Subjects) {
-		if err := k.regate(ctx, hold, func(gate plan.Gate) plan.Gate {
-			gate.Live = true
-			return gate
+		if err := k.redecide(ctx, hold, func(decision plan.Decision) plan.Decision {
+			decision.Live = true
+			return decision
 		}); err != nil {
 			return err
 		}
 	}
-	err := k.regate(ctx, part, func(gate plan.Gate) plan.Gate {
+	err := k.redecide(ctx, part, func(decision plan.Decision) plan.Decision {
 		if approve {
-			return plan.Gate{Request: gate.Request}
+			return plan.Decision{Request: decision.Request}
 		}
-		gate.Rejected, gate.Live = true, true
-		return gate
+		decision.Rejected, decision.Live = true, true
+		return decision
 	})
 	if err != nil || hold.Risk != plan.RiskStale {
 		return err
@@ -39,19 +39,19 @@ func (k Keeper) Answer(ctx context.Context, hold, part Hold, approve bool) error
 	return k.acceptServer(ctx, hold.Source)
 }
 
-// regate changes the gates of a hold's subjects, unless they have left it since it was listed.
-func (k Keeper) regate(ctx context.Context, hold Hold, change func(plan.Gate) plan.Gate) error {
+// redecide changes the decisions of a hold's subjects, unless they have left it since it was listed.
+func (k Keeper) redecide(ctx context.Context, hold Hold, change func(plan.Decision) plan.Decision) error {
 	waves := Waves{}
 	for _, held := range hold.Subjects {
 		waves.Add(held.Withheld)
 	}
 	for _, wave := range waves {
-		choose := func(_ plan.Request, old plan.Gate) (plan.Gate, bool) { return change(old), old.Hold == hold.ID }
+		choose := func(_ plan.Request, old plan.Decision) (plan.Decision, bool) { return change(old), old.Hold == hold.ID }
 		var err error
 		if hold.Risk == plan.RiskMembers {
-			err = k.regateLosses(ctx, slices.Collect(maps.Keys(wave.Requests)), choose)
+			err = k.redecideLosses(ctx, slices.Collect(maps.Keys(wave.Requests)), choose)
 		} else {
-			err = k.setGates(ctx, wave, choose)
+			err = k.setDecisions(ctx, wave, choose)
 		}
 		if err != nil {
 			return err

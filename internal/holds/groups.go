@@ -12,12 +12,12 @@ import (
 	"github.com/idbridge/idbridge/sync/plan"
 )
 
-func (k Keeper) setGroupGates(ctx context.Context, wave Wave, choose chooser) error {
+func (k Keeper) setGroupDecisions(ctx context.Context, wave Wave, choose chooser) error {
 	return ledger.Groups.Edit(ctx, k.Rows, slices.Sorted(maps.Keys(wave.Requests)), func(step *store.Step, old table.Record[plan.Group]) error {
-		gate, set := choose(wave.Requests[old.ID].Request, old.Value.Gate)
-		if set && gate.Request == old.Value.Request() {
-			ledger.Groups.Replace(step, old, old.Value.WithGate(gate, k.Policies, k.Rows.Clock()))
-			ledger.Rescan(step, old.ID, gate.Hold == "")
+		decision, set := choose(wave.Requests[old.ID].Request, old.Value.Gate)
+		if set && decision.Request == old.Value.Request() {
+			ledger.Groups.Replace(step, old, old.Value.WithDecision(decision, k.Policies, k.Rows.Clock()))
+			ledger.Rescan(step, old.ID, decision.Hold == "")
 		}
 		return nil
 	})

@@ -1,5 +1,5 @@
 // Package holds applies the guard. The planner withholds every risky change;
-// this package counts them, and either opens their gates or holds them until an
+// this package counts them, and either allows them or holds them until an
 // administrator approves.
 package holds
 
@@ -23,7 +23,7 @@ import (
 // Announcement is what the log says of a new hold.
 const Announcement = `the guard holds changes; "idbridge status" lists them and "idbridge approve" releases them`
 
-// Keeper keeps the gates of one store.
+// Keeper keeps the decisions of one store.
 type Keeper struct {
 	Rows     store.Data
 	Policies plan.Policies
@@ -112,10 +112,12 @@ func (k Keeper) Decide(ctx context.Context, wave Wave, present int) error {
 
 func isUndecided(request plan.Withheld) bool { return request.Answer.Risk == "" }
 
-// passHarmless opens the gates of the changes that the pool would not notice, and returns the rest.
+// passHarmless allows the changes that the pool would not notice, and returns the rest.
 func (k Keeper) passHarmless(ctx context.Context, wave Wave) (Wave, error) {
 	harmless, rest := wave.split(func(request plan.Withheld) bool { return request.Harmless })
-	return rest, k.setGates(ctx, harmless, func(request plan.Request, _ plan.Gate) (plan.Gate, bool) { return plan.Gate{Request: request}, true })
+	return rest, k.setDecisions(ctx, harmless, func(request plan.Request, _ plan.Decision) (plan.Decision, bool) {
+		return plan.Decision{Request: request}, true
+	})
 }
 
 func (k Keeper) allows(wave Wave) bool {
@@ -150,59 +152,59 @@ const unknownTotal = -1
 // leaves those who are already held under their old id, so that an approval
 // covers exactly the people whom the administrator saw.
 func (k Keeper) decide(ctx context.Context, wave Wave, reason string, live bool) error {
-	gate := k.gate(wave, reason, live)
-	return k.setGates(ctx, wave, func(request plan.Request, old plan.Gate) (plan.Gate, bool) {
-		gate.Request = request
-		return gate, old.Request != request || k.replaces(wave, old, gate)
+	decision := k.decision(wave, reason, live)
+	return k.setDecisions(ctx, wave, func(request plan.Request, old plan.Decision) (plan.Decision, bool) {
+		decision.Request = request
+		return decision, old.Request != request || k.replaces(wave, old, decision)
 	})
 }
 
-// gate returns the guard's answer to a wave, without a Request.
-func (k Keeper) gate(wave Wave, reason string, live bool) plan.Gate {
+// decision returns the guard's answer to a wave, without a Request.
+func (k Keeper) decision(wave Wave, reason string, live bool) plan.Decision {
 	if reason == "" {
-		return plan.Gate{}
+		return plan.Decision{}
 	}
-	return plan.Gate{Hold: wave.holdID(), Live: live, Reason: reason, Since: k.Rows.Clock().Truncate(time.Second)}
+	return plan.Decision{Hold: wave.holdID(), Live: live, Reason: reason, Since: k.Rows.Clock().Truncate(time.Second)}
 }
 
 // replaces reports whether a new answer takes the place of an earlier one to the same request.
-func (k Keeper) replaces(wave Wave, old, next plan.Gate) bool {
+func (k Keeper) replaces(wave Wave, old, next plan.Decision) bool {
 	return next.Hold == "" && old.Hold != "" && !old.Rejected && (!old.Live || k.allows(wave))
 }
 
-// chooser returns the gate for a request, and whether it is to replace the old one.
-type chooser func(request plan.Request, old plan.Gate) (plan.Gate, bool)
+// chooser returns the decision for a request, and whether it is to replace the old one.
+type chooser func(request plan.Request, old plan.Decision) (plan.Decision, bool)
 
-// setGates sets the gates of those requests that are still made, and queues the
-// work behind those that open.
-func (k Keeper) setGates(ctx context.Context, wave Wave, choose chooser) error {
+// setDecisions sets the decisions of those requests that are still made, and queues the
+// work of those that are allowed.
+func (k Keeper) setDecisions(ctx context.Context, wave Wave, choose chooser) error {
 	if wave.Risk == plan.RiskGroup {
-		return k.setGroupGates(ctx, wave, choose)
+		return k.setGroupDecisions(ctx, wave, choose)
 	}
 	groups, people := wave.split(func(request plan.Withheld) bool { return isStaleGroup(request.Key) })
-	if err := k.setStaleGroupGates(ctx, slices.Collect(maps.Keys(groups.Requests)), choose); err != nil {
+	if err := k.setStaleGroupDecisions(ctx, slices.Collect(maps.Keys(groups.Requests)), choose); err != nil {
 		return err
 	}
 	return ledger.People.Edit(ctx, k.Rows, slices.Sorted(maps.Keys(people.Requests)), func(step *store.Step, old table.Record[plan.Person]) error {
 		request := wave.Requests[old.ID]
-		gate, set := choose(request.Request, old.Value.GateFor(request.Request))
+		decision, set := choose(request.Request, old.Value.DecisionFor(request.Request))
 		if !set || !old.Value.StillAsks(request, k.Policies) {
 			return nil
 		}
-		return k.putGate(ctx, step, old, gate)
+		return k.putDecision(ctx, step, old, decision)
 	})
 }
 
-func (k Keeper) putGate(ctx context.Context, step *store.Step, old table.Record[plan.Person], gate plan.Gate) error {
-	person := old.Value.WithGate(gate, k.Policies, k.Rows.Clock())
+func (k Keeper) putDecision(ctx context.Context, step *store.Step, old table.Record[plan.Person], decision plan.Decision) error {
+	person := old.Value.WithDecision(decision, k.Policies, k.Rows.Clock())
 	ledger.PutPerson(step, old, person)
-	if gate.Hold != "" {
+	if decision.Hold != "" {
 		return nil
 	}
-	locksOut := !slices.Contains([]plan.Risk{plan.RiskLogin, plan.RiskReactivation, plan.RiskClearing}, gate.Risk)
+	locksOut := !slices.Contains([]plan.Risk{plan.RiskLogin, plan.RiskReactivation, plan.RiskClearing}, decision.Risk)
 	step.Enqueue = append(step.Enqueue, store.Work{ID: cmp.Or(old.Value.Host, old.ID), Urgent: locksOut})
 	// Somebody who is back gets their groups again, even if their account stays suspended.
-	if before, after := old.Value.Entry(gate.Source), person.Entry(gate.Source); after != nil && before.Removal != nil && after.Removal == nil {
+	if before, after := old.Value.Entry(decision.Source), person.Entry(decision.Source); after != nil && before.Removal != nil && after.Removal == nil {
 		return membership.Wake(ctx, k.Rows, step, k.Policies, old.ID)
 	}
 	return nil

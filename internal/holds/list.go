@@ -32,7 +32,7 @@ type Held struct {
 	ledger.Who
 	// Change is the new login, or says what happens.
 	Change string `json:"change"`
-	// Withheld has the id of the gate's row.
+	// Withheld has the id of the decision's row.
 	Withheld plan.Withheld `json:"-"`
 
 	// Members are the keys of the people whom a stale change of a group concerns.
@@ -46,16 +46,16 @@ type listing struct {
 }
 
 func (l listing) add(held Held) {
-	gate := held.Withheld.Answer
-	if gate.Rejected != l.rejected {
+	decision := held.Withheld.Answer
+	if decision.Rejected != l.rejected {
 		return
 	}
-	hold, begun := l.holds[gate.Hold]
+	hold, begun := l.holds[decision.Hold]
 	if !begun {
-		hold = Hold{ID: gate.Hold, Source: gate.Source, Risk: gate.Risk, Reason: cmp.Or(gate.Reason, "there were too many such changes at once"), Since: gate.Since}
+		hold = Hold{ID: decision.Hold, Source: decision.Source, Risk: decision.Risk, Reason: cmp.Or(decision.Reason, "there were too many such changes at once"), Since: decision.Since}
 	}
 	hold.Subjects = append(hold.Subjects, held)
-	l.holds[gate.Hold] = hold
+	l.holds[decision.Hold] = hold
 }
 
 // List returns the holds, in order of id. A change that has become needless is left out.
@@ -77,7 +77,7 @@ func (k Keeper) list(ctx context.Context, rejected bool) ([]Hold, error) {
 
 func (k Keeper) listPeople(ctx context.Context, byID listing) error {
 	return ledger.Held.Scan(ctx, k.Rows, nil, func(index []table.Record[struct{}]) error {
-		cases, err := ledger.Hosts(ctx, k.Rows, table.IDs(index)...)
+		cases, err := ledger.Primaries(ctx, k.Rows, table.IDs(index)...)
 		for position, found := range cases {
 			input := found.Input(k.Policies, k.Rows.Clock())
 			for _, request := range plan.Make(input.Expected()).Withheld {

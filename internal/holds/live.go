@@ -40,7 +40,7 @@ func withTally(tallies []ledger.Tally, count int, now time.Time) []ledger.Tally 
 func (k Keeper) DecideLive(ctx context.Context, keys []string) ([]Hold, error) {
 	waves := Waves{}
 	for batch := range slices.Chunk(keys, table.BatchSize) {
-		cases, err := ledger.Hosts(ctx, k.Rows, batch...)
+		cases, err := ledger.Primaries(ctx, k.Rows, batch...)
 		if err != nil {
 			return nil, err
 		}
@@ -101,7 +101,7 @@ func (k Keeper) decideLive(ctx context.Context, wave Wave, holds []Hold) error {
 	}
 	reason, err := k.reasonNow(ctx, wave, len(wave.Requests)+recentCount(tallies.Value, k.Rows.Clock()), holds)
 	if err == nil && reason == "" {
-		// Counted before the gates open: a crash in between errs towards holding.
+		// Counted before they are allowed: a crash in between errs towards holding.
 		err = ledger.Windows.Update(ctx, k.Rows, wave.name(), func(tallies *[]ledger.Tally) {
 			*tallies = withTally(*tallies, len(wave.Requests), k.Rows.Clock())
 		})

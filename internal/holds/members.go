@@ -23,12 +23,12 @@ type GroupLosses struct {
 
 func lossRequest(loss membership.Loss) plan.Withheld {
 	request := plan.Request{Source: loss.Source, Risk: plan.RiskMembers, Value: "remove from the group"}
-	answer := plan.Gate{Request: request, Hold: loss.Hold, Live: loss.Live, Reason: loss.Reason, Since: loss.Since, Rejected: loss.Rejected}
+	answer := plan.Decision{Request: request, Hold: loss.Hold, Live: loss.Live, Reason: loss.Reason, Since: loss.Since, Rejected: loss.Rejected}
 	return plan.Withheld{Key: loss.ID(), Request: request, Answer: answer}
 }
 
-func withAnswer(loss membership.Loss, gate plan.Gate) membership.Loss {
-	loss.Hold, loss.Live, loss.Reason, loss.Since, loss.Rejected = gate.Hold, gate.Live, gate.Reason, gate.Since, gate.Rejected
+func withAnswer(loss membership.Loss, decision plan.Decision) membership.Loss {
+	loss.Hold, loss.Live, loss.Reason, loss.Since, loss.Rejected = decision.Hold, decision.Live, decision.Reason, decision.Since, decision.Rejected
 	return loss
 }
 
@@ -106,17 +106,17 @@ func (k Keeper) setLosses(ctx context.Context, losses []membership.Loss, reason 
 	for _, loss := range losses {
 		wave.Requests[loss.ID()], byID[loss.ID()] = lossRequest(loss), loss
 	}
-	gate := k.gate(wave, reason, live)
-	return gate.Hold, k.reviseLosses(ctx, slices.Collect(maps.Keys(byID)), func(old table.Record[membership.Loss]) (membership.Loss, bool) {
-		return withAnswer(byID[old.ID], gate), !old.Exists() || k.replaces(wave, lossRequest(old.Value).Answer, gate)
+	decision := k.decision(wave, reason, live)
+	return decision.Hold, k.reviseLosses(ctx, slices.Collect(maps.Keys(byID)), func(old table.Record[membership.Loss]) (membership.Loss, bool) {
+		return withAnswer(byID[old.ID], decision), !old.Exists() || k.replaces(wave, lossRequest(old.Value).Answer, decision)
 	})
 }
 
-func (k Keeper) regateLosses(ctx context.Context, ids []string, choose chooser) error {
+func (k Keeper) redecideLosses(ctx context.Context, ids []string, choose chooser) error {
 	return k.reviseLosses(ctx, ids, func(old table.Record[membership.Loss]) (membership.Loss, bool) {
 		request := lossRequest(old.Value)
-		gate, set := choose(request.Request, request.Answer)
-		return withAnswer(old.Value, gate), set
+		decision, set := choose(request.Request, request.Answer)
+		return withAnswer(old.Value, decision), set
 	})
 }
 

@@ -11,18 +11,18 @@ import (
 	"github.com/idbridge/idbridge/sync/plan"
 )
 
-// Admit returns the gate for one pushed change, and adds its counting to the
+// Admit returns the decision for one pushed change, and adds its counting to the
 // step that stores it. Past the hour's limit, each change gets a hold of its own.
-func (k Keeper) Admit(ctx context.Context, step *store.Step, key string, request plan.Request) (plan.Gate, error) {
+func (k Keeper) Admit(ctx context.Context, step *store.Step, key string, request plan.Request) (plan.Decision, error) {
 	wave := Wave{Source: request.Source, Risk: request.Risk, Requests: map[string]plan.Withheld{key: {Key: key, Request: request}}}
 	count, err := k.tally(ctx, step, wave.name(), 1)
 	var reason string
 	if !k.allows(wave) {
 		reason = k.Policies[request.Source].Guard.Reason(request.Risk, count, unknownTotal)
 	}
-	gate := k.gate(wave, withinTheHour(reason), true)
-	gate.Request = request
-	return gate, err
+	decision := k.decision(wave, withinTheHour(reason), true)
+	decision.Request = request
+	return decision, err
 }
 
 // tally adds changes to a window, and returns how many it then has.
@@ -42,15 +42,15 @@ func (k Keeper) tally(ctx context.Context, step *store.Step, name string, count 
 func (k Keeper) AdmitMerged(ctx context.Context, key string) (hold string, err error) {
 	for _, risk := range []plan.Risk{plan.RiskLogin, plan.RiskPassword} {
 		err = errors.Join(err, table.Transact(ctx, k.Rows, key, func(step *store.Step) error {
-			cases, err := ledger.Hosts(ctx, k.Rows, key)
+			cases, err := ledger.Primaries(ctx, k.Rows, key)
 			if err != nil {
 				return err
 			}
 			for _, request := range k.undecided(cases[0]) {
 				if request.Risk == risk {
-					gate, err := k.Admit(ctx, step, request.Key, request.Request)
-					hold = cmp.Or(gate.Hold, hold)
-					return cmp.Or(err, k.putGate(ctx, step, cases[0].Row(request.Key), gate))
+					decision, err := k.Admit(ctx, step, request.Key, request.Request)
+					hold = cmp.Or(decision.Hold, hold)
+					return cmp.Or(err, k.putDecision(ctx, step, cases[0].Row(request.Key), decision))
 				}
 			}
 			return nil

@@ -19,7 +19,7 @@ func isStaleGroup(key string) bool { return strings.HasPrefix(key, "\t") }
 
 func staleRequest(row table.Record[ledger.StaleGroup]) plan.Withheld {
 	request := plan.Request{Source: row.Value.Source, Risk: plan.RiskStale, Value: "change the group"}
-	return plan.Withheld{Key: row.ID, Request: request, Doubt: row.Value.Doubt, Answer: row.Value.Gate}
+	return plan.Withheld{Key: row.ID, Request: request, Doubt: row.Value.Doubt, Answer: row.Value.Decision}
 }
 
 // StaleGroups returns the changes of groups that servers which are behind have reported, and that are not approved.
@@ -38,10 +38,10 @@ func (k Keeper) waitingGroups(ctx context.Context) ([]table.Record[ledger.StaleG
 	}), err
 }
 
-func (k Keeper) setStaleGroupGates(ctx context.Context, ids []string, choose chooser) error {
+func (k Keeper) setStaleGroupDecisions(ctx context.Context, ids []string, choose chooser) error {
 	return ledger.StaleGroups.Edit(ctx, k.Rows, ids, func(step *store.Step, row table.Record[ledger.StaleGroup]) error {
-		if gate, set := choose(staleRequest(row).Request, row.Value.Gate); set && row.Exists() {
-			row.Value.Gate = gate
+		if decision, set := choose(staleRequest(row).Request, row.Value.Decision); set && row.Exists() {
+			row.Value.Decision = decision
 			ledger.StaleGroups.Replace(step, row, row.Value)
 		}
 		return nil
@@ -52,7 +52,7 @@ func (k Keeper) listStaleGroups(ctx context.Context, byID listing) error {
 	rows, err := k.waitingGroups(ctx)
 	for _, row := range rows {
 		stale := row.Value
-		if err != nil || stale.Gate.Hold == "" {
+		if err != nil || stale.Decision.Hold == "" {
 			continue
 		}
 		var joined, left string
@@ -67,7 +67,7 @@ func (k Keeper) listStaleGroups(ctx context.Context, byID listing) error {
 
 func (k Keeper) describeMembers(ctx context.Context, verb string, members connectors.Members) (string, error) {
 	const shown = 5
-	cases, err := ledger.Hosts(ctx, k.Rows, members.People[:min(len(members.People), shown)]...)
+	cases, err := ledger.Primaries(ctx, k.Rows, members.People[:min(len(members.People), shown)]...)
 	var names []string
 	for _, found := range cases {
 		if login := ledger.Identify(found.Input(k.Policies, k.Rows.Clock())).Login; login != "" {

@@ -173,7 +173,7 @@ func (e *explainer) explainUnknown(ctx context.Context, who string) error {
 	var known []string
 	for _, source := range e.Sources {
 		for _, entry := range e.locate(ctx, source, who) {
-			cases, err := hosts(ctx, e.Bridge, []string{entry.ID})
+			cases, err := primaries(ctx, e.Bridge, []string{entry.ID})
 			switch {
 			case err == nil && len(cases) == 0:
 				reason := "out of scope: " + entry.Excluded
@@ -189,10 +189,10 @@ func (e *explainer) explainUnknown(ctx context.Context, who string) error {
 			}
 		}
 	}
-	var stranger table.Record[plan.Stranger]
-	err := table.Load(ctx, e.Store, ledger.Strangers.Into(&stranger, mapping.FoldLogin(who)))
-	if stranger.Exists() {
-		e.Unsynced = append(e.Unsynced, Unsynced{ID: stranger.Value.ID, Reason: "a pool user whom no source accounts for, and who is left alone"})
+	var unmanaged table.Record[plan.UnmanagedUser]
+	err := table.Load(ctx, e.Store, ledger.UnmanagedUsers.Into(&unmanaged, mapping.FoldLogin(who)))
+	if unmanaged.Exists() {
+		e.Unsynced = append(e.Unsynced, Unsynced{ID: unmanaged.Value.ID, Reason: "a pool user whom no source accounts for, and who is left alone"})
 	}
 	return err
 }

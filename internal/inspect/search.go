@@ -65,7 +65,7 @@ func scan(ctx context.Context, opened *bridge.Bridge, person func(string, plan.E
 	if err != nil {
 		return nil, nil, err
 	}
-	cases, err := hosts(ctx, opened, keys)
+	cases, err := primaries(ctx, opened, keys)
 	groups, groupErr := ledger.AllGroupCases(ctx, opened.Store)
 	return cases, slices.DeleteFunc(groups, func(found ledger.GroupCase) bool {
 		said, pool := found.Group.Value, found.Account.Value
@@ -73,9 +73,9 @@ func scan(ctx context.Context, opened *bridge.Bridge, person func(string, plan.E
 	}), errors.Join(err, groupErr)
 }
 
-// hosts returns the cases of those keys that exist, each once.
-func hosts(ctx context.Context, opened *bridge.Bridge, keys []string) ([]ledger.Case, error) {
-	cases, err := ledger.Hosts(ctx, opened.Store, keys...)
+// primaries returns the cases of those keys that exist, each once.
+func primaries(ctx context.Context, opened *bridge.Bridge, keys []string) ([]ledger.Case, error) {
+	cases, err := ledger.Primaries(ctx, opened.Store, keys...)
 	seen := map[string]bool{}
 	return slices.DeleteFunc(cases, func(found ledger.Case) bool {
 		repeated := seen[found.Person.ID]
@@ -92,7 +92,7 @@ func find(ctx context.Context, opened *bridge.Bridge, who string) ([]ledger.Case
 	if err != nil {
 		return nil, nil, err
 	}
-	cases, err := hosts(ctx, opened, append([]string{who, login.Value.Holder, user.Value, alias.Value}, login.Value.Waiting...))
+	cases, err := primaries(ctx, opened, append([]string{who, login.Value.Holder, user.Value, alias.Value}, login.Value.Waiting...))
 	if err != nil || len(cases) > 0 {
 		return cases, nil, err
 	}

@@ -1,6 +1,6 @@
-// Package joins binds the ids that several sources have for one person to one
+// Package joins links the ids that several sources have for one person to one
 // account. Each id keeps its own row, so no source writes what another says. The
-// id with the account is the host, and the others are its guests.
+// id with the account is the primary, and the others are linked to it.
 package joins
 
 import (
@@ -16,8 +16,8 @@ import (
 	"github.com/idbridge/idbridge/sync/plan"
 )
 
-// Binder makes the bonds of one store.
-type Binder struct {
+// Linker makes the links of one store.
+type Linker struct {
 	Rows     store.Data
 	Policies plan.Policies
 	// Resolve asks the pool who has a user that the store does not know of. If
@@ -25,23 +25,23 @@ type Binder struct {
 	Resolve func(ctx context.Context, externalIDs ...string) (map[string]string, error)
 }
 
-// Ruling is a verdict, with the cases on which it rests.
-type Ruling struct {
+// Correlation says whether some ids are one person. It keeps the cases that it rests on.
+type Correlation struct {
 	plan.Verdict
 	cases []ledger.Case
 	// inPool holds the external ids that only Resolve showed to have a user.
 	inPool map[string]string
 }
 
-// Judge returns the ruling for each case.
-func (b Binder) Judge(ctx context.Context, cases ...ledger.Case) ([]Ruling, error) {
-	rulings, err := b.gather(ctx, cases)
+// Judge returns the correlation of each case.
+func (b Linker) Judge(ctx context.Context, cases ...ledger.Case) ([]Correlation, error) {
+	correlations, err := b.gather(ctx, cases)
 	if err != nil {
 		return nil, err
 	}
 	var unknown []string
-	for _, ruling := range rulings {
-		for _, found := range ruling.cases {
+	for _, correlation := range correlations {
+		for _, found := range correlation.cases {
 			if input := found.Input(b.Policies, time.Time{}); !input.HasAccount() && mapping.FitsExternalID(input.ExternalID()) {
 				unknown = append(unknown, input.ExternalID())
 			}
@@ -53,28 +53,28 @@ func (b Binder) Judge(ctx context.Context, cases ...ledger.Case) ([]Ruling, erro
 			return nil, err
 		}
 	}
-	for index := range rulings {
-		if rulings[index].inPool = inPool; len(rulings[index].cases) > 0 {
-			rulings[index].decide(b.Policies, b.Rows.Clock())
+	for index := range correlations {
+		if correlations[index].inPool = inPool; len(correlations[index].cases) > 0 {
+			correlations[index].decide(b.Policies, b.Rows.Clock())
 		}
 	}
-	return rulings, nil
+	return correlations, nil
 }
 
 // gather fills in the cases of those who match somebody else, their own first.
-func (b Binder) gather(ctx context.Context, cases []ledger.Case) ([]Ruling, error) {
+func (b Linker) gather(ctx context.Context, cases []ledger.Case) ([]Correlation, error) {
 	var sets, keys []string
 	var askers, seekers []int
 	for index, found := range cases {
 		for _, row := range found.Rows() {
-			for _, match := range row.Value.Matches() {
-				sets, askers = append(sets, ledger.MatchSet(match)), append(askers, index)
+			for _, value := range row.Value.Matches() {
+				sets, askers = append(sets, ledger.MatchSet(value)), append(askers, index)
 			}
 		}
 	}
-	rulings := make([]Ruling, len(cases))
+	correlations := make([]Correlation, len(cases))
 	if len(sets) == 0 {
-		return rulings, nil
+		return correlations, nil
 	}
 	// A value that very many share, such as an empty mailbox's, is ambiguous after the first few.
 	const enough = 20
@@ -94,20 +94,20 @@ func (b Binder) gather(ctx context.Context, cases []ledger.Case) ([]Ruling, erro
 			}
 		}
 	}
-	others, err := ledger.Hosts(ctx, b.Rows, keys...)
+	others, err := ledger.Primaries(ctx, b.Rows, keys...)
 	for index, other := range others {
-		ruling := &rulings[seekers[index]]
-		if len(ruling.cases) == 0 {
-			ruling.cases = []ledger.Case{cases[seekers[index]]}
+		correlation := &correlations[seekers[index]]
+		if len(correlation.cases) == 0 {
+			correlation.cases = []ledger.Case{cases[seekers[index]]}
 		}
-		if !slices.ContainsFunc(ruling.cases, func(known ledger.Case) bool { return known.Person.ID == other.Person.ID }) {
-			ruling.cases = append(ruling.cases, other)
+		if !slices.ContainsFunc(correlation.cases, func(known ledger.Case) bool { return known.Person.ID == other.Person.ID }) {
+			correlation.cases = append(correlation.cases, other)
 		}
 	}
-	return rulings, err
+	return correlations, err
 }
 
-func (r *Ruling) decide(policies plan.Policies, now time.Time) {
+func (r *Correlation) decide(policies plan.Policies, now time.Time) {
 	inputs := make([]plan.Input, len(r.cases))
 	for index, found := range r.cases {
 		inputs[index] = found.Input(policies, now)
@@ -123,63 +123,63 @@ func (r *Ruling) decide(policies plan.Policies, now time.Time) {
 	})
 }
 
-// Stage adds a ruling's bond to a step, which then depends on every case.
-func (b Binder) Stage(ctx context.Context, step *store.Step, ruling Ruling) error {
-	var host ledger.Case
-	var guests []string
+// Stage adds the link that a correlation calls for to a step, which then depends on every case.
+func (b Linker) Stage(ctx context.Context, step *store.Step, correlation Correlation) error {
+	var primary ledger.Case
+	var linkedKeys []string
 	var changes []ledger.AccountChange
-	for _, found := range ruling.cases {
-		if found.Person.ID == ruling.Host {
-			host = found
+	for _, found := range correlation.cases {
+		if found.Person.ID == correlation.Host {
+			primary = found
 			continue
 		}
 		for _, row := range found.Rows() {
-			guest := row.Value
-			// An enable from before the bond must not lift an administrator's suspension.
-			guest.Host, guest.Guests, guest.Enables = ruling.Host, nil, 0
-			ledger.PutPerson(step, row, guest)
-			guests = append(guests, row.ID)
+			linked := row.Value
+			// An enable from before the link must not lift an administrator's suspension.
+			linked.Host, linked.Guests, linked.Enables = correlation.Host, nil, 0
+			ledger.PutPerson(step, row, linked)
+			linkedKeys = append(linkedKeys, row.ID)
 		}
 		changes = append(changes, ledger.AccountChange{Step: step, Old: found.Account})
 		ledger.Failures.Delete(step, found.Person.ID)
 	}
-	person, account := host.Person.Value, host.Account.Value
-	person.Guests = slices.Concat(person.Guests, guests)
-	host.Expect(step)
-	ledger.PutPerson(step, host.Person, person)
-	if input := host.Input(b.Policies, time.Time{}); !input.HasAccount() && ruling.inPool[input.ExternalID()] != "" {
+	person, account := primary.Person.Value, primary.Account.Value
+	person.Guests = slices.Concat(person.Guests, linkedKeys)
+	primary.Expect(step)
+	ledger.PutPerson(step, primary.Person, person)
+	if input := primary.Input(b.Policies, time.Time{}); !input.HasAccount() && correlation.inPool[input.ExternalID()] != "" {
 		account.Unsure = true
-		changes = append(changes, ledger.AccountChange{Step: step, Old: host.Account, New: account})
+		changes = append(changes, ledger.AccountChange{Step: step, Old: primary.Account, New: account})
 	}
 	return ledger.PutAccounts(ctx, b.Rows, changes...)
 }
 
-// Bind makes the bonds that the people with some keys call for, and queues
-// those who have a conflict. It leaves the queueing of hosts to the caller.
-func (b Binder) Bind(ctx context.Context, keys []string) error {
+// LinkAll makes the links that the people with some keys call for, and queues
+// those who have a conflict. It leaves the queueing of primaries to the caller.
+func (b Linker) LinkAll(ctx context.Context, keys []string) error {
 	return table.Revise(ctx, b.Rows, keys, func(keys []string) ([]store.Step, error) {
 		cases, err := ledger.Cases(ctx, b.Rows, keys...)
 		if err != nil {
 			return nil, err
 		}
-		rulings, err := b.Judge(ctx, cases...)
+		correlations, err := b.Judge(ctx, cases...)
 		steps, staged := make([]store.Step, len(keys)), map[string]bool{}
-		for index, ruling := range rulings {
+		for index, correlation := range correlations {
 			switch {
-			case ruling.Conflict != nil:
+			case correlation.Conflict != nil:
 				steps[index].Enqueue = []store.Work{{ID: keys[index]}}
-			case ruling.Host != "" && !staged[ruling.Host] && b.mayBind(ruling):
-				staged[ruling.Host], err = true, cmp.Or(err, b.Stage(ctx, &steps[index], ruling))
+			case correlation.Host != "" && !staged[correlation.Host] && b.mayLink(correlation):
+				staged[correlation.Host], err = true, cmp.Or(err, b.Stage(ctx, &steps[index], correlation))
 			}
 		}
 		return steps, err
 	})
 }
 
-// mayBind is false while it is open who has the account.
-func (b Binder) mayBind(ruling Ruling) bool {
-	if slices.ContainsFunc(ruling.cases, func(found ledger.Case) bool { return found.Account.Value.ID != "" || found.Account.Value.Intent != nil }) {
+// mayLink is false while it is unknown which of the ids has an account.
+func (b Linker) mayLink(correlation Correlation) bool {
+	if slices.ContainsFunc(correlation.cases, func(found ledger.Case) bool { return found.Account.Value.ID != "" || found.Account.Value.Intent != nil }) {
 		return true
 	}
-	return b.Resolve != nil && !slices.ContainsFunc(ruling.cases, func(found ledger.Case) bool { return found.Account.Value.Unvetted != "" })
+	return b.Resolve != nil && !slices.ContainsFunc(correlation.cases, func(found ledger.Case) bool { return found.Account.Value.Unvetted != "" })
 }

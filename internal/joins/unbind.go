@@ -17,7 +17,7 @@ import (
 // Unbind has the account with a login forget its ids in the sources that no
 // longer have the person, so that their removals stop counting and new ids can
 // join. It returns those ids. The account must keep a source that has the person.
-func (b Binder) Unbind(ctx context.Context, login string) (forgotten []ledger.Who, err error) {
+func (b Linker) Unbind(ctx context.Context, login string) (forgotten []ledger.Who, err error) {
 	var holder table.Record[ledger.Login]
 	if err := table.Load(ctx, b.Rows, ledger.Logins.Into(&holder, mapping.FoldLogin(login))); err != nil {
 		return nil, err
@@ -38,13 +38,13 @@ func (b Binder) Unbind(ctx context.Context, login string) (forgotten []ledger.Wh
 	if err != nil {
 		return forgotten, err
 	}
-	return forgotten, b.rebind(ctx, holder.Value.Holder)
+	return forgotten, b.relink(ctx, holder.Value.Holder)
 }
 
-// rebind queues an account once the ids that were waiting for it have joined,
+// relink queues an account once the ids that were waiting for it have joined,
 // since one of them may be disabled.
-func (b Binder) rebind(ctx context.Context, key string) error {
-	if err := b.Bind(ctx, []string{key}); err != nil {
+func (b Linker) relink(ctx context.Context, key string) error {
+	if err := b.LinkAll(ctx, []string{key}); err != nil {
 		return err
 	}
 	cases, err := ledger.Cases(ctx, b.Rows, key)
@@ -62,12 +62,12 @@ func (b Binder) rebind(ctx context.Context, key string) error {
 // ErrNobody reports that there is no account to unbind.
 var ErrNobody = errors.New("no source has a person whose account has the login")
 
-func (b Binder) stageUnbind(step *store.Step, found ledger.Case) (forgotten []ledger.Who) {
-	host := found.Person.Value
-	host.Guests = nil
+func (b Linker) stageUnbind(step *store.Step, found ledger.Case) (forgotten []ledger.Who) {
+	primary := found.Person.Value
+	primary.Guests = nil
 	for _, row := range slices.Backward(found.Rows()) {
 		if row.ID == found.Person.ID {
-			row.Value.Guests, row.Value.Enables = host.Guests, host.Enables
+			row.Value.Guests, row.Value.Enables = primary.Guests, primary.Enables
 		}
 		rest := row.Value.Without(func(entry plan.Entry) bool {
 			_, configured := b.Policies[entry.Source]
@@ -81,9 +81,9 @@ func (b Binder) stageUnbind(step *store.Step, found ledger.Case) (forgotten []le
 		switch {
 		case row.ID == found.Person.ID:
 		case len(rest.Entries) > 0:
-			host.Guests = append(host.Guests, row.ID)
+			primary.Guests = append(primary.Guests, row.ID)
 		default:
-			host.Enables += rest.Enables // the sum stays, or it would look like an enable
+			primary.Enables += rest.Enables // the sum stays, or it would look like an enable
 			ledger.Accounts.Delete(step, row.ID)
 		}
 	}

@@ -13,28 +13,28 @@ import (
 type Case struct {
 	Person  table.Record[plan.Person]
 	Account table.Record[plan.Account]
-	Guests  []table.Record[plan.Person]
+	Linked  []table.Record[plan.Person]
 }
 
-// Input returns the planner's view of the case, with no login contested.
+// Input returns the planner's view of the case, as if nobody else wanted the login.
 func (c Case) Input(policies plan.Policies, now time.Time) plan.Input {
 	input := plan.Input{Key: c.Person.ID, Person: c.Person.Value, Account: c.Account.Value, Policies: policies, Now: now}
-	for _, guest := range c.Guests {
-		input.Guests = append(input.Guests, plan.Row{Key: guest.ID, Person: guest.Value})
+	for _, linked := range c.Linked {
+		input.Guests = append(input.Guests, plan.Row{Key: linked.ID, Person: linked.Value})
 	}
 	return input
 }
 
-// Rows returns the person's own row, and then those of the guests.
+// Rows returns the person's own row, and then those of the linked ids.
 func (c Case) Rows() []table.Record[plan.Person] {
-	return append([]table.Record[plan.Person]{c.Person}, c.Guests...)
+	return append([]table.Record[plan.Person]{c.Person}, c.Linked...)
 }
 
-// Row returns the row of the person, or of one of the guests.
+// Row returns the row of the person, or of one of the linked ids.
 func (c Case) Row(key string) table.Record[plan.Person] {
-	for _, guest := range c.Guests {
-		if guest.ID == key {
-			return guest
+	for _, linked := range c.Linked {
+		if linked.ID == key {
+			return linked
 		}
 	}
 	return c.Person
@@ -57,17 +57,17 @@ func Cases(ctx context.Context, rows store.Rows, keys ...string) ([]Case, error)
 	if err := table.Load(ctx, rows, reads...); err != nil {
 		return nil, err
 	}
-	return cases, LoadGuests(ctx, rows, cases)
+	return cases, LoadLinked(ctx, rows, cases)
 }
 
-// LoadGuests completes cases whose Person has been read.
-func LoadGuests(ctx context.Context, rows store.Rows, cases []Case) error {
+// LoadLinked completes cases whose Person has been read.
+func LoadLinked(ctx context.Context, rows store.Rows, cases []Case) error {
 	var reads []table.Read
 	for index := range cases {
 		found := &cases[index]
-		found.Guests = make([]table.Record[plan.Person], len(found.Person.Value.Guests))
+		found.Linked = make([]table.Record[plan.Person], len(found.Person.Value.Guests))
 		for position, key := range found.Person.Value.Guests {
-			reads = append(reads, People.Into(&found.Guests[position], key))
+			reads = append(reads, People.Into(&found.Linked[position], key))
 		}
 	}
 	if len(reads) == 0 {
@@ -76,25 +76,25 @@ func LoadGuests(ctx context.Context, rows store.Rows, cases []Case) error {
 	return table.Load(ctx, rows, reads...)
 }
 
-// Hosts is like Cases, but returns the host's case for a guest's key.
-func Hosts(ctx context.Context, rows store.Rows, keys ...string) ([]Case, error) {
+// Primaries is like Cases, but returns the primary's case for a linked id.
+func Primaries(ctx context.Context, rows store.Rows, keys ...string) ([]Case, error) {
 	cases, err := Cases(ctx, rows, keys...)
-	var hostKeys []string
+	var primaryKeys []string
 	for _, found := range cases {
-		if host := found.Person.Value.Host; host != "" {
-			hostKeys = append(hostKeys, host)
+		if primary := found.Person.Value.Host; primary != "" {
+			primaryKeys = append(primaryKeys, primary)
 		}
 	}
-	if len(hostKeys) == 0 {
+	if len(primaryKeys) == 0 {
 		return cases, err
 	}
-	hosts, err := Cases(ctx, rows, hostKeys...)
+	primaries, err := Cases(ctx, rows, primaryKeys...)
 	if err != nil {
 		return nil, err
 	}
 	for index, found := range cases {
 		if found.Person.Value.Host != "" {
-			cases[index], hosts = hosts[0], hosts[1:]
+			cases[index], primaries = primaries[0], primaries[1:]
 		}
 	}
 	return cases, nil

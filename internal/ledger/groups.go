@@ -49,7 +49,7 @@ type GroupCase struct {
 	Account table.Record[plan.GroupAccount]
 }
 
-// Input returns the planner's view of the case, with no name contested.
+// Input returns the planner's view of the case, as if nobody else wanted the name.
 func (c GroupCase) Input(policies plan.Policies) plan.GroupInput {
 	return plan.GroupInput{Key: c.Group.ID, Group: c.Group.Value, Account: c.Account.Value, Policies: policies}
 }

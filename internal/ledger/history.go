@@ -82,8 +82,8 @@ type StaleGroup struct {
 	// Change says what would become of the group itself, if anything.
 	Change string `json:"change,omitempty"`
 	Doubt  string `json:"doubt"`
-	// Gate has a Risk once the guard has answered. The next read acts on one that is open.
-	Gate plan.Gate `json:"gate,omitzero"`
+	// Decision has a Risk once the guard has answered. The next read acts on one that allows the change.
+	Decision plan.Decision `json:"decision,omitzero"`
 }
 
 // Differs reports whether there is anything to decide.
@@ -92,4 +92,4 @@ func (s StaleGroup) Differs() bool {
 }
 
 // Approved reports whether the guard has let the difference through.
-func (s StaleGroup) Approved() bool { return s.Gate.Risk != "" && s.Gate.Hold == "" }
+func (s StaleGroup) Approved() bool { return s.Decision.Risk != "" && s.Decision.Hold == "" }

@@ -34,12 +34,12 @@ const (
 	PoolFacts table.Of[int] = "pool"
 	// Logins says which of our people has or wants a folded login.
 	Logins table.Of[Login] = "logins"
-	// Strangers holds the pool users that are not ours, by folded login.
-	Strangers table.Of[plan.Stranger] = "strangers"
+	// UnmanagedUsers holds the pool users that are not ours, by folded login.
+	UnmanagedUsers table.Of[plan.UnmanagedUser] = "strangers"
 	// Failures says why a person or a group is not in step, by its id in the queue.
 	Failures table.Of[Failure] = "failures"
-	// Strays holds the calls that may have landed after their lease ended, by id in the queue.
-	Strays table.Of[[]Stray] = "strays"
+	// LateCalls holds the calls that may have landed after their lease ended, by id in the queue.
+	LateCalls table.Of[[]LateCall] = "strays"
 	// Unread has the row UnreadSource while the pool has users who may be those of
 	// a directory that has never been read. It holds that source's name.
 	Unread table.Of[string] = "unread"
@@ -61,8 +61,8 @@ type SealedPassword struct {
 	Box []byte `json:"box"`
 }
 
-// Stray is a call that the cloud, which has no fencing, may have taken after newer ones.
-type Stray struct {
+// LateCall is a call that the cloud, which has no fencing, may have taken after newer ones.
+type LateCall struct {
 	plan.Change
 	// PasswordSetAt is the date that a password was sent with.
 	PasswordSetAt time.Time `json:"password_set_at,omitzero"`
@@ -147,7 +147,7 @@ func Identify(input plan.Input) Who {
 }
 
 // PutPerson adds to a step the replacement of a person, provided that the row
-// has not changed. A person with neither entries nor guests is deleted.
+// has not changed. A person with neither entries nor linked ids is deleted.
 func PutPerson(step *store.Step, old table.Record[plan.Person], person plan.Person) {
 	People.Expect(step, old)
 	before, after := old.Value.Matches(), person.Matches()
@@ -173,8 +173,8 @@ func PutPerson(step *store.Step, old table.Record[plan.Person], person plan.Pers
 func MatchSet(match string) string { return fmt.Sprintf("matches/%.16x", sha256.Sum256([]byte(match))) }
 
 func isHeld(person plan.Person) bool {
-	for _, gate := range person.Gates {
-		if gate.Hold != "" {
+	for _, decision := range person.Gates {
+		if decision.Hold != "" {
 			return true
 		}
 	}

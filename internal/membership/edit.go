@@ -111,7 +111,7 @@ func MarkGranted(ctx context.Context, rows store.Rows, group string) error {
 
 // Wake adds to a step the marking of a person in the groups of all their keys, as
 // when they have been given an account. The mark is under the first key, which
-// outlasts those of guests.
+// outlasts those of linked ids.
 func Wake(ctx context.Context, data store.Data, step *store.Step, policies plan.Policies, keys ...string) error {
 	groups, err := GroupsOf(ctx, data, policies, keys...)
 	for _, group := range groups {

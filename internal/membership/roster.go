@@ -29,7 +29,7 @@ type Loss struct {
 	ledger.Who
 	// Key is the person's. The group's is Who.ExternalID.
 	Key string `json:"key"`
-	// The rest are as in plan.Gate.
+	// The rest are as in plan.Decision.
 	Hold     string    `json:"hold,omitempty"`
 	Live     bool      `json:"live,omitempty"`
 	Reason   string    `json:"reason,omitempty"`
@@ -96,7 +96,7 @@ func NewRoster(ctx context.Context, data store.Data, policies plan.Policies, gro
 
 // Judge returns the verdict for each key, in order.
 func (r Roster) Judge(ctx context.Context, keys []string) ([]Verdict, error) {
-	cases, err := ledger.Hosts(ctx, r.data, keys...)
+	cases, err := ledger.Primaries(ctx, r.data, keys...)
 	if err != nil {
 		return nil, err
 	}

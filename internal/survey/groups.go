@@ -96,7 +96,7 @@ func (s *surveyor) listGroups(ctx context.Context, all, inRun []ledger.GroupCase
 // reserveNames lets rank decide which of several groups gets a free name, and
 // not which worker is quicker. A name as written beats one that was made legal.
 func (s *surveyor) reserveNames(ctx context.Context, cases []ledger.GroupCase) error {
-	best, contested := map[string]ledger.GroupCase{}, map[string]bool{}
+	best, disputed := map[string]ledger.GroupCase{}, map[string]bool{}
 	for _, found := range cases {
 		name := strings.ToLower(found.Input(s.Policies).WantedName())
 		first, taken := best[name]
@@ -104,10 +104,10 @@ func (s *surveyor) reserveNames(ctx context.Context, cases []ledger.GroupCase) e
 			best[name] = found
 		}
 		if taken && name != "" {
-			contested[name] = true
+			disputed[name] = true
 		}
 	}
-	return ledger.GroupNames.Edit(ctx, s.Rows, slices.Collect(maps.Keys(contested)), func(step *store.Step, claim table.Record[string]) error {
+	return ledger.GroupNames.Edit(ctx, s.Rows, slices.Collect(maps.Keys(disputed)), func(step *store.Step, claim table.Record[string]) error {
 		if !claim.Exists() {
 			ledger.GroupNames.Replace(step, claim, best[claim.ID].Group.ID)
 		}

@@ -13,20 +13,20 @@ import (
 )
 
 func (s *surveyor) listPool(ctx context.Context) error {
-	known, err := ledger.Strangers.All(ctx, s.Rows)
+	known, err := ledger.UnmanagedUsers.All(ctx, s.Rows)
 	if err != nil {
 		return err
 	}
-	s.strangers = make(map[string]plan.Stranger, len(known))
-	for _, stranger := range known {
-		s.strangers[stranger.ID] = stranger.Value
+	s.unmanaged = make(map[string]plan.UnmanagedUser, len(known))
+	for _, unmanaged := range known {
+		s.unmanaged[unmanaged.ID] = unmanaged.Value
 	}
 	if err := s.Cloud.Users(ctx, func(users []*idp.User) error { return s.comparePage(ctx, users) }); err != nil {
 		return err
 	}
 	var gone store.Step
-	for login := range s.strangers {
-		ledger.Strangers.Delete(&gone, login)
+	for login := range s.unmanaged {
+		ledger.UnmanagedUsers.Delete(&gone, login)
 	}
 	return table.Write(ctx, s.Rows, gone)
 }
@@ -86,14 +86,14 @@ func (s *surveyor) followAliases(ctx context.Context, keys []string, cases []led
 func (s *surveyor) compare(step *store.Step, user *idp.User, found ledger.Case) (changes []ledger.AccountChange) {
 	listed, atRest := plan.Listed(user)
 	input := found.Input(s.Policies, s.Rows.Clock())
-	stranger := plan.Stranger{PoolUser: listed, ExternalID: user.GetExternalId()}
-	if stranger.ExternalID != input.Key && input.MayBeRespelled() && !input.HasAccount() {
-		input.Account.Alias = stranger.ExternalID
+	unmanaged := plan.UnmanagedUser{PoolUser: listed, ExternalID: user.GetExternalId()}
+	if unmanaged.ExternalID != input.Key && input.MayBeRespelled() && !input.HasAccount() {
+		input.Account.Alias = unmanaged.ExternalID
 	}
 	// External ids are only thought to be unique, so a second user with one is not ours either.
-	if stranger.ExternalID == "" || stranger.ExternalID != input.ExternalID() || input.Disowns(listed) || s.listed.Has(input.Key) {
+	if unmanaged.ExternalID == "" || unmanaged.ExternalID != input.ExternalID() || input.Disowns(listed) || s.listed.Has(input.Key) {
 		s.report.Unmanaged++
-		s.noteStranger(step, stranger)
+		s.noteUnmanaged(step, unmanaged)
 		return nil
 	}
 	s.listed.Put(input.Key, struct{}{})
@@ -105,11 +105,11 @@ func (s *surveyor) compare(step *store.Step, user *idp.User, found ledger.Case) 
 		input.Person = s.claim(input.Person, listed)
 		ledger.PutPerson(step, found.Person, input.Person)
 	case active:
-		s.report.Orphans = append(s.report.Orphans, Orphan{UserID: listed.ID, Login: listed.Login(), ExternalID: stranger.ExternalID})
-		s.noteStranger(step, stranger)
+		s.report.Orphans = append(s.report.Orphans, Orphan{UserID: listed.ID, Login: listed.Login(), ExternalID: unmanaged.ExternalID})
+		s.noteUnmanaged(step, unmanaged)
 	default:
 		s.report.Unmanaged++
-		s.noteStranger(step, stranger)
+		s.noteUnmanaged(step, unmanaged)
 	}
 
 	account := input.Account
@@ -142,15 +142,15 @@ func (s *surveyor) claim(person plan.Person, listed plan.PoolUser) plan.Person {
 	return person.With(person.Removed(entry, s.Policies[s.ClaimOrphans], s.Rows.Clock()), s.Policies)
 }
 
-func (s *surveyor) noteStranger(step *store.Step, stranger plan.Stranger) {
-	login := mapping.FoldLogin(stranger.Login())
-	if old := s.strangers[login]; !old.Equal(stranger.PoolUser) || old.ExternalID != stranger.ExternalID {
-		ledger.Strangers.Put(step, login, stranger)
+func (s *surveyor) noteUnmanaged(step *store.Step, unmanaged plan.UnmanagedUser) {
+	login := mapping.FoldLogin(unmanaged.Login())
+	if old := s.unmanaged[login]; !old.Equal(unmanaged.PoolUser) || old.ExternalID != unmanaged.ExternalID {
+		ledger.UnmanagedUsers.Put(step, login, unmanaged)
 	}
-	if s.adoptable != nil && stranger.ExternalID == "" {
-		s.adoptable[login] = stranger.PoolUser
+	if s.adoptable != nil && unmanaged.ExternalID == "" {
+		s.adoptable[login] = unmanaged.PoolUser
 	}
-	if delete(s.strangers, login); stranger.ExternalID != "" && (len(s.FirstContact) > 0 || s.Unread != "") {
-		s.foreign.Put(login, stranger.ExternalID)
+	if delete(s.unmanaged, login); unmanaged.ExternalID != "" && (len(s.FirstContact) > 0 || s.Unread != "") {
+		s.foreign.Put(login, unmanaged.ExternalID)
 	}
 }

@@ -98,8 +98,8 @@ type surveyor struct {
 	report Report
 	// listed holds the external ids that the pool showed.
 	listed ledger.Digests[struct{}]
-	// strangers holds those of the last survey, until they are seen again.
-	strangers map[string]plan.Stranger
+	// unmanaged holds those of the last survey, until they are seen again.
+	unmanaged map[string]plan.UnmanagedUser
 	// adoptable has the users without an external id, by folded login. It is nil unless a source adopts.
 	adoptable map[string]plan.PoolUser
 	// wanted maps each login to the first newcomer who wants it.
@@ -140,14 +140,14 @@ func (s *surveyor) inRun(source string) bool {
 	return inRun
 }
 
-// join makes the bonds first, so that the guard sees what follows from them.
+// join makes the links first, so that the guard sees what follows from them.
 func (s *surveyor) join(ctx context.Context) error {
 	if !s.Join {
 		return nil
 	}
-	binder := joins.Binder{Rows: s.Rows, Policies: s.Policies, Resolve: s.Cloud.ResolveSpelled}
+	linker := joins.Linker{Rows: s.Rows, Policies: s.Policies, Resolve: s.Cloud.ResolveSpelled}
 	return ledger.People.Scan(ctx, s.Rows, nil, func(people []table.Record[plan.Person]) error {
-		return binder.Bind(ctx, table.IDs(slices.DeleteFunc(people, func(person table.Record[plan.Person]) bool {
+		return linker.LinkAll(ctx, table.IDs(slices.DeleteFunc(people, func(person table.Record[plan.Person]) bool {
 			return person.Value.Host != "" || len(person.Value.Guests) == len(s.Policies)-1
 		})))
 	})
@@ -172,9 +172,9 @@ func (s *surveyor) review(step *store.Step, input plan.Input, adoptable plan.Poo
 		return
 	}
 	var source string
-	for _, voice := range slices.Backward(entry.Voices) {
-		if s.inRun(voice.Source) {
-			if source = voice.Source; voice.Present() {
+	for _, contributor := range slices.Backward(entry.Voices) {
+		if s.inRun(contributor.Source) {
+			if source = contributor.Source; contributor.Present() {
 				s.present[source]++
 			}
 		}

@@ -46,7 +46,7 @@ func (s *surveyor) compareUnlisted(ctx context.Context, people []table.Record[pl
 	for index, person := range people {
 		cases[index].Person, reads[index] = person, ledger.Accounts.Into(&cases[index].Account, person.ID)
 	}
-	if err := errors.Join(table.Load(ctx, s.Rows, reads...), ledger.LoadGuests(ctx, s.Rows, cases)); err != nil {
+	if err := errors.Join(table.Load(ctx, s.Rows, reads...), ledger.LoadLinked(ctx, s.Rows, cases)); err != nil {
 		return err
 	}
 	// A listing that lags must not get anybody created twice.
@@ -101,8 +101,8 @@ func (s *surveyor) noteRivals(ctx context.Context, input plan.Input) error {
 	if login == "" {
 		return nil
 	}
-	first, contested := s.wanted.Get(login)
-	if !contested {
+	first, disputed := s.wanted.Get(login)
+	if !disputed {
 		s.wanted.Put(login, input.Key)
 		return nil
 	}

@@ -52,20 +52,20 @@ func (s *surveyor) chooseWave(ctx context.Context) error {
 // markBlocked returns how many are not.
 func (s *surveyor) markBlocked(ctx context.Context, newcomers []newcomer) (free int, err error) {
 	type obstacles struct {
-		failure  table.Record[ledger.Failure]
-		login    table.Record[ledger.Login]
-		stranger table.Record[plan.Stranger]
+		failure   table.Record[ledger.Failure]
+		login     table.Record[ledger.Login]
+		unmanaged table.Record[plan.UnmanagedUser]
 	}
 	found := make([]obstacles, len(newcomers))
 	var reads []table.Read
 	for index, one := range newcomers {
 		reads = append(reads, ledger.Failures.Into(&found[index].failure, one.key),
-			ledger.Logins.Into(&found[index].login, one.login), ledger.Strangers.Into(&found[index].stranger, one.login))
+			ledger.Logins.Into(&found[index].login, one.login), ledger.UnmanagedUsers.Into(&found[index].unmanaged, one.login))
 	}
 	err = table.Load(ctx, s.Rows, reads...)
 	for index, in := range found {
-		adoptable := s.Policies[newcomers[index].source].Adopt && in.stranger.Value.ExternalID == ""
-		if newcomers[index].blocked = in.failure.Exists() || in.login.Value.Holder != "" || in.stranger.Exists() && !adoptable; !newcomers[index].blocked {
+		adoptable := s.Policies[newcomers[index].source].Adopt && in.unmanaged.Value.ExternalID == ""
+		if newcomers[index].blocked = in.failure.Exists() || in.login.Value.Holder != "" || in.unmanaged.Exists() && !adoptable; !newcomers[index].blocked {
 			free++
 		}
 	}

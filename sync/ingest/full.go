@@ -148,13 +148,13 @@ func (f *fullRead) readPages(ctx context.Context, progress func(int)) error {
 }
 
 func (f *fullRead) recordPage(ctx context.Context, page []connectors.Entry) error {
-	seen := evidence{sightings: make(map[string]sighting, len(page)), since: f.since, paged: true, lag: f.lag}
+	seen := evidence{observations: make(map[string]observation, len(page)), since: f.since, paged: true, lag: f.lag}
 	ids := make([]string, 0, len(page))
 	for _, found := range page {
 		if !f.admit(found) {
 			continue
 		}
-		ids, seen.sightings[found.ID] = append(ids, found.ID), f.sight(found)
+		ids, seen.observations[found.ID] = append(ids, found.ID), f.observe(found)
 		if err := f.warnIfPartial(ctx, found); err != nil {
 			return err
 		}
@@ -176,7 +176,7 @@ func (f *fullRead) warnIfPartial(ctx context.Context, found connectors.Entry) er
 	}
 	var known table.Record[plan.Person]
 	err := table.Load(ctx, f.rows, ledger.People.Into(&known, found.ID))
-	if old := known.Value.Entry(f.Name); old != nil && !onlyStampsDiffer(*old, f.sight(found).entry) {
+	if old := known.Value.Entry(f.Name); old != nil && !onlyStampsDiffer(*old, f.observe(found).entry) {
 		f.report.Warnings = append(f.report.Warnings, partialWarning(found.DN))
 	}
 	return err
@@ -197,7 +197,7 @@ func (f *fullRead) admit(found connectors.Entry) bool {
 		return false
 	case found.ID == "":
 		f.idless[dn] = nil
-		if entry := f.sight(found).entry; entry.Disabled || entry.Fields.Expired(f.rows.Clock()) && !found.Partial {
+		if entry := f.observe(found).entry; entry.Disabled || entry.Fields.Expired(f.rows.Clock()) && !found.Partial {
 			f.idless[dn] = &entry
 		}
 		problem = withoutID
@@ -230,7 +230,7 @@ func (r *Report) fail(who ledger.Who, problem mapping.Problem) {
 func (f *fullRead) settleAbsent(ctx context.Context) error {
 	complete, doubtful := f.report.Incomplete == nil, f.outdated
 	var lockedOut []string
-	unkeyed := evidence{sightings: map[string]sighting{}, since: f.since, lag: f.lag}
+	unkeyed := evidence{observations: map[string]observation{}, since: f.since, lag: f.lag}
 	err := ledger.People.Scan(ctx, f.rows, f.seen.Has, func(people []table.Record[plan.Person]) error {
 		for _, person := range people {
 			entry := person.Value.Entry(f.Name)
@@ -238,10 +238,10 @@ func (f *fullRead) settleAbsent(ctx context.Context) error {
 				continue
 			}
 			locked, lostID := f.idless[strings.ToLower(entry.DN)]
-			switch gate := person.Value.Gate(f.Name, plan.RiskRemoval); {
+			switch decision := person.Value.Decision(f.Name, plan.RiskRemoval); {
 			case lostID:
-				unkeyed.sightings[person.ID] = sighting{entry: *cmp.Or(locked, &plan.Entry{})}
-			case entry.Removal != nil && (entry.Disabled || gate.Risk != "" && gate.Hold == ""):
+				unkeyed.observations[person.ID] = observation{entry: *cmp.Or(locked, &plan.Entry{})}
+			case entry.Removal != nil && (entry.Disabled || decision.Risk != "" && decision.Hold == ""):
 				lockedOut = append(lockedOut, person.ID)
 			default:
 				doubtful = append(doubtful, connectors.Ref{ID: person.ID, DN: entry.DN})
@@ -250,7 +250,7 @@ func (f *fullRead) settleAbsent(ctx context.Context) error {
 		return nil
 	})
 	if err == nil {
-		f.report.unkeyed = slices.Collect(maps.Keys(unkeyed.sightings))
+		f.report.unkeyed = slices.Collect(maps.Keys(unkeyed.observations))
 		_, err = f.record(ctx, f.report.unkeyed, unkeyed)
 	}
 	if err == nil {

@@ -55,14 +55,14 @@ type groupRead struct {
 	// seen has the DN of each id that was visited, and idless the folded DNs that had none.
 	seen   map[string]string
 	idless map[string]bool
-	// sightings wait until every addition is stored, so that somebody who moves
+	// observations wait until every addition is stored, so that somebody who moves
 	// between two nested groups is never in neither.
-	sightings []groupSighting
-	outdated  []string
+	observations []groupObservation
+	outdated     []string
 }
 
-// groupSighting is what is left to store of one group.
-type groupSighting struct {
+// groupObservation is what is left to store of one group.
+type groupObservation struct {
 	node table.Record[string]
 	// group is nil unless it is in scope, and digest is empty if it is gone.
 	group   *plan.Group
@@ -108,7 +108,7 @@ func (s Reader) passOverGroups(ctx context.Context, data store.Data, live bool, 
 func (g *groupRead) run(ctx context.Context, ids []string) error {
 	var storeErr error
 	visit := func(found connectors.Group) error {
-		storeErr = g.sight(ctx, found)
+		storeErr = g.observe(ctx, found)
 		return storeErr
 	}
 	known, err := g.knownNodes(ctx, g.data)
@@ -134,10 +134,10 @@ func (g *groupRead) run(ctx context.Context, ids []string) error {
 	// A member whom the read of people has missed looks like one who does not exist.
 	complete := readErr == nil && g.report.Incomplete == nil
 	if complete {
-		storeErr = errors.Join(g.sightGone(ctx, ids), g.askNeighbours(ctx))
+		storeErr = errors.Join(g.observeGone(ctx, ids), g.askNeighbours(ctx))
 	}
-	for index := 0; storeErr == nil && index < len(g.sightings); index++ {
-		storeErr = g.noteOutdated(g.sightings[index].node.ID, g.settle(ctx, g.sightings[index], complete))
+	for index := 0; storeErr == nil && index < len(g.observations); index++ {
+		storeErr = g.noteOutdated(g.observations[index].node.ID, g.settle(ctx, g.observations[index], complete))
 	}
 	if storeErr == nil && readErr != nil {
 		return &incompleteError{Err: readErr}
@@ -149,9 +149,9 @@ func (g *groupRead) run(ctx context.Context, ids []string) error {
 // before that counts as a removal. One that is down holds nothing up.
 func (g *groupRead) askNeighbours(ctx context.Context) error {
 	var ids []string
-	for _, sighting := range g.sightings {
-		if sighting.group == nil {
-			ids = append(ids, sighting.node.ID)
+	for _, observation := range g.observations {
+		if observation.group == nil {
+			ids = append(ids, observation.node.ID)
 		}
 	}
 	groups, err := ledger.Groups.Get(ctx, g.data, ids...)
@@ -218,7 +218,7 @@ func (g *groupRead) admit(found connectors.Group) bool {
 	return false
 }
 
-func (g *groupRead) sight(ctx context.Context, found connectors.Group) error {
+func (g *groupRead) observe(ctx context.Context, found connectors.Group) error {
 	if !g.admit(found) {
 		return nil
 	}
@@ -232,8 +232,8 @@ func (g *groupRead) sight(ctx context.Context, found connectors.Group) error {
 	}
 	members := normalised(view.members)
 	listed := strings.Join(members.People, "\n") + "\t" + strings.Join(members.Groups, "\n")
-	sighting := groupSighting{group: view.group, digest: fmt.Sprintf("%.16x", sha256.Sum256([]byte(listed))), partial: found.Partial}
-	return g.noteOutdated(found.ID, g.addMembers(ctx, found.ID, sighting, members))
+	observation := groupObservation{group: view.group, digest: fmt.Sprintf("%.16x", sha256.Sum256([]byte(listed))), partial: found.Partial}
+	return g.noteOutdated(found.ID, g.addMembers(ctx, found.ID, observation, members))
 }
 
 // normalised sorts the lists in place, and drops repeats.
@@ -243,19 +243,19 @@ func normalised(members connectors.Members) connectors.Members {
 	return connectors.Members{People: slices.Compact(members.People), Groups: slices.Compact(members.Groups)}
 }
 
-// sightGone notes the absence of those ids that a complete read has not visited.
-func (g *groupRead) sightGone(ctx context.Context, ids []string) error {
+// observeGone notes the absence of those ids that a complete read has not visited.
+func (g *groupRead) observeGone(ctx context.Context, ids []string) error {
 	groups, err := ledger.Groups.Get(ctx, g.data, ids...)
 	existing := sync.OnceValues(func() (map[string]bool, error) { return g.Groups.GroupCensus(ctx) })
 	for _, group := range groups {
 		if err == nil && g.seen[group.ID] == "" && !g.idless[strings.ToLower(group.Value.DN)] {
-			err = g.noteOutdated(group.ID, g.sightOneGone(ctx, group.ID, existing))
+			err = g.noteOutdated(group.ID, g.observeOneGone(ctx, group.ID, existing))
 		}
 	}
 	return err
 }
 
-func (g *groupRead) sightOneGone(ctx context.Context, id string, existing func() (map[string]bool, error)) error {
+func (g *groupRead) observeOneGone(ctx context.Context, id string, existing func() (map[string]bool, error)) error {
 	var last table.Record[ledger.LastRevision]
 	if err := table.Load(ctx, g.data, ledger.GroupRevisions.Into(&last, ledger.InSource(g.Name, id))); err != nil {
 		return err
@@ -270,31 +270,31 @@ func (g *groupRead) sightOneGone(ctx context.Context, id string, existing func()
 	if record, err := g.holdBackStale(ctx, &view); !record {
 		return err
 	}
-	return g.addMembers(ctx, id, groupSighting{}, connectors.Members{})
+	return g.addMembers(ctx, id, groupObservation{}, connectors.Members{})
 }
 
-// addMembers stores who has joined, and keeps the rest of the sighting for settle.
-func (g *groupRead) addMembers(ctx context.Context, id string, sighting groupSighting, members connectors.Members) error {
-	if err := table.Load(ctx, g.data, g.nodes().Into(&sighting.node, id)); err != nil {
+// addMembers stores who has joined, and keeps the rest of the observation for settle.
+func (g *groupRead) addMembers(ctx context.Context, id string, observation groupObservation, members connectors.Members) error {
+	if err := table.Load(ctx, g.data, g.nodes().Into(&observation.node, id)); err != nil {
 		return err
 	}
-	if sighting.node.Version > g.since {
+	if observation.node.Version > g.since {
 		return store.ErrConflict
 	}
-	if sighting.digest != sighting.node.Value || sighting.digest == "" && sighting.node.Exists() {
+	if observation.digest != observation.node.Value || observation.digest == "" && observation.node.Exists() {
 		stored, err := membership.Direct(ctx, g.data, g.Name, id)
-		if err == nil && (!sighting.partial || !sighting.node.Exists()) {
-			err = g.edit(ctx, &sighting.node, without(members, stored), (*membership.Editor).Add)
+		if err == nil && (!observation.partial || !observation.node.Exists()) {
+			err = g.edit(ctx, &observation.node, without(members, stored), (*membership.Editor).Add)
 		}
 		if err != nil {
 			return err
 		}
-		sighting.left = without(stored, members)
-		if left := difference(sighting.left.People, g.report.unkeyed); sighting.digest != "" && len(left) < len(sighting.left.People) {
-			sighting.left.People, sighting.digest = left, doubtfulDigest
+		observation.left = without(stored, members)
+		if left := difference(observation.left.People, g.report.unkeyed); observation.digest != "" && len(left) < len(observation.left.People) {
+			observation.left.People, observation.digest = left, doubtfulDigest
 		}
 	}
-	g.sightings = append(g.sightings, sighting)
+	g.observations = append(g.observations, observation)
 	return nil
 }
 
@@ -342,14 +342,14 @@ func (g *groupRead) edit(ctx context.Context, node *table.Record[string], member
 }
 
 // settle stores who has left a group, if that is proven, and the group itself.
-func (g *groupRead) settle(ctx context.Context, sighting groupSighting, complete bool) error {
-	node := &sighting.node
+func (g *groupRead) settle(ctx context.Context, observation groupObservation, complete bool) error {
+	node := &observation.node
 	var old table.Record[plan.Group]
 	if err := table.Load(ctx, g.data, ledger.Groups.Into(&old, node.ID)); err != nil {
 		return err
 	}
-	if sighting.partial && old.Exists() {
-		if sighting.digest != node.Value {
+	if observation.partial && old.Exists() {
+		if observation.digest != node.Value {
 			g.report.Warnings = append(g.report.Warnings, partialWarning(old.Value.DN))
 		}
 		return nil
@@ -357,7 +357,7 @@ func (g *groupRead) settle(ctx context.Context, sighting groupSighting, complete
 	var step store.Step
 	g.nodes().Expect(&step, *node)
 	// The group goes first: once it is removed, its members are no loss of their own.
-	if group := g.nextGroup(old, sighting.group, complete); !reflect.DeepEqual(group, old.Value) {
+	if group := g.nextGroup(old, observation.group, complete); !reflect.DeepEqual(group, old.Value) {
 		// Those who left the source while the group was away could not be marked in it.
 		if old.Value.Removal != nil && group.Removal == nil {
 			if err := membership.MarkGranted(ctx, g.data, old.ID); err != nil {
@@ -369,21 +369,21 @@ func (g *groupRead) settle(ctx context.Context, sighting groupSighting, complete
 			ledger.Rescan(&step, old.ID, false)
 		}
 	}
-	if len(sighting.left.People)+len(sighting.left.Groups) > 0 {
+	if len(observation.left.People)+len(observation.left.Groups) > 0 {
 		if _, err := store.Apply(ctx, g.data, step); err != nil || !complete {
 			return err
 		}
-		if err := g.edit(ctx, node, sighting.left, (*membership.Editor).Remove); err != nil {
+		if err := g.edit(ctx, node, observation.left, (*membership.Editor).Remove); err != nil {
 			return err
 		}
 		step = store.Step{}
 		g.nodes().Expect(&step, *node)
 	}
 	switch {
-	case sighting.digest == "" && node.Exists():
+	case observation.digest == "" && node.Exists():
 		g.nodes().Delete(&step, node.ID)
-	case sighting.digest != "" && (g.live || sighting.digest != node.Value):
-		g.nodes().Put(&step, node.ID, sighting.digest)
+	case observation.digest != "" && (g.live || observation.digest != node.Value):
+		g.nodes().Put(&step, node.ID, observation.digest)
 	case len(step.Writes) == 0:
 		return nil
 	}

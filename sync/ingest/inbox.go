@@ -57,7 +57,7 @@ func (i *Inbox) Put(ctx context.Context, step *store.Step, push connectors.Push)
 
 	person := old.Value.With(entry, i.Policies)
 	if push.ClearPassword {
-		person = person.WithGate(plan.Gate{Request: entry.Request(plan.RiskPassword)}, i.Policies, i.Rows.Clock())
+		person = person.WithDecision(plan.Decision{Request: entry.Request(plan.RiskPassword)}, i.Policies, i.Rows.Clock())
 	}
 	if before != nil && entry.Login() != "" && mapping.FoldLogin(entry.Login()) != mapping.FoldLogin(before.Login()) {
 		if person, err = i.admit(ctx, step, old.ID, person, plan.RiskLogin); err != nil {
@@ -103,7 +103,7 @@ func usableID(id string) bool {
 
 // entryOf keeps what a push does not repeat, and holds back what only a change of our settings has caused.
 func (i *Inbox) entryOf(pushed connectors.Entry, person plan.Person) plan.Entry {
-	entry, before := i.sight(pushed).entry, person.Entry(i.Name)
+	entry, before := i.observe(pushed).entry, person.Entry(i.Name)
 	if before == nil {
 		return entry
 	}
@@ -151,11 +151,11 @@ func (i *Inbox) Password(ctx context.Context, ref connectors.Ref) (connectors.Pa
 
 func (i *Inbox) admit(ctx context.Context, step *store.Step, id string, person plan.Person, risk plan.Risk) (plan.Person, error) {
 	keeper := holds.Keeper{Rows: i.Rows, Policies: i.Policies}
-	gate, err := keeper.Admit(ctx, step, id, person.Entry(i.Name).Request(risk))
-	if gate.Hold != "" {
-		i.Log.Warn(holds.Announcement, "hold", gate.Hold, "kind", risk, "login", person.Entry(i.Name).Login())
+	decision, err := keeper.Admit(ctx, step, id, person.Entry(i.Name).Request(risk))
+	if decision.Hold != "" {
+		i.Log.Warn(holds.Announcement, "hold", decision.Hold, "kind", risk, "login", person.Entry(i.Name).Login())
 	}
-	return person.WithGate(gate, i.Policies, i.Rows.Clock()), err
+	return person.WithDecision(decision, i.Policies, i.Rows.Clock()), err
 }
 
 // Remove stages a deletion, which follows on_remove.
@@ -169,9 +169,9 @@ func (i *Inbox) Retire(ctx context.Context, step *store.Step, id string) error {
 }
 
 func (i *Inbox) remove(ctx context.Context, step *store.Step, id string, action plan.OnRemove) error {
-	// A leaver joins nobody, so a bond that no worker has made yet is made now.
+	// A leaver joins nobody, so a link that no worker has made yet is made now.
 	if i.JoinBy != "" {
-		if err := (joins.Binder{Rows: i.Rows, Policies: i.Policies}).Bind(ctx, []string{id}); err != nil {
+		if err := (joins.Linker{Rows: i.Rows, Policies: i.Policies}).LinkAll(ctx, []string{id}); err != nil {
 			return err
 		}
 	}

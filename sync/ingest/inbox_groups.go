@@ -72,11 +72,11 @@ func (i *Inbox) removeGroup(ctx context.Context, step *store.Step, old table.Rec
 	if !group.Withheld() {
 		return group, nil
 	}
-	gate, err := holds.Keeper{Rows: i.Rows, Policies: i.Policies}.Admit(ctx, step, old.ID, group.Request())
-	if gate.Hold != "" {
-		i.Log.Warn(holds.Announcement, "hold", gate.Hold, "kind", gate.Risk, "group", group.Name)
+	decision, err := holds.Keeper{Rows: i.Rows, Policies: i.Policies}.Admit(ctx, step, old.ID, group.Request())
+	if decision.Hold != "" {
+		i.Log.Warn(holds.Announcement, "hold", decision.Hold, "kind", decision.Risk, "group", group.Name)
 	}
-	return group.WithGate(gate, i.Policies, i.Rows.Clock()), err
+	return group.WithDecision(decision, i.Policies, i.Rows.Clock()), err
 }
 
 // remapGroups maps the stored groups again, and notes whose delete_after has passed.

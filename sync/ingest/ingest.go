@@ -78,7 +78,7 @@ func (s Source) describe(id string, password connectors.Password) plan.Password 
 	return plan.Password{Stamp: stamp, SetAt: password.SetAt}
 }
 
-// recorder writes sightings to the store.
+// recorder writes observations to the store.
 type recorder struct {
 	Reader
 	rows store.Data
@@ -93,13 +93,13 @@ type recorder struct {
 	stale map[string]bool
 }
 
-// evidence is a set of sightings, all made after the store was at a version.
+// evidence is a set of observations, all made after the store was at a version.
 type evidence struct {
-	sightings map[string]sighting
-	since     int64
+	observations map[string]observation
+	since        int64
 	// complete is set when an id that is not in scope is proven to be so.
 	complete bool
-	// paged is set when the sightings are one page of a read.
+	// paged is set when the observations are one page of a read.
 	paged bool
 	lag   *lagCheck
 	// departures is filled in for each batch.
@@ -161,10 +161,10 @@ func onlyStampsDiffer(before, after plan.Entry) bool {
 
 // noteRevision tells the watermark what has been seen of one person.
 func (r *recorder) noteRevision(old table.Record[plan.Person], after plan.Entry, seen evidence) {
-	found := seen.sightings[old.ID].entry
+	found := seen.observations[old.ID].entry
 	seen.lag.note(found.DN, found.Revision)
 	delete(r.stale, old.ID)
-	if after.Proposal(plan.RiskStale) == nil || old.Value.Gate(r.Name, plan.RiskStale).Rejected {
+	if after.Proposal(plan.RiskStale) == nil || old.Value.Decision(r.Name, plan.RiskStale).Rejected {
 		return
 	}
 	if r.stale == nil {
@@ -179,7 +179,7 @@ func (r *recorder) noteRevision(old table.Record[plan.Person], after plan.Entry,
 // need not change for that, as when they are disabled.
 func (r *recorder) wakeReturners(ctx context.Context, people []table.Record[plan.Person], steps []store.Step, seen evidence) error {
 	for index, person := range people {
-		if before := person.Value.Entry(r.Name); before != nil && before.Removal != nil && seen.sightings[person.ID].inScope && len(steps[index].Enqueue) > 0 {
+		if before := person.Value.Entry(r.Name); before != nil && before.Removal != nil && seen.observations[person.ID].inScope && len(steps[index].Enqueue) > 0 {
 			if err := membership.Wake(ctx, r.rows, &steps[index], r.Policies, person.ID); err != nil {
 				return err
 			}
@@ -253,9 +253,9 @@ func (e *incompleteError) Unwrap() error { return e.Err }
 // recheck looks people up and records the answers. With mayRemove, those who
 // are proven absent are marked as removed.
 func (r *recorder) recheck(ctx context.Context, refs []connectors.Ref, mayRemove bool) error {
-	const maxSightings = 20_000 // bounds the memory
+	const maxObservations = 20_000 // bounds the memory
 	var incomplete error
-	for batch := range slices.Chunk(refs, maxSightings) {
+	for batch := range slices.Chunk(refs, maxObservations) {
 		// A later batch may have somebody who is disabled.
 		err := r.recheckBatch(ctx, batch, mayRemove && incomplete == nil)
 		if err != nil && (!IsIncomplete(err) || errors.Is(err, connectors.ErrUnreachable)) {
@@ -280,8 +280,8 @@ func (r *recorder) recheckBatch(ctx context.Context, refs []connectors.Ref, mayR
 		if err != nil {
 			return err
 		}
-		seen := evidence{sightings: map[string]sighting{}, since: since, lag: lag}
-		lookupErr := r.Directory.Lookup(asking, refs, func(found connectors.Entry) { seen.sightings[found.ID] = r.sight(found) })
+		seen := evidence{observations: map[string]observation{}, since: since, lag: lag}
+		lookupErr := r.Directory.Lookup(asking, refs, func(found connectors.Entry) { seen.observations[found.ID] = r.observe(found) })
 		seen.complete = mayRemove && lookupErr == nil
 		if round == 0 && seen.complete {
 			r.askNeighbours(ctx, refs, seen)
@@ -289,7 +289,7 @@ func (r *recorder) recheckBatch(ctx context.Context, refs []connectors.Ref, mayR
 		if refs, err = r.record(ctx, idsOf(refs), seen); err != nil {
 			return err
 		}
-		for _, found := range seen.sightings {
+		for _, found := range seen.observations {
 			if found.inScope && r.live {
 				r.askAboutLocks(ctx, found.entry.DN, found.has)
 			}
@@ -308,7 +308,7 @@ func (r *recorder) recheckBatch(ctx context.Context, refs []connectors.Ref, mayR
 // before that counts as a removal. One that is down holds nothing up.
 func (r *recorder) askNeighbours(ctx context.Context, refs []connectors.Ref, seen evidence) {
 	moved := slices.DeleteFunc(slices.Clone(refs), func(ref connectors.Ref) bool {
-		found, exists := seen.sightings[ref.ID]
+		found, exists := seen.observations[ref.ID]
 		return ref.DN == "" || !exists || found.inScope
 	})
 	for _, neighbour := range r.Neighbours {

@@ -71,7 +71,7 @@ func (s Reader) Census(ctx context.Context, rows store.Rows) ([]string, error) {
 // putting it to the guard.
 func awaitsGuard(person plan.Person, entry *plan.Entry) bool {
 	if entry.Removal == nil {
-		return person.Gate(entry.Source, plan.RiskStale).Risk == ""
+		return person.Decision(entry.Source, plan.RiskStale).Risk == ""
 	}
-	return entry.Removal.Action != plan.RemoveKeeps && !entry.Disabled && person.Gate(entry.Source, plan.RiskRemoval).Risk == ""
+	return entry.Removal.Action != plan.RemoveKeeps && !entry.Disabled && person.Decision(entry.Source, plan.RiskRemoval).Risk == ""
 }

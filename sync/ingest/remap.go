@@ -87,7 +87,7 @@ func (i *Inbox) renewLeavers(ctx context.Context, again *recorder, present func(
 				continue
 			}
 			waits := entry.Removal.Action == plan.RemoveSuspends && i.Policies[i.Name].DeleteAfter > 0
-			if waits || person.Value.Gate(i.Name, plan.RiskRemoval).Hold != "" {
+			if waits || person.Value.Decision(i.Name, plan.RiskRemoval).Hold != "" {
 				leavers = append(leavers, person.ID)
 			}
 		}

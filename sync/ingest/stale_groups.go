@@ -61,7 +61,7 @@ func (g *groupRead) holdBackStale(ctx context.Context, view *groupView) (record 
 	switch {
 	// With no difference, the row still tells which of the server's later changes are new.
 	case suspect && (stale.Differs() || !view.gone && order != connectors.Same && order != connectors.Newer):
-		if order == connectors.Older && stale.Differs() && !stale.Gate.Rejected {
+		if order == connectors.Older && stale.Differs() && !stale.Decision.Rejected {
 			g.lag.noteMissed(view.dn, known.last.Value.Revision)
 		}
 		if !reflect.DeepEqual(stale, known.stale.Value) {
@@ -97,7 +97,7 @@ func (g *groupRead) mayBeStale(view groupView, known groupHistory, order connect
 	switch {
 	case earlier.Approved(), slices.Contains(g.Policies[g.Name].Allow, plan.RiskStale):
 		return false
-	case order == connectors.Older, earlier.Gate.Rejected:
+	case order == connectors.Older, earlier.Decision.Rejected:
 		return true
 	// A group that is restored on purpose gets a new stamp.
 	case last.Deleted && (order == connectors.Same || order == connectors.Unordered):
@@ -136,7 +136,7 @@ func (g *groupRead) separate(ctx context.Context, view *groupView, known groupHi
 		stale.Left, stale.Change = connectors.Members{}, ""
 	}
 	if stale.Change == earlier.Change && reflect.DeepEqual(stale.Joined, earlier.Joined) && reflect.DeepEqual(stale.Left, earlier.Left) {
-		stale.Gate, stale.Doubt = earlier.Gate, cmp.Or(earlier.Doubt, stale.Doubt)
+		stale.Decision, stale.Doubt = earlier.Decision, cmp.Or(earlier.Doubt, stale.Doubt)
 	}
 	kept := without(view.members, stale.Joined)
 	view.members = connectors.Members{People: slices.Concat(kept.People, stale.Left.People), Groups: slices.Concat(kept.Groups, stale.Left.Groups)}
@@ -169,6 +169,6 @@ func (s Source) anyStaleGroup(ctx context.Context, rows store.Rows, orRejected b
 	all, err := ledger.StaleGroups.All(ctx, rows)
 	return slices.ContainsFunc(all, func(row table.Record[ledger.StaleGroup]) bool {
 		stale := row.Value
-		return stale.Source == s.Name && stale.Differs() && (orRejected || !stale.Gate.Rejected)
+		return stale.Source == s.Name && stale.Differs() && (orRejected || !stale.Decision.Rejected)
 	}), err
 }

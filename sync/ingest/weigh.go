@@ -28,8 +28,8 @@ func SettingsOf(mapper *mapping.Mapper, rule, filter string) plan.Settings {
 	return plan.Settings{State: digest(strings.ToLower(rule)), Expiry: digest(mapper.Rule(mapping.ExpiresAt)), Fields: digest(fields...), Filter: digest(filter)}
 }
 
-// sighting is what a directory says about one id. The zero value is absence.
-type sighting struct {
+// observation is what a directory says about one id. The zero value is absence.
+type observation struct {
 	exists, inScope bool
 	// partial marks an entry that can only lock its owner out.
 	partial bool
@@ -39,7 +39,7 @@ type sighting struct {
 	has          func(attribute string) bool
 }
 
-func (s Source) sight(found connectors.Entry) sighting {
+func (s Source) observe(found connectors.Entry) observation {
 	entry := plan.Entry{
 		Source: s.Name, DN: found.DN, User: s.Mapper.Map(found), Disabled: found.Disabled,
 		Locks: found.Locks, FilteredBy: found.FilteredBy, Revision: found.Revision, Settings: s.Settings,
@@ -51,12 +51,12 @@ func (s Source) sight(found connectors.Entry) sighting {
 	if found.Password != nil && !found.OutOfScope {
 		entry.Password = new(s.describe(found.ID, *found.Password))
 	}
-	return sighting{exists: true, inScope: !found.OutOfScope, partial: found.Partial, stateUnknown: found.StateUnknown, entry: entry, has: found.Has}
+	return observation{exists: true, inScope: !found.OutOfScope, partial: found.Partial, stateUnknown: found.StateUnknown, entry: entry, has: found.Has}
 }
 
-// next returns the source's entry after a sighting, if it has one.
+// next returns the source's entry after an observation, if it has one.
 func (r *recorder) next(ctx context.Context, id string, person plan.Person, seen evidence) (entry plan.Entry, known bool) {
-	old, found, now := person.Entry(r.Name), seen.sightings[id], r.rows.Clock()
+	old, found, now := person.Entry(r.Name), seen.observations[id], r.rows.Clock()
 	if old == nil && !found.inScope {
 		return entry, false
 	}
@@ -90,7 +90,7 @@ func (r *recorder) next(ctx context.Context, id string, person plan.Person, seen
 }
 
 // removed returns an entry as it is once it is proven to be out of scope.
-func (r *recorder) removed(person plan.Person, entry plan.Entry, found sighting) plan.Entry {
+func (r *recorder) removed(person plan.Person, entry plan.Entry, found observation) plan.Entry {
 	proposed, policy := entry.Reported().Removal, r.Policies[r.Name]
 	if entry.Latest, entry.Proposals = nil, nil; entry.Removal == nil {
 		entry.Deleted, entry.FilteredBy, entry.Settings.Filter = !found.exists, found.entry.FilteredBy, r.Settings.Filter
@@ -115,7 +115,7 @@ func withUnknownState(entry plan.Entry, why string) plan.Entry {
 }
 
 // whyRuleIsUnreadable keeps a newcomer from being taken for enabled only because the configured attribute cannot be read.
-func (r *recorder) whyRuleIsUnreadable(ctx context.Context, found sighting) string {
+func (r *recorder) whyRuleIsUnreadable(ctx context.Context, found observation) string {
 	attribute, _, _ := strings.Cut(r.Rule, "=")
 	if attribute == "" || found.has(attribute) {
 		return ""
@@ -130,7 +130,7 @@ func (r *recorder) whyRuleIsUnreadable(ctx context.Context, found sighting) stri
 	}
 }
 
-func (r *recorder) evidenceFor(ctx context.Context, old *plan.Entry, found sighting, lag *lagCheck) plan.Evidence {
+func (r *recorder) evidenceFor(ctx context.Context, old *plan.Entry, found observation, lag *lagCheck) plan.Evidence {
 	return plan.Evidence{
 		Now: r.rows.Clock(), Mapper: r.Mapper, Rule: r.Rule, Has: found.has, Moved: found.exists && !strings.EqualFold(old.DN, found.entry.DN),
 		Absence: func(attribute string) connectors.Absence {
@@ -145,7 +145,7 @@ func (r *recorder) loadDepartures(ctx context.Context, people []table.Record[pla
 	var ids, rowIDs []string
 	for _, person := range people {
 		// A first import is spared the question.
-		if found := seen.sightings[person.ID]; seen.lag.stored.Exists() && person.Value.Entry(r.Name) == nil && found.inScope && !found.entry.Revision.IsZero() {
+		if found := seen.observations[person.ID]; seen.lag.stored.Exists() && person.Value.Entry(r.Name) == nil && found.inScope && !found.entry.Revision.IsZero() {
 			ids, rowIDs = append(ids, person.ID), append(rowIDs, ledger.InSource(r.Name, person.ID))
 		}
 	}

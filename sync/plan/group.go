@@ -18,7 +18,7 @@ type Group struct {
 	DN     string `json:"dn,omitempty"`
 	mapping.Group
 	Removal *Removal `json:"removal,omitempty"`
-	Gate    Gate     `json:"gate,omitzero"`
+	Gate    Decision `json:"gate,omitzero"`
 	// Rival is another source that has this id in scope, and takes the group over if it is removed.
 	Rival string `json:"rival,omitempty"`
 }
@@ -33,7 +33,7 @@ func (g Group) Request() Request {
 
 // Withheld reports whether the group's removal needs the guard's leave.
 func (g Group) Withheld() bool {
-	return g.Request() != Request{} && g.Gate != Gate{Request: g.Request()}
+	return g.Request() != Request{} && g.Gate != Decision{Request: g.Request()}
 }
 
 // Awaiting returns the group's removal as it is put to the guard.
@@ -54,14 +54,14 @@ func (g Group) Managed(policies Policies) bool {
 // Removed returns the group after its absence has been proven.
 func (g Group) Removed(policy Policy, now time.Time) Group {
 	if g.Removal = g.Removal.renewed(g.Gate, policy, now); g.Gate.Request != g.Request() {
-		g.Gate = Gate{}
+		g.Gate = Decision{}
 	}
 	return g
 }
 
-// WithGate returns the group with its gate set.
-func (g Group) WithGate(gate Gate, policies Policies, now time.Time) Group {
-	if g.Gate = gate; gate.Hold == "" {
+// WithDecision returns the group with the guard's decision.
+func (g Group) WithDecision(decision Decision, policies Policies, now time.Time) Group {
+	if g.Gate = decision; decision.Hold == "" {
 		g.Removal = g.Removal.released(policies[g.Source], now)
 	}
 	return g

@@ -9,7 +9,7 @@ import (
 )
 
 // Risk is a kind of change that harms a company when a mistake makes it
-// for everybody. Make withholds such a change until its gate is open.
+// for everybody. Make withholds such a change until the guard allows it.
 type Risk string
 
 // The kinds of risky change.
@@ -47,7 +47,7 @@ func (r Risk) proposed() bool {
 type Request struct {
 	Source string `json:"source"`
 	Risk   Risk   `json:"risk"`
-	// Value is the new login, or what the removal does. A gate opened for one
+	// Value is the new login, or what the removal does. A decision for one
 	// value does not cover another.
 	Value string `json:"value"`
 }
@@ -80,15 +80,15 @@ type Withheld struct {
 	Doubt string
 	// Harmless is set when the pool would not change, so that there is nothing to count.
 	Harmless bool
-	// Answer is the gate that it has been given so far, or the zero Gate.
-	Answer Gate
+	// Answer is the decision that it has been given so far, or the zero Decision.
+	Answer Decision
 }
 
-// Gate is the guard's answer to a Request.
-type Gate struct {
+// Decision is the guard's answer to a Request.
+type Decision struct {
 	Request
 	// Hold is the id under which the change waits for approval. It is empty
-	// when the gate is open.
+	// when the change is allowed.
 	Hold string `json:"hold,omitempty"`
 	// Live marks a hold that was made between full runs, or that an administrator has
 	// answered in part. A full run cannot release it, as it would count only the rest of a wave.
@@ -100,24 +100,24 @@ type Gate struct {
 	Rejected bool `json:"rejected,omitempty"`
 }
 
-// GateFor returns the gate of that very request, or the zero Gate.
-func (p Person) GateFor(request Request) Gate { return gateFor(p.Gates, request) }
+// DecisionFor returns the decision of that very request, or the zero Decision.
+func (p Person) DecisionFor(request Request) Decision { return decisionFor(p.Gates, request) }
 
-func gateFor(gates []Gate, request Request) Gate {
-	if index := slices.IndexFunc(gates, func(gate Gate) bool { return gate.Request == request }); index >= 0 {
-		return gates[index]
+func decisionFor(decisions []Decision, request Request) Decision {
+	if index := slices.IndexFunc(decisions, func(decision Decision) bool { return decision.Request == request }); index >= 0 {
+		return decisions[index]
 	}
-	return Gate{}
+	return Decision{}
 }
 
-// Gate returns a source's gate for a risk, or the zero Gate.
-func (p Person) Gate(source string, risk Risk) Gate {
-	for _, gate := range p.Gates {
-		if gate.Source == source && gate.Risk == risk {
-			return gate
+// Decision returns a source's decision for a risk, or the zero Decision.
+func (p Person) Decision(source string, risk Risk) Decision {
+	for _, decision := range p.Gates {
+		if decision.Source == source && decision.Risk == risk {
+			return decision
 		}
 	}
-	return Gate{}
+	return Decision{}
 }
 
 // Asks reports whether a source still asks for a risky change.
@@ -126,7 +126,7 @@ func (p Person) Asks(request Request, policies Policies) bool {
 	if entry != nil && request.Risk.proposed() {
 		return entry.proposalFor(request) != nil
 	}
-	return entry != nil && p.speaks(request.Source, policies) &&
+	return entry != nil && p.contributes(request.Source, policies) &&
 		(entry.Request(request.Risk) == request || entry.Password != nil && entry.outranked() == request)
 }
 
@@ -136,17 +136,17 @@ func (p Person) StillAsks(withheld Withheld, policies Policies) bool {
 		(!withheld.Risk.proposed() || p.Entry(withheld.Source).proposalFor(withheld.Request).Doubt == withheld.Doubt)
 }
 
-// WithGate returns the person with a gate set. One that opens for a Proposal puts that in force.
-func (p Person) WithGate(gate Gate, policies Policies, now time.Time) Person {
-	if gate.Hold == "" && gate.Risk.proposed() {
-		return p.accept(gate.Request, policies, now)
+// WithDecision returns the person with a decision recorded. One that allows a Proposal puts that in force.
+func (p Person) WithDecision(decision Decision, policies Policies, now time.Time) Person {
+	if decision.Hold == "" && decision.Risk.proposed() {
+		return p.accept(decision.Request, policies, now)
 	}
-	replaced := func(old Gate) bool {
-		return old.Source == gate.Source && old.Risk == gate.Risk && (gate.Risk != RiskClearing || old.Value == gate.Value)
+	replaced := func(old Decision) bool {
+		return old.Source == decision.Source && old.Risk == decision.Risk && (decision.Risk != RiskClearing || old.Value == decision.Value)
 	}
-	p.Gates, p.Entries = append(slices.DeleteFunc(slices.Clone(p.Gates), replaced), gate), slices.Clone(p.Entries)
-	if entry := p.Entry(gate.Source); entry != nil && gate.Risk == RiskRemoval && gate.Hold == "" {
-		entry.Removal = entry.Removal.released(policies[gate.Source], now)
+	p.Gates, p.Entries = append(slices.DeleteFunc(slices.Clone(p.Gates), replaced), decision), slices.Clone(p.Entries)
+	if entry := p.Entry(decision.Source); entry != nil && decision.Risk == RiskRemoval && decision.Hold == "" {
+		entry.Removal = entry.Removal.released(policies[decision.Source], now)
 	}
 	return p
 }

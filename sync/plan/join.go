@@ -40,7 +40,7 @@ func (i Input) HasAccount() bool { return i.Account.ID != "" || i.Account.Intent
 
 // Verdict says what follows from a person's match with others.
 type Verdict struct {
-	// Host is the key whose account they are all to share.
+	// Host is the primary id, whose account they are all to share.
 	Host string
 	// Conflict says why they cannot. It keeps a newcomer from getting an account.
 	Conflict *mapping.Problem
@@ -50,13 +50,13 @@ type Verdict struct {
 type party struct {
 	Input
 	merged   *Merged
-	matching []Voice
+	matching []Contributor
 }
 
 func (p party) rank() int { return p.Policies[p.matching[0].Source].Rank }
 
 func (p party) has(source string) bool {
-	return slices.ContainsFunc(p.merged.Voices, func(voice Voice) bool { return voice.Source == source })
+	return slices.ContainsFunc(p.merged.Voices, func(contributor Contributor) bool { return contributor.Source == source })
 }
 
 // Judge decides whether a person and the others who have one of their matches
@@ -71,7 +71,7 @@ func Judge(own Input, others []Input) (Verdict, []Input) {
 	for _, input := range slices.Concat([]Input{own}, others) {
 		found := party{Input: input, merged: input.Merged()}
 		if found.merged != nil {
-			found.matching = slices.DeleteFunc(slices.Clone(found.merged.Voices), func(voice Voice) bool { return !slices.ContainsFunc(matches, voice.matches) })
+			found.matching = slices.DeleteFunc(slices.Clone(found.merged.Voices), func(contributor Contributor) bool { return !slices.ContainsFunc(matches, contributor.matches) })
 		}
 		if len(found.matching) > 0 {
 			parties, counted = append(parties, found), append(counted, input)
@@ -115,18 +115,18 @@ func judge(own party, parties []party) Verdict {
 func obstacle(parties []party) (cause, cure string) {
 	const unbind = `if they are the same person, run "idbridge unbind" with the account's login; otherwise give the newcomer another value`
 	for index, one := range parties {
-		for _, voice := range one.merged.Voices {
-			rival := slices.ContainsFunc(parties, func(other party) bool { return other.Key != one.Key && other.has(voice.Source) })
+		for _, contributor := range one.merged.Voices {
+			rival := slices.ContainsFunc(parties, func(other party) bool { return other.Key != one.Key && other.has(contributor.Source) })
 			switch {
-			case rival && voice.Removal != nil:
-				return fmt.Sprintf("that account is bound to the id %s of source %s, and takes no second id", voice.Key, voice.Source), unbind
-			case voice.Removal != nil && !voice.kept():
-				return fmt.Sprintf("that person has left source %s", voice.Source), unbind
-			case rival && slices.ContainsFunc(parties[:index], func(other party) bool { return other.has(voice.Source) }):
-				return fmt.Sprintf("the match is ambiguous: source %s has a second id for it", voice.Source), "give each person a value of their own"
+			case rival && contributor.Removal != nil:
+				return fmt.Sprintf("that account is bound to the id %s of source %s, and takes no second id", contributor.Key, contributor.Source), unbind
+			case contributor.Removal != nil && !contributor.kept():
+				return fmt.Sprintf("that person has left source %s", contributor.Source), unbind
+			case rival && slices.ContainsFunc(parties[:index], func(other party) bool { return other.has(contributor.Source) }):
+				return fmt.Sprintf("the match is ambiguous: source %s has a second id for it", contributor.Source), "give each person a value of their own"
 			}
 		}
-		if slices.ContainsFunc(one.matching, func(voice Voice) bool { return voice.matchAltered() }) {
+		if slices.ContainsFunc(one.matching, func(contributor Contributor) bool { return contributor.matchAltered() }) {
 			return "a login that had to be altered could be anybody's", "correct the login, or join by another field"
 		}
 	}

@@ -10,8 +10,8 @@ import (
 	"github.com/idbridge/idbridge/mapping"
 )
 
-// Stranger is a pool user that no source accounts for.
-type Stranger struct {
+// UnmanagedUser is a pool user that no source accounts for.
+type UnmanagedUser struct {
 	PoolUser
 	ExternalID string `json:"external_id,omitempty"`
 }
@@ -19,7 +19,7 @@ type Stranger struct {
 // Holder is whoever has, or comes first for, a login that a person wants.
 type Holder struct {
 	// Stranger is set when the holder is not one of ours.
-	Stranger *Stranger
+	Stranger *UnmanagedUser
 	// Key and Entry describe a holder of ours. Entry is nil if their source is
 	// no longer configured.
 	Key   string
@@ -63,9 +63,9 @@ func Outranks(a, b Input) bool {
 
 // mayAdopt never allows an altered login, which could be anybody's.
 func (p *planner) mayAdopt() bool {
-	stranger := p.Holder.Stranger
-	return stranger != nil && stranger.ExternalID == "" && !p.entry.LoginAltered &&
-		slices.ContainsFunc(p.entry.Voices, func(voice Voice) bool { return p.Policies[voice.Source].Adopt })
+	unmanaged := p.Holder.Stranger
+	return unmanaged != nil && unmanaged.ExternalID == "" && !p.entry.LoginAltered &&
+		slices.ContainsFunc(p.entry.Voices, func(contributor Contributor) bool { return p.Policies[contributor.Source].Adopt })
 }
 
 // wait records a conflict. If the holder is about to give the login up, that
@@ -82,13 +82,13 @@ func (p *planner) wait() {
 
 func (p *planner) describeHolder() (holder, cure string) {
 	const renameEither = "rename that pool user, or give this person another login"
-	stranger, entry := p.Holder.Stranger, p.Holder.Entry
+	unmanaged, entry := p.Holder.Stranger, p.Holder.Entry
 	switch {
-	case stranger != nil && stranger.ExternalID != "":
+	case unmanaged != nil && unmanaged.ExternalID != "":
 		return fmt.Sprintf("pool user %s (%s), whose external id %s is in no source",
-			stranger.ID, stranger.Fields[mapping.FullName], stranger.ExternalID), renameEither
-	case stranger != nil:
-		holder = fmt.Sprintf("the unmanaged pool user %s (%s)", stranger.ID, stranger.Fields[mapping.FullName])
+			unmanaged.ID, unmanaged.Fields[mapping.FullName], unmanaged.ExternalID), renameEither
+	case unmanaged != nil:
+		holder = fmt.Sprintf("the unmanaged pool user %s (%s)", unmanaged.ID, unmanaged.Fields[mapping.FullName])
 		if p.Account.ID != "" || p.entry.LoginAltered {
 			return holder, renameEither
 		}

@@ -38,7 +38,9 @@ func (i Input) Standing(source string, listed func(key string) bool) (Member, St
 		return Member{}, Untouched
 	}
 	member := Member{Key: i.Key, UserID: i.Account.ID, Login: cmp.Or(merged.Login(), i.Account.Login())}
-	index := slices.IndexFunc(merged.Voices, func(voice Voice) bool { return listed(voice.Key) && !voice.left() && !i.knowsAnother(source, voice) })
+	index := slices.IndexFunc(merged.Voices, func(contributor Contributor) bool {
+		return listed(contributor.Key) && !contributor.left() && !i.knowsAnother(source, contributor)
+	})
 	if index >= 0 {
 		member.Key = merged.Voices[index].Key
 	}
@@ -47,23 +49,25 @@ func (i Input) Standing(source string, listed func(key string) bool) (Member, St
 	case i.Account.ID == "" && index >= 0 && (i.Account.Intent != nil || i.Account.Unsure || merged.creatable()):
 		return member, Coming
 	// A held removal holds the person's groups in that source too, and a deletion takes them along.
-	case i.Account.ID == "", slices.ContainsFunc(removals, func(voice Voice) bool { return !voice.left() && (voice.Source == source || listed(voice.Key)) }),
+	case i.Account.ID == "", slices.ContainsFunc(removals, func(contributor Contributor) bool {
+		return !contributor.left() && (contributor.Source == source || listed(contributor.Key))
+	}),
 		merged.deletes() && len(Make(i).Withheld) == 0:
 		return member, Untouched
 	case index >= 0:
 		return member, Belongs
-	case merged.Disabled, slices.ContainsFunc(removals, Voice.left):
+	case merged.Disabled, slices.ContainsFunc(removals, Contributor.left):
 		return member, LockedOut
 	}
 	return member, Out
 }
 
-// knowsAnother reports whether a source has somebody else under a voice's id.
-func (i Input) knowsAnother(source string, voice Voice) bool {
+// knowsAnother reports whether a source has somebody else under a contributor's id.
+func (i Input) knowsAnother(source string, contributor Contributor) bool {
 	return slices.ContainsFunc(i.Rows(), func(row Row) bool {
 		other := row.Person.Entry(source)
-		return row.Key == voice.Key && other != nil && !row.Person.speaks(source, i.Policies) && other.Removal == nil &&
-			!sameLogin(other.Login(), voice.Login())
+		return row.Key == contributor.Key && other != nil && !row.Person.contributes(source, i.Policies) && other.Removal == nil &&
+			!sameLogin(other.Login(), contributor.Login())
 	})
 }
 

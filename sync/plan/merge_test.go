@@ -37,7 +37,7 @@ func TestTheOrderOfEventsDoesNotMatter(t *testing.T) {
 			events := drawEvents(t, source)
 			queues, last[source] = append(queues, events), events[len(events)-1].entry
 		}
-		var rows []Row // whoever arrives first is the host
+		var rows []Row // whoever arrives first is the primary
 		for len(queues) > 0 {
 			index := rapid.IntRange(0, len(queues)-1).Draw(t, "next")
 			next := queues[index][0]

@@ -21,10 +21,11 @@ type Person struct {
 	Entries []Entry `json:"entries"`
 	// Enables counts the times that a source went from disabled to enabled.
 	// The queue merges changes, so the event has to be kept as a state.
-	Enables int    `json:"enables,omitempty"`
-	Gates   []Gate `json:"gates,omitempty"`
-	// Guests are the keys of those who have joined this id's account, and Host
-	// is the key whose account this id has joined. At most one is set.
+	Enables int `json:"enables,omitempty"`
+	// Gates are the guard's decisions on the person's risky changes.
+	Gates []Decision `json:"gates,omitempty"`
+	// Guests are the ids that are linked to this one's account, and Host is the
+	// primary id that this one is linked to. At most one of them is set.
 	Guests []string `json:"guests,omitempty"`
 	Host   string   `json:"host,omitempty"`
 	// Sharers are the sources that have joined under this very id, as when a
@@ -171,8 +172,8 @@ func (p Person) owner(policies Policies) *Entry {
 	return first
 }
 
-// speaks reports whether a source's entry has a say in the account.
-func (p Person) speaks(source string, policies Policies) bool {
+// contributes reports whether a source's entry has a say in the account.
+func (p Person) contributes(source string, policies Policies) bool {
 	if len(p.Sharers) > 0 {
 		_, configured := policies[source]
 		return configured && slices.Contains(p.Sharers, source)
@@ -181,7 +182,7 @@ func (p Person) speaks(source string, policies Policies) bool {
 	return owner != nil && owner.Source == source
 }
 
-// With returns the person after a source has said something new. Gates lapse
+// With returns the person after a source has said something new. Decisions lapse
 // for whatever the sources no longer ask.
 func (p Person) With(entry Entry, policies Policies) Person {
 	next := p
@@ -198,7 +199,7 @@ func (p Person) With(entry Entry, policies Policies) Person {
 	if after == nil {
 		return next
 	}
-	if before != nil && before.Disabled && !after.Disabled && next.speaks(after.Source, policies) {
+	if before != nil && before.Disabled && !after.Disabled && next.contributes(after.Source, policies) {
 		next.Enables++
 	}
 	// A take-over is for good, whatever the login becomes later.
@@ -207,27 +208,27 @@ func (p Person) With(entry Entry, policies Policies) Person {
 		index := slices.IndexFunc(next.Entries, func(other Entry) bool { return other.Source == owner })
 		next.Entries[0], next.Entries[index] = next.Entries[index], next.Entries[0]
 	}
-	for _, gate := range p.Gates {
-		if gate, stands := p.carry(gate, next, policies); stands {
-			next.Gates = append(next.Gates, gate)
+	for _, decision := range p.Gates {
+		if decision, stands := p.carry(decision, next, policies); stands {
+			next.Gates = append(next.Gates, decision)
 		}
 	}
 	return next
 }
 
-// carry returns what becomes of a gate when the person changes, and whether it stands.
-func (p Person) carry(gate Gate, next Person, policies Policies) (Gate, bool) {
-	before, after := p.Entry(gate.Source), next.Entry(gate.Source)
-	if !next.Asks(gate.Request, policies) {
-		return gate, false
+// carry returns what becomes of a decision when the person changes, and whether it stands.
+func (p Person) carry(decision Decision, next Person, policies Policies) (Decision, bool) {
+	before, after := p.Entry(decision.Source), next.Entry(decision.Source)
+	if !next.Asks(decision.Request, policies) {
+		return decision, false
 	}
-	if gate.Rejected {
+	if decision.Rejected {
 		// It is held again, and not counted afresh, since one change alone would pass.
-		gate.Rejected = sameNews(before, after)
-		return gate, true
+		decision.Rejected = sameNews(before, after)
+		return decision, true
 	}
-	was, is := before.proposalFor(gate.Request), after.proposalFor(gate.Request)
-	return gate, was == nil || is == nil || was.Doubt == is.Doubt
+	was, is := before.proposalFor(decision.Request), after.proposalFor(decision.Request)
+	return decision, was == nil || is == nil || was.Doubt == is.Doubt
 }
 
 // share joins a provider's entry and a directory's that have one id and match.
@@ -245,7 +246,7 @@ func (p *Person) share(entry Entry, policies Policies) {
 // Without returns the person with some entries forgotten.
 func (p Person) Without(forgotten func(Entry) bool) Person {
 	p.Entries = slices.DeleteFunc(slices.Clone(p.Entries), forgotten)
-	p.Gates = slices.DeleteFunc(slices.Clone(p.Gates), func(gate Gate) bool { return p.Entry(gate.Source) == nil })
+	p.Gates = slices.DeleteFunc(slices.Clone(p.Gates), func(decision Decision) bool { return p.Entry(decision.Source) == nil })
 	p.Sharers = slices.DeleteFunc(slices.Clone(p.Sharers), func(source string) bool { return p.Entry(source) == nil })
 	return p
 }
@@ -255,24 +256,24 @@ func (e *Entry) Login() string { return e.Fields[mapping.Username] }
 
 // Removed returns an entry after a complete read that did not find it.
 func (p Person) Removed(entry Entry, policy Policy, now time.Time) Entry {
-	entry.Removal = entry.Removal.renewed(p.Gate(entry.Source, RiskRemoval), policy, now)
+	entry.Removal = entry.Removal.renewed(p.Decision(entry.Source, RiskRemoval), policy, now)
 	return entry
 }
 
 // renewed returns the removal after another proof of absence. It may be nil before.
-func (r *Removal) renewed(gate Gate, policy Policy, now time.Time) *Removal {
+func (r *Removal) renewed(decision Decision, policy Policy, now time.Time) *Removal {
 	removal := &Removal{At: now, Action: policy.OnRemove, DeleteAfter: policy.DeleteAfter}
 	if r != nil && r.Action == policy.OnRemove {
 		removal.At, removal.DeleteAfter = r.At, r.DeleteAfter
 		waitedOut := policy.DeleteAfter > 0 && !now.Before(r.At.Add(policy.DeleteAfter))
 		// While a removal is held, nobody is suspended yet, so the wait has not begun.
-		removal.Overdue = waitedOut && (r.Overdue || gate.Hold == "")
-		removal.Foreseen = removal.Overdue && r.DeleteAfter == policy.DeleteAfter && gate.Hold == "" && gate.Value == string(RemoveSuspends)
+		removal.Overdue = waitedOut && (r.Overdue || decision.Hold == "")
+		removal.Foreseen = removal.Overdue && r.DeleteAfter == policy.DeleteAfter && decision.Hold == "" && decision.Value == string(RemoveSuspends)
 	}
 	return removal
 }
 
-// released returns the removal once its gate has opened, which starts the wait of delete_after.
+// released returns the removal once the guard has allowed it, which starts the wait of delete_after.
 func (r *Removal) released(policy Policy, now time.Time) *Removal {
 	if r == nil || r.Overdue {
 		return r

@@ -144,11 +144,11 @@ func (p *planner) add(change Change) bool {
 }
 
 // allowed reports whether a risky change may go ahead, and asks for it if not.
-func (p *planner) allowed(voice Voice, request Request) bool {
-	if voice.opened(request) {
+func (p *planner) allowed(contributor Contributor, request Request) bool {
+	if contributor.opened(request) {
 		return true
 	}
-	p.plan.Withheld = append(p.plan.Withheld, Withheld{Key: voice.Key, Request: request, Answer: gateFor(voice.gates, request)})
+	p.plan.Withheld = append(p.plan.Withheld, Withheld{Key: contributor.Key, Request: request, Answer: decisionFor(contributor.decisions, request)})
 	return false
 }
 
@@ -158,7 +158,7 @@ func (p *planner) findConflicts() {
 	}
 	for _, row := range p.Rows() {
 		for _, other := range row.Person.Entries {
-			if _, configured := p.Policies[other.Source]; configured && other.Removal == nil && !row.Person.speaks(other.Source, p.Policies) {
+			if _, configured := p.Policies[other.Source]; configured && other.Removal == nil && !row.Person.contributes(other.Source, p.Policies) {
 				owner := row.Person.owner(p.Policies)
 				p.plan.Conflicts = append(p.plan.Conflicts, mapping.Problem{
 					Field: mapping.ExternalID,
@@ -205,12 +205,12 @@ func (p *planner) planMember() {
 	passwordCurrent := p.planPassword()
 	fields := p.planFields()
 	p.yieldLogin(lockedOut)
-	stateUnknown := slices.ContainsFunc(p.entry.Voices, func(voice Voice) bool { return voice.StateUnknown })
+	stateUnknown := slices.ContainsFunc(p.entry.Voices, func(contributor Contributor) bool { return contributor.StateUnknown })
 	if lockedOut || stateUnknown || len(p.entry.removals()) > 0 || !p.Account.Suspended || expired || fields.Expired(p.Now) {
 		return
 	}
 	// Taking a source out of the configuration lets in nobody whom it had locked out.
-	dormantLock := slices.ContainsFunc(p.entry.dormant, func(voice Voice) bool { return voice.Disabled || voice.left() })
+	dormantLock := slices.ContainsFunc(p.entry.dormant, func(contributor Contributor) bool { return contributor.Disabled || contributor.left() })
 	switch {
 	case (!p.Account.Locked || dormantLock) && p.Account.Enables == p.entry.enables:
 		p.plan.StaysSuspended = true
@@ -237,11 +237,11 @@ func (p *planner) planPassword() bool {
 	case password == nil, password.Stamp == p.Account.Password:
 		return true
 	case password.Unusable != "":
-		voice, request := p.entry.PasswordFrom, p.entry.PasswordFrom.Request(RiskPassword)
+		contributor, request := p.entry.PasswordFrom, p.entry.PasswordFrom.Request(RiskPassword)
 		if p.entry.outranked.Entry != nil {
-			voice, request = p.entry.outranked, p.entry.outranked.outranked()
+			contributor, request = p.entry.outranked, p.entry.outranked.outranked()
 		}
-		return p.allowed(voice, request) && p.add(Change{Action: RevokePassword, Reason: password.Unusable})
+		return p.allowed(contributor, request) && p.add(Change{Action: RevokePassword, Reason: password.Unusable})
 	case p.HashRefused && p.Account.Password != "" && !sameSecret(password.Stamp, p.Account.Password):
 		return p.add(Change{Action: RevokePassword, Reason: "the cloud refuses the new password"})
 	default:
@@ -276,15 +276,15 @@ func (p *planner) planFields() mapping.Fields {
 }
 
 func (p *planner) planLeaver() {
-	mayBeBack := slices.ContainsFunc(p.entry.Voices, Voice.Present)
+	mayBeBack := slices.ContainsFunc(p.entry.Voices, Contributor.Present)
 	if p.Account.ID == "" {
 		p.plan.Forget = !mayBeBack
 		return
 	}
 	deletes, cleared := p.entry.deletes() && !mayBeBack, true
 	if deletes {
-		for _, voice := range p.entry.removals() {
-			cleared = p.allowed(voice, voice.Request(RiskRemoval)) && cleared
+		for _, contributor := range p.entry.removals() {
+			cleared = p.allowed(contributor, contributor.Request(RiskRemoval)) && cleared
 		}
 		if cleared && p.add(Change{Action: Delete, Reason: reasonRemoved}) {
 			return
@@ -297,9 +297,9 @@ func (p *planner) planLeaver() {
 // whether one has. Asked is set when the removals have been put to the guard already.
 func (p *planner) lockOut(asked bool) bool {
 	removed := false
-	for _, voice := range p.entry.removals() {
+	for _, contributor := range p.entry.removals() {
 		// Suspending somebody who is disabled anyway risks nothing.
-		removed = voice.left() || !asked && p.allowed(voice, voice.Request(RiskRemoval)) || removed
+		removed = contributor.left() || !asked && p.allowed(contributor, contributor.Request(RiskRemoval)) || removed
 	}
 	if p.entry.Disabled {
 		p.suspend(reasonDisabled)
@@ -323,8 +323,8 @@ func (p *planner) yieldLogin(lockedOut bool) {
 func Settled(input Input) Account {
 	account := input.Account
 	enables := input.Person.Enables
-	for _, guest := range input.Guests {
-		enables += guest.Person.Enables
+	for _, linked := range input.Guests {
+		enables += linked.Person.Enables
 	}
 	if account.ID != "" && account.Enables != enables {
 		// If the user could not be reactivated yet, the right to do so is kept.

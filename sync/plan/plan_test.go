@@ -41,9 +41,9 @@ func TestDeleteAfterCountsFromTheSuspension(t *testing.T) {
 	}
 	person = person.With(Entry{Source: "corp"}, policies)
 	overdueAt(0)
-	person = person.WithGate(Gate{Request: request, Hold: "hold"}, policies, now)
+	person = person.WithDecision(Decision{Request: request, Hold: "hold"}, policies, now)
 	testbed.Equal(t, "overdue while held", overdueAt(40), false)
-	person = person.WithGate(Gate{Request: request}, policies, now.Add(40*day))
+	person = person.WithDecision(Decision{Request: request}, policies, now.Add(40*day))
 	testbed.Equal(t, "overdue at 69 and 70 days", []bool{overdueAt(69), overdueAt(70)}, []bool{false, true})
 }
 
@@ -87,7 +87,7 @@ func drawInput(t *rapid.T) Input {
 	input := Input{Key: "key", Policies: policies, Now: now, LoginWanted: flag("wanted"), Person: Person{Entries: []Entry{entry}}}
 	for _, risk := range []Risk{RiskRemoval, RiskLogin, RiskPassword} {
 		if flag("open") {
-			input.Person.Gates = append(input.Person.Gates, Gate{Request: entry.Request(risk)})
+			input.Person.Gates = append(input.Person.Gates, Decision{Request: entry.Request(risk)})
 		}
 	}
 	if flag("exists") {
@@ -114,7 +114,7 @@ func TestEveryPlanConvergesWithinTheRules(t *testing.T) {
 			input.Account = input.Account.Applied(change)
 		}
 		end := input.Account
-		opened := func(risk Risk) bool { return input.Person.Gate(entry.Source, risk).Risk != "" }
+		opened := func(risk Risk) bool { return input.Person.Decision(entry.Source, risk).Risk != "" }
 		for rule, broken := range map[string]bool{
 			"a disabled person is locked out":     entry.Disabled && end.ID != "" && !end.Suspended,
 			"locking out comes first":             slices.Index(made, Suspend) > 0,

@@ -40,10 +40,10 @@ type Evidence struct {
 // settings have caused becomes a Proposal.
 func (p Person) Weigh(seen Entry, evidence Evidence) Entry {
 	old := p.Entry(seen.Source)
-	voice := Voice{Entry: old, gates: p.Gates}
+	contributor := Contributor{Entry: old, decisions: p.Gates}
 	w := weighing{
 		Evidence: evidence, old: old, seen: &seen, next: seen, order: seen.Revision.Compare(old.Revision),
-		lockedOut: voice.left() || old.Removal != nil && old.Proposal(RiskStale) != nil, rejected: p.Gate(seen.Source, RiskStale).Rejected,
+		lockedOut: contributor.left() || old.Removal != nil && old.Proposal(RiskStale) != nil, rejected: p.Decision(seen.Source, RiskStale).Rejected,
 	}
 	w.holdBackStale()
 	if seen.Removal == nil {

@@ -192,7 +192,7 @@ func (p Person) accept(request Request, policies Policies, now time.Time) Person
 	}{{partPresence, RiskRemoval}, {mapping.Username, RiskLogin}, {mapping.Password, RiskPassword}} {
 		follows := entry.Request(named.risk)
 		if accepted.Risk == RiskStale && slices.Contains(accepted.Parts, named.part) && follows.Value != "" {
-			p = p.WithGate(Gate{Request: follows}, policies, now)
+			p = p.WithDecision(Decision{Request: follows}, policies, now)
 		}
 	}
 	return p
@@ -230,7 +230,7 @@ func (p *planner) withholdProposals() {
 			for _, proposal := range entry.Proposals {
 				request, field := Request{Source: entry.Source, Risk: proposal.Risk, Value: proposal.Value}, proposal.Parts[0]
 				p.plan.Withheld = append(p.plan.Withheld, Withheld{
-					Key: row.Key, Request: request, Doubt: proposal.Doubt, Answer: row.Person.GateFor(request),
+					Key: row.Key, Request: request, Doubt: proposal.Doubt, Answer: row.Person.DecisionFor(request),
 					Harmless: proposal.Risk == RiskClearing && !entry.manages(field) && p.Account.Fields[field] == "",
 				})
 			}

@@ -47,7 +47,7 @@ func (g *groupJob) load(ctx context.Context) error {
 	err := table.Load(ctx, g.Store,
 		ledger.Groups.Into(&g.stored.Group, g.key), ledger.GroupAccounts.Into(&g.stored.Account, g.key),
 		ledger.Audits.Into(&g.audit, g.key), ledger.Rescans.Into(&g.rescan, g.key), ledger.Failures.Into(&g.failure, g.lease.ID),
-		ledger.Strays.Into(&g.strays, g.lease.ID))
+		ledger.LateCalls.Into(&g.lateCalls, g.lease.ID))
 	if err == nil && g.stored.Account.Version != before {
 		g.account = g.stored.Account.Value
 	}
@@ -79,8 +79,8 @@ func (g *groupJob) advance(ctx context.Context) (done bool, err error) {
 	switch {
 	case g.account.Intent != nil:
 		return false, g.resume(ctx)
-	case g.strays.Exists():
-		return false, g.doubtAfterStrays(ctx)
+	case g.lateCalls.Exists():
+		return false, g.repairLateCalls(ctx)
 	case !g.Policies[g.stored.Group.Value.Source].Groups:
 		return true, g.finish(ctx, plan.GroupPlan{}, false)
 	case g.account.Unsure, !g.fresh && (g.account.ID == "" || g.audit.Exists()):

@@ -51,7 +51,9 @@ func (g *groupJob) plans(action plan.Action) bool {
 	return plan.MakeGroup(g.input()).Change.Action == action
 }
 
-func (g *groupJob) lateCall() ledger.Stray { return ledger.Stray{Change: g.account.Intent.Change} }
+func (g *groupJob) lateCall() ledger.LateCall {
+	return ledger.LateCall{Change: g.account.Intent.Change}
+}
 
 // classify makes a missing role this group's own failure, so that it does not stop the suspending of leavers.
 func (g *groupJob) classify(err error) error { return hub.ForGroups(err) }

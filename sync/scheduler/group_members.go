@@ -200,7 +200,7 @@ func (g *groupJob) stageMade(step *store.Step, change plan.Change) {
 			membership.Grants(g.key).Put(step, member.UserID, membership.Grant{Key: member.Key})
 			continue
 		}
-		// A removal is made under the host's key, which is also the loss's.
+		// A removal is made under the primary's key, which is also the loss's.
 		membership.Grants(g.key).Delete(step, member.UserID)
 		membership.Losses.Delete(step, membership.LossID(g.key, member.Key))
 	}

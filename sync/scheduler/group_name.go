@@ -80,9 +80,9 @@ func (l *groupListing) outdate() {
 // nameUse is who has or claims a folded name.
 type nameUse struct {
 	claim table.Record[string]
-	// ours is another group of ours, and stranger is a listed group that no source knows.
-	ours     *plan.GroupInput
-	stranger *organizationmanager.Group
+	// ours is another group of ours, and unmanaged is a listed group that no source knows.
+	ours      *plan.GroupInput
+	unmanaged *organizationmanager.Group
 }
 
 func (g *groupJob) findUse(ctx context.Context, name string) (use nameUse, err error) {
@@ -109,7 +109,7 @@ func (g *groupJob) findUse(ctx context.Context, name string) (use nameUse, err e
 		}
 	}
 	if !cases[0].Group.Exists() {
-		use.stranger = listed
+		use.unmanaged = listed
 	}
 	return use, nil
 }
@@ -125,7 +125,7 @@ func (g *groupJob) findHolder(ctx context.Context, input *plan.GroupInput) (tabl
 	if use.ours != nil {
 		input.Holder = &plan.NameHolder{Ours: use.ours}
 		input.Holder.RingBreaker, err = g.findRingBreaker(ctx, use.ours)
-	} else if listed := use.stranger; listed != nil {
+	} else if listed := use.unmanaged; listed != nil {
 		// The listing may lag, and an adoption cannot be undone.
 		if listed, err = g.Cloud.Group(ctx, listed.GetId()); strings.EqualFold(listed.GetName(), name) && listed.GetId() != g.account.ID {
 			container := listed.GetSubjectContainerId()

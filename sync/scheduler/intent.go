@@ -28,7 +28,7 @@ type changeable interface {
 	// request builds the call. A nil request means that the change cannot be made as it was planned.
 	request(ctx context.Context, change plan.Change) (proto.Message, error)
 	// lateCall describes the intent for the next worker, in case the call outlives the lease.
-	lateCall() ledger.Stray
+	lateCall() ledger.LateCall
 	// classify returns an error of the cloud as it counts for this kind of subject.
 	classify(err error) error
 

@@ -47,8 +47,8 @@ func (s *Scheduler) renewLeases(ctx context.Context) {
 	}
 }
 
-// straySettle is how long a call whose outcome is unknown is given to land.
-const straySettle = 2 * time.Second
+// lateCallWait is how long a call whose outcome is unknown is given to land.
+const lateCallWait = 2 * time.Second
 
 // submit sends a change, but only while the lease stands. If that ends during
 // the call, another worker may have made newer changes first, so it is told.
@@ -66,60 +66,60 @@ func (t *task) submit(ctx context.Context, idempotencyKey string, request proto.
 	}
 	if tried {
 		if err != nil || t.await(ctx, operation) != nil {
-			_ = t.idle(func() error { return backoff.Sleep(ctx, straySettle) })
+			_ = t.idle(func() error { return backoff.Sleep(ctx, lateCallWait) })
 		}
 		t.scheduler.mu.Lock()
-		t.scheduler.strays[t.lease.ID] = append(t.scheduler.strays[t.lease.ID], t.subject.lateCall())
+		t.scheduler.lateCalls[t.lease.ID] = append(t.scheduler.lateCalls[t.lease.ID], t.subject.lateCall())
 		t.scheduler.mu.Unlock()
 	}
 	return nil, store.ErrLeaseLost
 }
 
-// reportStrays leaves a note for the next holder of each id. That is all that
+// reportLateCalls leaves a note for the next holder of each id. That is all that
 // is ever written without a lease.
-func (s *Scheduler) reportStrays(ctx context.Context) error {
+func (s *Scheduler) reportLateCalls(ctx context.Context) error {
 	s.mu.Lock()
-	strays := maps.Clone(s.strays)
+	lateCalls := maps.Clone(s.lateCalls)
 	s.mu.Unlock()
-	for id, calls := range strays {
-		err := ledger.Strays.Edit(ctx, s.options.Store, []string{id}, func(step *store.Step, old table.Record[[]ledger.Stray]) error {
+	for id, calls := range lateCalls {
+		err := ledger.LateCalls.Edit(ctx, s.options.Store, []string{id}, func(step *store.Step, old table.Record[[]ledger.LateCall]) error {
 			step.Enqueue = []store.Work{{ID: id, Urgent: true}}
-			ledger.Strays.Replace(step, old, append(old.Value, calls...))
+			ledger.LateCalls.Replace(step, old, append(old.Value, calls...))
 			return nil
 		})
 		if err != nil {
 			return err
 		}
 		s.mu.Lock()
-		if s.strays[id] = s.strays[id][len(calls):]; len(s.strays[id]) == 0 {
-			delete(s.strays, id)
+		if s.lateCalls[id] = s.lateCalls[id][len(calls):]; len(s.lateCalls[id]) == 0 {
+			delete(s.lateCalls, id)
 		}
 		s.mu.Unlock()
 	}
 	return nil
 }
 
-func (j *personJob) lateCall() ledger.Stray {
-	stray := ledger.Stray{Change: j.account.Intent.Change}
-	if merged := j.input().Merged(); merged != nil && merged.Password != nil && stray.Password != "" {
-		stray.PasswordSetAt = merged.Password.SetAt
+func (j *personJob) lateCall() ledger.LateCall {
+	late := ledger.LateCall{Change: j.account.Intent.Change}
+	if merged := j.input().Merged(); merged != nil && merged.Password != nil && late.Password != "" {
+		late.PasswordSetAt = merged.Password.SetAt
 	}
-	if stray.Action == plan.Create {
-		stray.Entries = j.stored.Person.Value.Entries
+	if late.Action == plan.Create {
+		late.Entries = j.stored.Person.Value.Entries
 	}
-	return stray
+	return late
 }
 
-// doubtAfterStrays has the account read again. A listing could not show a stray
-// password, and would take a stray suspension for an administrator's.
-func (j *personJob) doubtAfterStrays(ctx context.Context) error {
+// repairLateCalls has the account read again. A listing could not show a late
+// password, and would take a late suspension for an administrator's.
+func (j *personJob) repairLateCalls(ctx context.Context) error {
 	var step store.Step
-	ledger.Strays.Remove(&step, j.strays)
+	ledger.LateCalls.Remove(&step, j.lateCalls)
 	account := j.account
-	for _, stray := range j.strays.Value {
-		account.Locked = account.Locked || stray.Action == plan.Suspend && !account.Suspended
-		if (stray.Action == plan.SetPassword || stray.Action == plan.RevokePassword) && stray.Password != account.Password {
-			inPlace, err := j.passwordInPlace(ctx, stray)
+	for _, late := range j.lateCalls.Value {
+		account.Locked = account.Locked || late.Action == plan.Suspend && !account.Suspended
+		if (late.Action == plan.SetPassword || late.Action == plan.RevokePassword) && late.Password != account.Password {
+			inPlace, err := j.passwordInPlace(ctx, late)
 			if err != nil {
 				return err
 			}
@@ -128,8 +128,8 @@ func (j *personJob) doubtAfterStrays(ctx context.Context) error {
 			}
 		}
 		// Somebody who has been deleted and forgotten meanwhile may exist again.
-		if len(stray.Entries) > 0 && !j.stored.Person.Exists() {
-			entry := stray.Entries[0]
+		if len(late.Entries) > 0 && !j.stored.Person.Exists() {
+			entry := late.Entries[0]
 			entry.Disabled, entry.Removal = true, &plan.Removal{At: j.Store.Clock(), Action: plan.RemoveSuspends}
 			ledger.PutPerson(&step, j.stored.Person, plan.Person{Entries: []plan.Entry{entry}})
 		}
@@ -143,24 +143,24 @@ func (j *personJob) doubtAfterStrays(ctx context.Context) error {
 
 // passwordInPlace tells by its date that the current password was not
 // overwritten. A pushed one could not be sent again, and would be revoked.
-func (j *personJob) passwordInPlace(ctx context.Context, stray ledger.Stray) (bool, error) {
+func (j *personJob) passwordInPlace(ctx context.Context, late ledger.LateCall) (bool, error) {
 	merged := j.input().Merged()
-	if j.account.ID == "" || merged == nil || merged.Password == nil || merged.Password.SetAt.IsZero() || merged.Password.SetAt.Equal(stray.PasswordSetAt) {
+	if j.account.ID == "" || merged == nil || merged.Password == nil || merged.Password.SetAt.IsZero() || merged.Password.SetAt.Equal(late.PasswordSetAt) {
 		return false, nil
 	}
 	user, err := j.Cloud.User(ctx, j.account.ID)
 	return user.GetPasswordCreatedAt().AsTime().Equal(merged.Password.SetAt), err
 }
 
-// doubtAfterStrays has the group read again, and each member of a stray call sent again.
-func (g *groupJob) doubtAfterStrays(ctx context.Context) error {
+// repairLateCalls has the group read again, and each member of a late call sent again.
+func (g *groupJob) repairLateCalls(ctx context.Context) error {
 	var step store.Step
-	ledger.Strays.Remove(&step, g.strays)
+	ledger.LateCalls.Remove(&step, g.lateCalls)
 	account := g.account
 	account.Unsure = g.stored.Group.Exists()
 	if account.Unsure {
-		for _, stray := range g.strays.Value {
-			g.doubtMembers(&step, stray.Members)
+		for _, late := range g.lateCalls.Value {
+			g.doubtMembers(&step, late.Members)
 		}
 		ledger.Rescans.Put(&step, g.key, struct{}{})
 	}

@@ -24,20 +24,20 @@ type personJob struct {
 	// account runs ahead of the stored one until the next commit, which saves
 	// a commit for each change.
 	account plan.Account
-	// ruling is nil until the person's matches have been looked at.
-	ruling *joins.Ruling
+	// correlation is nil until the person's matches have been looked at.
+	correlation *joins.Correlation
 	// halt is a fault that stops every worker once this job has done what it can.
 	halt error
 }
 
 func (j *personJob) load(ctx context.Context) error {
 	before := j.stored.Account.Version
-	j.stored, j.ruling = ledger.Case{}, nil
+	j.stored, j.correlation = ledger.Case{}, nil
 	err := table.Load(ctx, j.Store,
 		ledger.People.Into(&j.stored.Person, j.lease.ID),
 		ledger.Accounts.Into(&j.stored.Account, j.lease.ID),
 		ledger.Failures.Into(&j.failure, j.lease.ID),
-		ledger.Strays.Into(&j.strays, j.lease.ID))
+		ledger.LateCalls.Into(&j.lateCalls, j.lease.ID))
 	if err == nil && j.stored.Account.Version != before {
 		j.account = j.stored.Account.Value
 	}
@@ -45,7 +45,7 @@ func (j *personJob) load(ctx context.Context) error {
 		return err
 	}
 	cases := []ledger.Case{j.stored}
-	err = ledger.LoadGuests(ctx, j.Store, cases)
+	err = ledger.LoadLinked(ctx, j.Store, cases)
 	j.stored = cases[0]
 	return err
 }
@@ -54,8 +54,8 @@ func (j *personJob) who() ledger.Who { return ledger.Identify(j.input()) }
 
 func (j *personJob) input() plan.Input {
 	input := j.stored.Input(j.Policies, j.Store.Clock())
-	if input.Account = j.account; j.ruling != nil {
-		input.JoinConflict = j.ruling.Conflict
+	if input.Account = j.account; j.correlation != nil {
+		input.JoinConflict = j.correlation.Conflict
 	}
 	input.Deferred = j.MayCreate != nil && !j.MayCreate[input.Key]
 	for _, refused := range j.refused {
@@ -72,16 +72,16 @@ func (j *personJob) step(ctx context.Context) (done bool, err error) {
 		return true, j.forward(ctx)
 	case j.account.Intent != nil:
 		return false, j.resume(ctx)
-	case j.strays.Exists():
-		return false, j.doubtAfterStrays(ctx)
+	case j.lateCalls.Exists():
+		return false, j.repairLateCalls(ctx)
 	// The pool suspends an expired user by itself.
 	case j.account.Unsure, !j.fresh && !j.account.Suspended && j.account.Fields.Expired(j.Store.Clock()):
 		return false, j.refresh(ctx)
-	case j.ruling == nil:
+	case j.correlation == nil:
 		return false, j.join(ctx)
 	}
 	input := j.input()
-	contest, err := j.findContest(ctx, &input)
+	claim, err := j.findLoginClaim(ctx, &input)
 	if err != nil {
 		return false, err
 	}
@@ -93,14 +93,14 @@ func (j *personJob) step(ctx context.Context) (done bool, err error) {
 	case len(planned.Changes) > 0 && planned.Changes[0].Action == plan.Suspend && !j.fresh && !input.Merged().Disabled:
 		return false, j.refresh(ctx)
 	case len(planned.Changes) > 0:
-		return false, j.begin(ctx, planned.Changes[0], contest)
+		return false, j.begin(ctx, planned.Changes[0], claim)
 	case j.halt != nil:
 		return false, j.halt
 	// A lock-out is not dismissed on an old belief that the user is suspended already.
 	case j.lease.Urgent && !j.fresh && j.account.Suspended:
 		return false, j.refresh(ctx)
 	}
-	return true, j.finish(ctx, input, planned, contest)
+	return true, j.finish(ctx, input, planned, claim)
 }
 
 // refresh asks the pool what the account is like now.

@@ -16,7 +16,7 @@ import (
 // outcomes only change the account in memory, and the next commit stores them.
 
 // begin makes a change, unless a source has since taken it back or somebody has taken the login.
-func (j *personJob) begin(ctx context.Context, change plan.Change, claim contest) error {
+func (j *personJob) begin(ctx context.Context, change plan.Change, claim loginClaim) error {
 	if j.sparesQuota(change) {
 		return nil
 	}

@@ -11,14 +11,14 @@ import (
 )
 
 // finish ends a job whose plan has no changes left.
-func (j *personJob) finish(ctx context.Context, input plan.Input, planned plan.Plan, contest contest) error {
+func (j *personJob) finish(ctx context.Context, input plan.Input, planned plan.Plan, claim loginClaim) error {
 	step := store.Step{Release: &store.Release{}}
 	if slices.ContainsFunc(j.refused, func(refused refusal) bool { return refused.reason.Kind == ledger.FailureRetrying }) {
 		step.Release, _ = j.retry()
 	}
 	j.recordFailure(ctx, &step, ledger.Identify(input), j.reasons(planned.Problems, planned.Conflicts))
 	if planned.Waiting {
-		contest.wait(&step, input)
+		claim.wait(&step, input)
 	}
 	if planned.Forget {
 		return j.forget(ctx, step, input)
@@ -38,22 +38,22 @@ func (j *personJob) finish(ctx context.Context, input plan.Input, planned plan.P
 
 // erasePasswords drops each pushed password that the pool has, or that nobody will send.
 func (j *personJob) erasePasswords(ctx context.Context, step *store.Step, merged *plan.Merged, planned plan.Plan) error {
-	for _, voice := range merged.Voices {
-		if !j.Policies[voice.Source].Pushes {
+	for _, contributor := range merged.Voices {
+		if !j.Policies[contributor.Source].Pushes {
 			continue
 		}
 		var sealed table.Record[ledger.SealedPassword]
-		if err := table.Load(ctx, j.Store, ledger.Sealed.Into(&sealed, voice.Key)); err != nil {
+		if err := table.Load(ctx, j.Store, ledger.Sealed.Into(&sealed, contributor.Key)); err != nil {
 			return err
 		}
-		row, outranked := j.stored.Row(voice.Key), voice.Source != merged.PasswordFrom.Source
-		if sealed.Exists() && (voice.Password == nil || outranked || sealed.Value.Stamp == j.account.Password) {
+		row, outranked := j.stored.Row(contributor.Key), contributor.Source != merged.PasswordFrom.Source
+		if sealed.Exists() && (contributor.Password == nil || outranked || sealed.Value.Stamp == j.account.Password) {
 			ledger.People.Expect(step, row) // a push writes both rows
-			ledger.Sealed.Delete(step, voice.Key)
+			ledger.Sealed.Delete(step, contributor.Key)
 		}
 		// If its source ever comes first, the erased password must not look like one that has changed.
-		if outranked && voice.Password != nil && len(planned.Withheld)+len(j.refused) == 0 {
-			entry := *voice.Entry
+		if outranked && contributor.Password != nil && len(planned.Withheld)+len(j.refused) == 0 {
+			entry := *contributor.Entry
 			entry.Password = nil
 			ledger.PutPerson(step, row, row.Value.With(entry, j.Policies))
 		}
@@ -67,16 +67,18 @@ func (j *personJob) forget(ctx context.Context, step store.Step, input plan.Inpu
 	if err := j.commit(ctx, store.Step{}, plan.Account{}); err != nil {
 		return err
 	}
-	voices := input.Merged().Voices
-	for _, voice := range voices {
+	contributors := input.Merged().Voices
+	for _, contributor := range contributors {
 		// A server that is behind may show them again.
-		if !voice.Revision.IsZero() {
-			ledger.Departures.Put(&step, ledger.InSource(voice.Source, voice.Key), ledger.LastRevision{Revision: voice.Revision, Gone: input.Now, Deleted: voice.Deleted})
+		if !contributor.Revision.IsZero() {
+			ledger.Departures.Put(&step, ledger.InSource(contributor.Source, contributor.Key), ledger.LastRevision{Revision: contributor.Revision, Gone: input.Now, Deleted: contributor.Deleted})
 		}
 	}
 	for _, row := range j.stored.Rows() {
 		rest := row.Value.Without(func(entry plan.Entry) bool {
-			return slices.ContainsFunc(voices, func(voice plan.Voice) bool { return voice.Key == row.ID && voice.Source == entry.Source })
+			return slices.ContainsFunc(contributors, func(contributor plan.Contributor) bool {
+				return contributor.Key == row.ID && contributor.Source == entry.Source
+			})
 		})
 		ledger.PutPerson(&step, row, plan.Person{Entries: rest.Entries})
 		ledger.Accounts.Delete(&step, row.ID)

@@ -14,43 +14,43 @@ import (
 	"github.com/idbridge/idbridge/mapping"
 )
 
-// join looks for the person in other sources. Only a newcomer makes a bond: a
+// join looks for the person in other sources. Only a newcomer makes a link: a
 // read that is under way has not queued its newcomers, and may have more of them.
 func (j *personJob) join(ctx context.Context) error {
-	binder, own := joins.Binder{Rows: j.Store, Policies: j.Policies, Resolve: j.Cloud.ResolveSpelled}, j.stored
+	linker, own := joins.Linker{Rows: j.Store, Policies: j.Policies, Resolve: j.Cloud.ResolveSpelled}, j.stored
 	own.Account.Value = j.account
-	rulings, err := binder.Judge(ctx, own)
+	correlations, err := linker.Judge(ctx, own)
 	if err != nil {
 		return err
 	}
-	if j.ruling = &rulings[0]; j.account.ID != "" {
+	if j.correlation = &correlations[0]; j.account.ID != "" {
 		return nil
 	}
-	if j.ruling.Host == "" {
+	if j.correlation.Host == "" {
 		return j.awaitFirstRuns(ctx)
 	}
 	if !reflect.DeepEqual(j.account, j.stored.Account.Value) {
-		j.ruling = nil // the bond has to rest on what is stored
+		j.correlation = nil // the link has to rest on what is stored
 		return j.commit(ctx, store.Step{}, j.account)
 	}
-	host, step := j.ruling.Host, store.Step{Lease: &j.lease}
-	if host != j.lease.ID {
-		step.Enqueue = []store.Work{{ID: host, Urgent: j.input().Merged().Disabled}}
+	primary, step := j.correlation.Host, store.Step{Lease: &j.lease}
+	if primary != j.lease.ID {
+		step.Enqueue = []store.Work{{ID: primary, Urgent: j.input().Merged().Disabled}}
 	}
-	if err := errors.Join(binder.Stage(ctx, &step, *j.ruling), j.wakeGroups(ctx, &step, j.stored)); err != nil {
+	if err := errors.Join(linker.Stage(ctx, &step, *j.correlation), j.wakeGroups(ctx, &step, j.stored)); err != nil {
 		return err
 	}
 	if _, err := store.Apply(ctx, j.Store, step); err != nil {
 		return err
 	}
-	hold, err := holds.Keeper{Rows: j.Store, Policies: j.Policies}.AdmitMerged(ctx, host)
+	hold, err := holds.Keeper{Rows: j.Store, Policies: j.Policies}.AdmitMerged(ctx, primary)
 	if hold != "" {
 		j.OnHold(hold)
 	}
 	return errors.Join(err, j.load(ctx))
 }
 
-// forward hands a guest's work to the host.
+// forward hands the work of a linked id to its primary.
 func (j *personJob) forward(ctx context.Context) error {
 	step := store.Step{Lease: &j.lease, Release: &store.Release{}, Enqueue: []store.Work{{ID: j.stored.Person.Value.Host, Urgent: j.lease.Urgent}}}
 	j.recordFailure(ctx, &step, ledger.Who{}, nil)

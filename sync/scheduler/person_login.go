@@ -14,20 +14,20 @@ import (
 // maxRing is the most people whose logins can be rotated in one go.
 const maxRing = 1000
 
-// contest is the state of the login that a person wants, as the plan saw it.
-type contest struct {
+// loginClaim is the state of the login that a person wants, as the plan saw it.
+type loginClaim struct {
 	login table.Record[ledger.Login]
 }
 
 // reserve makes a step depend on nobody having taken the login since.
-func (c contest) reserve(step *store.Step) {
+func (c loginClaim) reserve(step *store.Step) {
 	if c.login.ID != "" {
 		ledger.Logins.Expect(step, c.login)
 	}
 }
 
 // wait joins the login's waiting list, and wakes whoever has to move first.
-func (c contest) wait(step *store.Step, input plan.Input) {
+func (c loginClaim) wait(step *store.Step, input plan.Input) {
 	c.reserve(step)
 	if !slices.Contains(c.login.Value.Waiting, input.Key) {
 		c.login.Value.Wait(input.Key)
@@ -40,9 +40,9 @@ func (c contest) wait(step *store.Step, input plan.Input) {
 	}
 }
 
-// findContest fills in who stands between the person and the login they want,
+// findLoginClaim fills in who stands between the person and the login they want,
 // and whether anybody wants a leaver's.
-func (j *personJob) findContest(ctx context.Context, input *plan.Input) (found contest, err error) {
+func (j *personJob) findLoginClaim(ctx context.Context, input *plan.Input) (found loginClaim, err error) {
 	if entry := input.Merged(); entry != nil && entry.YieldsLogin() && input.Account.ID != "" {
 		var own table.Record[ledger.Login]
 		if err := table.Load(ctx, j.Store, ledger.Logins.Into(&own, mapping.FoldLogin(input.Account.Login()))); err != nil {
@@ -56,15 +56,15 @@ func (j *personJob) findContest(ctx context.Context, input *plan.Input) (found c
 	if login == "" {
 		return found, nil
 	}
-	var stranger table.Record[plan.Stranger]
-	if err := table.Load(ctx, j.Store, ledger.Logins.Into(&found.login, login), ledger.Strangers.Into(&stranger, login)); err != nil {
+	var unmanaged table.Record[plan.UnmanagedUser]
+	if err := table.Load(ctx, j.Store, ledger.Logins.Into(&found.login, login), ledger.UnmanagedUsers.Into(&unmanaged, login)); err != nil {
 		return found, err
 	}
 	switch holder := found.login.Value.Holder; {
 	case holder != "" && holder != input.Key:
 		input.Holder, err = j.describeHolder(ctx, holder, *input)
-	case stranger.Exists():
-		input.Holder, err = j.confirmStranger(ctx, stranger)
+	case unmanaged.Exists():
+		input.Holder, err = j.confirmUnmanaged(ctx, unmanaged)
 	}
 	if input.Holder == nil && err == nil {
 		input.Holder, err = j.betterRival(ctx, found.login, *input)
@@ -138,15 +138,15 @@ func (j *personJob) describeHolder(ctx context.Context, key string, own plan.Inp
 	return holder, nil
 }
 
-// confirmStranger asks the pool again, since the last listing may be hours old
+// confirmUnmanaged asks the pool again, since the last listing may be hours old
 // and an adoption cannot be undone.
-func (j *personJob) confirmStranger(ctx context.Context, known table.Record[plan.Stranger]) (*plan.Holder, error) {
+func (j *personJob) confirmUnmanaged(ctx context.Context, known table.Record[plan.UnmanagedUser]) (*plan.Holder, error) {
 	user, err := j.Cloud.User(ctx, known.Value.ID)
 	if err != nil {
 		return nil, err
 	}
 	if listed, _ := plan.Listed(user); mapping.FoldLogin(listed.Login()) == known.ID {
-		return &plan.Holder{Stranger: &plan.Stranger{PoolUser: listed, ExternalID: user.GetExternalId()}}, nil
+		return &plan.Holder{Stranger: &plan.UnmanagedUser{PoolUser: listed, ExternalID: user.GetExternalId()}}, nil
 	}
 	return nil, nil
 }

@@ -106,13 +106,13 @@ func (j *personJob) describeFetchError(source string, err error) ledger.Reason {
 }
 
 // recordPassword stores that the password has changed again since it was read.
-func (j *personJob) recordPassword(ctx context.Context, from plan.Voice, password plan.Password) error {
+func (j *personJob) recordPassword(ctx context.Context, from plan.Contributor, password plan.Password) error {
 	row, entry := j.stored.Row(from.Key), *from.Entry
 	entry.Password = &password
 	person := row.Value.With(entry, j.Policies)
 	if password.Unusable != "" {
 		// The read showed that the old password is outdated, so this is no lost right.
-		person = person.WithGate(plan.Gate{Request: entry.Request(plan.RiskPassword)}, j.Policies, j.Store.Clock())
+		person = person.WithDecision(plan.Decision{Request: entry.Request(plan.RiskPassword)}, j.Policies, j.Store.Clock())
 	}
 	var step store.Step
 	ledger.PutPerson(&step, row, person)

@@ -107,8 +107,8 @@ type Scheduler struct {
 
 	mu     sync.Mutex
 	leases map[*task]store.Lease
-	// strays holds by id those that the store has yet to be told of.
-	strays map[string][]ledger.Stray
+	// lateCalls holds by id those that the store has yet to be told of.
+	lateCalls map[string][]ledger.LateCall
 	// busy counts the jobs that take up a worker, by urgency.
 	busy map[bool]int
 	// lockoutsSent is not nil while a denied call waits for it to be closed.
@@ -121,7 +121,7 @@ type Scheduler struct {
 func New(options Options) *Scheduler {
 	s := &Scheduler{
 		options: options, newIdempotencyKey: uuid.NewString,
-		leases: map[*task]store.Lease{}, strays: map[string][]ledger.Stray{}, busy: map[bool]int{}, freed: make(chan struct{}, 1),
+		leases: map[*task]store.Lease{}, lateCalls: map[string][]ledger.LateCall{}, busy: map[bool]int{}, freed: make(chan struct{}, 1),
 	}
 	if options.Rehearse {
 		s.useStandIns()
@@ -167,14 +167,14 @@ func (s *Scheduler) work(ctx context.Context, untilEmpty bool) error {
 	grace := time.AfterFunc(s.options.StopGrace, stopWorking)
 	defer grace.Stop()
 	jobs.Wait()
-	return cmp.Or(s.reportStrays(context.WithoutCancel(ctx)), err)
+	return cmp.Or(s.reportLateCalls(context.WithoutCancel(ctx)), err)
 }
 
 func (s *Scheduler) claimLoop(ctx context.Context, untilEmpty bool, start func(store.Lease, time.Time)) error {
 	ticker := time.NewTicker(idlePoll)
 	defer ticker.Stop()
 	for {
-		if err := s.reportStrays(ctx); err != nil {
+		if err := s.reportLateCalls(ctx); err != nil {
 			return err
 		}
 		urgentLeft := !s.urgentAtRest()
@@ -260,5 +260,5 @@ func (s *Scheduler) occupy(lease store.Lease, delta int) {
 func (s *Scheduler) idle() bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return len(s.leases)+len(s.strays) == 0
+	return len(s.leases)+len(s.lateCalls) == 0
 }

@@ -33,7 +33,7 @@ type task struct {
 	lease     store.Lease
 	sureUntil atomic.Pointer[time.Time]
 	failure   table.Record[ledger.Failure]
-	strays    table.Record[[]ledger.Stray]
+	lateCalls table.Record[[]ledger.LateCall]
 	// steps counts those since the last that is known to have brought the end nearer.
 	steps int
 

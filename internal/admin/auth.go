@@ -19,14 +19,14 @@ const (
 	sessionTerm = 12 * time.Hour
 )
 
-// gate tells who has the admin token. A session is a cookie that is signed with
+// authenticator tells who has the admin token. A session is a cookie that is signed with
 // it, so every replica accepts it, and a new token ends them all.
-type gate struct {
+type authenticator struct {
 	token secret.Text
 	now   func() time.Time
 }
 
-func (g gate) sign(purpose, text string) string {
+func (g authenticator) sign(purpose, text string) string {
 	mac := hmac.New(sha256.New, []byte(g.token.Reveal()))
 	mac.Write([]byte(purpose + " " + text))
 	return base64.RawURLEncoding.EncodeToString(mac.Sum(nil))
@@ -35,17 +35,17 @@ func (g gate) sign(purpose, text string) string {
 func same(a, b string) bool { return hmac.Equal([]byte(a), []byte(b)) }
 
 // isToken compares signatures, so that its time does not tell the token's length.
-func (g gate) isToken(text string) bool {
+func (g authenticator) isToken(text string) bool {
 	return same(g.sign("token", strings.TrimSpace(text)), g.sign("token", g.token.Reveal()))
 }
 
-func (g gate) hasBearer(request *http.Request) bool {
+func (g authenticator) hasBearer(request *http.Request) bool {
 	scheme, token, _ := strings.Cut(request.Header.Get("Authorization"), " ")
 	return strings.EqualFold(scheme, "Bearer") && g.isToken(token)
 }
 
 // formToken returns what a session's forms must carry, or nothing if there is no session.
-func (g gate) formToken(request *http.Request) string {
+func (g authenticator) formToken(request *http.Request) string {
 	cookie, err := request.Cookie(cookieName)
 	if err != nil {
 		return ""
@@ -59,7 +59,7 @@ func (g gate) formToken(request *http.Request) string {
 }
 
 // setSession begins a session, or ends it.
-func (g gate) setSession(writer http.ResponseWriter, request *http.Request, begin bool) {
+func (g authenticator) setSession(writer http.ResponseWriter, request *http.Request, begin bool) {
 	cookie := &http.Cookie{ //nolint:gosec // a browser would drop a Secure cookie on plain HTTP, which loopback may use
 		Name: cookieName, Path: "/", HttpOnly: true, SameSite: http.SameSiteStrictMode, MaxAge: -1,
 		Secure: request.TLS != nil || request.Header.Get("X-Forwarded-Proto") == "https",
