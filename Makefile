@@ -12,7 +12,7 @@ ROWS ?= .
 SEED ?= 1
 KILLS ?= 200
 
-.PHONY: build deb dist test test-quick lint fuzz soak bench servers
+.PHONY: build deb dist test test-quick lint fuzz soak bench servers compile
 
 build: ## bin/idbridge
 	$(BUILD) -o bin/idbridge ./cmd/idbridge
@@ -31,8 +31,15 @@ dist: deb ## also a binary for each platform, and their checksums
 	done
 	cd dist && sha256sum idbridge* >SHA256SUMS
 
-test: servers ## everything, against real servers
-	$(SUDO) go test -count=1 -tags e2e -parallel 4 -timeout 14m ./...
+# Installing waits for the network, so the compiler runs beside it. Most tests wait
+# for timers, so several packages run at once. The timeout is for each package.
+test: ## everything, against real servers
+	$(MAKE) --jobs 2 servers compile
+	$(SUDO) go test -count=1 -tags e2e -vet off -p 4 -parallel 3 -timeout 18m ./...
+
+compile:
+	$(SUDO) go build -tags e2e ./...
+	$(SUDO) go build -race -buildvcs=false -o /dev/null ./cmd/idbridge
 
 test-quick: ## what needs no server
 	go test ./...
@@ -49,11 +56,11 @@ fuzz: ## every fuzz target, for FUZZ_TIME each
 	done
 
 soak: servers ## the fault test at length, and then with a rule broken on purpose
-	$(SUDO) go test -count=1 -tags e2e -v -run UnderFaults -timeout 2h ./test -faults.seed $(SEED) -faults.kills $(KILLS)
-	$(SUDO) go test -count=1 -tags e2e -v -run UnderFaults -timeout 20m ./test -faults.seed $(SEED) -faults.kills 20 -faults.break
+	$(SUDO) go test -count=1 -tags e2e -v -run UnderFaults -timeout 2h ./test/replicas -faults.seed $(SEED) -faults.kills $(KILLS)
+	$(SUDO) go test -count=1 -tags e2e -v -run UnderFaults -timeout 20m ./test/replicas -faults.seed $(SEED) -faults.kills 20 -faults.break
 
 bench: servers ## the table of docs/performance.md
-	$(SUDO) go test -tags e2e -run '^$$' -bench '/($(ROWS))' -benchtime 1x -timeout 2h ./test -bench.profiles '$(PROFILES)'
+	$(SUDO) go test -tags e2e -run '^$$' -bench '/($(ROWS))' -benchtime 1x -timeout 2h ./test/bench -bench.profiles '$(PROFILES)'
 
 servers:
 	$(SUDO) test/install-servers.sh

@@ -36,3 +36,10 @@ type AttributeFinding struct {
 	// Certain is false if the attribute may only be unused.
 	Certain bool
 }
+
+// FileTimeSeconds returns a Windows time, which counts ticks of 100 ns since 1601,
+// in Unix seconds. The ticks would overflow a time.Duration.
+func FileTimeSeconds(ticks int64) int64 {
+	const ticksPerSecond, epoch = 10_000_000, -11_644_473_600
+	return ticks/ticksPerSecond + epoch
+}

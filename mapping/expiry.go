@@ -5,7 +5,7 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/idbridge/idbridge/internal/filetime"
+	"github.com/idbridge/idbridge/connectors"
 )
 
 const (
@@ -68,10 +68,10 @@ func expirySeconds(text string) (seconds int64, expires bool, err error) {
 		return (number+1)*secondsPerDay - 1, true, nil
 	case number <= largestSeconds:
 		return number, true, nil
-	case filetime.Unix(number) < -windowsEpochSlack:
+	case connectors.FileTimeSeconds(number) < -windowsEpochSlack:
 		return 0, false, fmt.Errorf("%s is too large for Unix seconds and too small for a Windows time", text)
 	default:
-		return filetime.Unix(number), true, nil
+		return connectors.FileTimeSeconds(number), true, nil
 	}
 }
 

@@ -6,10 +6,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/idbridge/idbridge/internal/bridge"
-	"github.com/idbridge/idbridge/internal/config"
-	"github.com/idbridge/idbridge/internal/holds"
-	"github.com/idbridge/idbridge/internal/inspect"
+	"github.com/idbridge/idbridge/internal/yamlconfig"
+	"github.com/idbridge/idbridge/sync/engine"
 )
 
 const queuedNote = "The next sync applies this, or a running daemon does now."
@@ -27,12 +25,12 @@ func (a *app) approveCommand() *cobra.Command {
 			return nil
 		},
 		RunE: func(command *cobra.Command, ids []string) error {
-			approved, err := a.answer(command.Context(), bridge.Answer{Approve: true, Holds: ids}, only)
+			approved, err := a.answer(command.Context(), engine.Answer{Approve: true, Holds: ids, Only: only})
 			if err != nil {
 				return err
 			}
 			return a.print(struct {
-				Approved []holds.Hold `json:"approved"`
+				Approved []engine.Hold `json:"approved"`
 			}{approved}, func(out printer) { out.answered("Approved", approved, queuedNote) })
 		},
 	}
@@ -47,20 +45,18 @@ func addOnlyFlag(command *cobra.Command, only *[]string) {
 }
 
 // answer approves or rejects holds, and returns the parts of them that it has answered.
-func (a *app) answer(ctx context.Context, answer bridge.Answer, only []string) (answered []holds.Hold, err error) {
-	err = a.withBridge(ctx, writing, func(opened *bridge.Bridge) error {
-		if answer.Only, err = inspect.Subjects(ctx, opened, only); err == nil {
-			answered, err = opened.Answer(ctx, actor(), answer)
-		}
+func (a *app) answer(ctx context.Context, answer engine.Answer) (answered []engine.Hold, err error) {
+	err = a.withEngine(ctx, engine.ReadWrite, func(opened *engine.Engine) error {
+		answered, err = opened.Answer(ctx, actor(), answer)
 		return err
 	})
-	if errors.Is(err, bridge.ErrNoHold) || errors.Is(err, inspect.ErrNotOne) {
-		return nil, config.Errorf("%v", err)
+	if errors.Is(err, engine.ErrNoHold) || errors.Is(err, engine.ErrNotOnePerson) {
+		return nil, yamlconfig.Errorf("%v", err)
 	}
 	return answered, err
 }
 
-func (p printer) answered(verb string, answered []holds.Hold, note string) {
+func (p printer) answered(verb string, answered []engine.Hold, note string) {
 	for _, hold := range answered {
 		p.linef(normal, "%s %s: %s.", verb, hold.ID, hold.Describe())
 	}

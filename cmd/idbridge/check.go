@@ -4,11 +4,15 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"os"
 
 	"github.com/spf13/cobra"
 
-	"github.com/idbridge/idbridge/internal/check"
+	"github.com/idbridge/idbridge/cmd/idbridge/internal/check"
+	"github.com/idbridge/idbridge/cmd/idbridge/internal/config"
+	"github.com/idbridge/idbridge/cmd/idbridge/internal/daemon"
 	"github.com/idbridge/idbridge/internal/words"
+	"github.com/idbridge/idbridge/sync/engine"
 )
 
 func (a *app) checkCommand() *cobra.Command {
@@ -23,19 +27,19 @@ func (a *app) checkCommand() *cobra.Command {
 	return command
 }
 
-var levelStyles = map[check.Level]style{check.Pass: green, check.Warning: yellow, check.Failure: red}
+var levelStyles = map[engine.Level]style{engine.Pass: green, engine.Warning: yellow, engine.Failure: red}
 
 func (a *app) check(ctx context.Context, offline bool) error {
-	options, err := a.bridgeOptions()
+	loaded, err := config.Load(a.configPath, os.LookupEnv)
 	if err != nil {
 		return err
 	}
-	options.Log = slog.New(slog.DiscardHandler) // the findings say it all
-	var findings []check.Finding
-	counts, out := map[check.Level]int{}, newPrinter(a.stdout)
-	check.Run(ctx, options, offline, func(finding check.Finding) {
+	var findings []engine.Finding
+	counts, out := map[engine.Level]int{}, newPrinter(a.stdout)
+	report := func(finding engine.Finding) {
 		findings = append(findings, finding)
-		if counts[finding.Level]++; a.json {
+		counts[finding.Level]++
+		if a.json {
 			return
 		}
 		out.linef(levelStyles[finding.Level], "%-7s  %s: %s", finding.Level, finding.Subject, finding.Message)
@@ -43,15 +47,26 @@ func (a *app) check(ctx context.Context, offline bool) error {
 			out.linef(normal, "         Cure: %s", finding.Cure)
 		}
 		_ = out.flush() // the last line reports a closed stdout
-	})
-	if counts[check.Failure] > 0 {
+	}
+	check.Files(loaded, report)
+	// There is no log, since the findings say it all.
+	options := engine.Options{Access: engine.ReadOnly, Log: slog.New(slog.DiscardHandler), Version: readBuild().Version}
+	if parts, closeAll, err := daemon.Open(ctx, loaded, options); err != nil {
+		report(engine.Failed("set-up", err, "correct that file, or its name in the configuration"))
+	} else {
+		defer closeAll()
+		if !offline {
+			parts.Engine.Check(ctx, report)
+		}
+	}
+	if counts[engine.Failure] > 0 {
 		a.code = exitFailed
 	}
 	return errors.Join(ctx.Err(), a.print(struct {
-		OK       bool            `json:"ok"`
-		Findings []check.Finding `json:"findings"`
+		OK       bool             `json:"ok"`
+		Findings []engine.Finding `json:"findings"`
 	}{a.code == exitDone, findings}, func(out printer) {
 		out.blank()
-		out.linef(bold, "%d passed, %s, %s.", counts[check.Pass], words.Count(counts[check.Warning], "warning", "warnings"), words.Count(counts[check.Failure], "failure", "failures"))
+		out.linef(bold, "%d passed, %s, %s.", counts[engine.Pass], words.Count(counts[engine.Warning], "warning", "warnings"), words.Count(counts[engine.Failure], "failure", "failures"))
 	}))
 }

@@ -15,10 +15,10 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/yandex-cloud/go-genproto/yandex/cloud/organizationmanager/v1/idp"
 
-	"github.com/idbridge/idbridge/internal/bridge"
-	"github.com/idbridge/idbridge/internal/daemon"
-	"github.com/idbridge/idbridge/internal/demo"
+	"github.com/idbridge/idbridge/cmd/idbridge/internal/daemon"
+	"github.com/idbridge/idbridge/cmd/idbridge/internal/demo"
 	"github.com/idbridge/idbridge/internal/emulator"
+	"github.com/idbridge/idbridge/sync/engine"
 )
 
 func (a *app) demoCommand() *cobra.Command {
@@ -158,8 +158,8 @@ func (t *tour) users() []demoUser {
 
 // serve runs the daemon, and says what to try with it.
 func (t *tour) serve(ctx context.Context) error {
-	return t.withBridge(ctx, serving, func(opened *bridge.Bridge) error {
-		return daemon.Serve(ctx, opened, func() {
+	return t.open(ctx, engine.ReadWrite, func(parts daemon.Daemon) error {
+		return parts.Serve(ctx, func() {
 			_, _ = fmt.Fprintf(t.stdout, `
 The daemon now runs until Ctrl-C. Its console is at http://%s/ and takes the token %s
 

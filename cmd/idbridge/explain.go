@@ -11,9 +11,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/idbridge/idbridge/internal/bridge"
-	"github.com/idbridge/idbridge/internal/inspect"
 	"github.com/idbridge/idbridge/internal/words"
+	"github.com/idbridge/idbridge/sync/engine"
 )
 
 func (a *app) explainCommand() *cobra.Command {
@@ -22,8 +21,8 @@ func (a *app) explainCommand() *cobra.Command {
 		Short: "Tell the story of one person or group, by login, email, id or name",
 		Args:  cobra.ExactArgs(1),
 		RunE: func(command *cobra.Command, args []string) error {
-			return a.withBridge(command.Context(), reading, func(opened *bridge.Bridge) error {
-				explained, err := inspect.Explain(command.Context(), opened, args[0])
+			return a.withEngine(command.Context(), engine.ReadOnly, func(opened *engine.Engine) error {
+				explained, err := opened.Explain(command.Context(), args[0])
 				if err != nil {
 					return err
 				}
@@ -36,7 +35,7 @@ func (a *app) explainCommand() *cobra.Command {
 	}
 }
 
-func (p printer) explanation(explained inspect.Explanation) {
+func (p printer) explanation(explained engine.Explanation) {
 	for _, story := range slices.Concat(explained.People, explained.Groups) {
 		p.story(story)
 	}
@@ -52,7 +51,7 @@ func (p printer) explanation(explained inspect.Explanation) {
 	}
 }
 
-func (p printer) story(story inspect.Story) {
+func (p printer) story(story engine.Story) {
 	p.linef(bold, "%s: %s", cmp.Or(story.Name(), story.DN), story.Verdict)
 	if pool := story.Pool; pool != nil {
 		p.linef(normal, "  Pool: id %s, %s, external id %s", pool.ID, pool.State, story.ExternalID)
@@ -63,10 +62,10 @@ func (p printer) story(story inspect.Story) {
 	for _, pending := range story.Pending {
 		p.linef(yellow, "  To do: %s", pending)
 	}
-	listSome(p, story.Held, func(held inspect.HeldChange) string {
+	listSome(p, story.Held, func(held engine.HeldChange) string {
 		return fmt.Sprintf("Held: %s (%s)%s: %s", held.Hold, held.Change, since(held.Since), held.Reason)
 	})
-	listSome(p, story.Rejected, func(held inspect.HeldChange) string {
+	listSome(p, story.Rejected, func(held engine.HeldChange) string {
 		return fmt.Sprintf("Rejected: %s (%s), which was held as %s", held.Hold, held.Change, held.Reason)
 	})
 	for _, reason := range story.Failures {

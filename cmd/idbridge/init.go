@@ -7,10 +7,10 @@ import (
 	"io"
 	"path/filepath"
 
-	"github.com/idbridge/idbridge/internal/agent"
-	"github.com/idbridge/idbridge/internal/config"
+	"github.com/idbridge/idbridge/cmd/idbridge/internal/agent"
 	"github.com/idbridge/idbridge/internal/textfile"
 	"github.com/idbridge/idbridge/internal/words"
+	"github.com/idbridge/idbridge/internal/yamlconfig"
 
 	"github.com/spf13/cobra"
 )
@@ -40,7 +40,7 @@ func (a *app) printConfig(agentFile string) error {
 			printed, err = agent.Translate(text, folder)
 		}
 		if err != nil {
-			return config.Errorf("%s cannot be translated: %v", agentFile, err)
+			return yamlconfig.Errorf("%s cannot be translated: %v", agentFile, err)
 		}
 	}
 	if a.json {

@@ -13,8 +13,8 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/idbridge/idbridge/internal/emulator"
-	"github.com/idbridge/idbridge/internal/inspect"
 	"github.com/idbridge/idbridge/internal/testbed"
+	"github.com/idbridge/idbridge/sync/engine"
 )
 
 func TestCheck(t *testing.T) {
@@ -74,7 +74,7 @@ func TestStatusExplainAndOnePerson(t *testing.T) {
 	hub.AddUser("cat@example.com", "")
 	idbridge(exitAttention, "sync")
 	testbed.Contains(t, idbridge(exitDone, "status"), "3 people, 0 groups; 3 added", "Queue: 0 urgent", "Failed (conflict), 1 person")
-	var document inspect.Status
+	var document engine.Status
 	testbed.Must(t, json.Unmarshal([]byte(idbridge(exitDone, "status", "--json")), &document))
 	testbed.Equal(t, "counts", []int{document.Sources[0].People, document.Sources[0].Failures}, []int{3, 1})
 

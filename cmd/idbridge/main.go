@@ -17,9 +17,11 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/idbridge/idbridge/internal/bridge"
-	"github.com/idbridge/idbridge/internal/config"
+	"github.com/idbridge/idbridge/cmd/idbridge/internal/config"
+	"github.com/idbridge/idbridge/cmd/idbridge/internal/daemon"
 	"github.com/idbridge/idbridge/internal/telemetry"
+	"github.com/idbridge/idbridge/internal/yamlconfig"
+	"github.com/idbridge/idbridge/sync/engine"
 )
 
 // The exit codes.
@@ -80,7 +82,7 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	if !a.started {
 		_, _ = fmt.Fprintf(stderr, "See \"%s --help\".\n", command.CommandPath())
 	}
-	if _, badConfig := errors.AsType[*config.Error](err); badConfig || !a.started {
+	if _, badConfig := errors.AsType[*engine.InputError](err); badConfig || !a.started {
 		return exitUsage
 	}
 	return exitFailed
@@ -126,48 +128,33 @@ func addCompletion(root *cobra.Command) {
 	root.InitDefaultCompletionCmd()
 	if completion, _, err := root.Find([]string{"completion"}); err == nil {
 		completion.RunE = func(*cobra.Command, []string) error {
-			return config.Errorf("name a shell: bash, zsh, fish or powershell")
+			return yamlconfig.Errorf("name a shell: bash, zsh, fish or powershell")
 		}
 	}
 }
 
-// access is what a command does with the store.
-type access int
-
-const (
-	// serving leaves it to the body to wait for the store.
-	serving access = iota
-	writing
-	reading
-	rehearsing
-)
-
-func (a *app) bridgeOptions() (bridge.Options, error) {
+func (a *app) open(ctx context.Context, access engine.Access, body func(daemon.Daemon) error) error {
 	loaded, err := config.Load(a.configPath, os.LookupEnv)
 	if err != nil {
-		return bridge.Options{}, err
+		return err
 	}
-	return bridge.Options{Config: loaded, Log: telemetry.NewLogger(a.stderr, loaded.Log.Format, loaded.Log.Level), Version: readBuild().Version}, nil
+	log := telemetry.NewLogger(a.stderr, loaded.Log.Format, loaded.Log.Level)
+	parts, closeAll, err := daemon.Open(ctx, loaded, engine.Options{Access: access, Log: log, Version: readBuild().Version})
+	if err != nil {
+		return err
+	}
+	defer closeAll()
+	return body(parts)
 }
 
-// withBridge runs body on the bridge that the configuration describes.
-func (a *app) withBridge(ctx context.Context, use access, body func(*bridge.Bridge) error) error {
-	options, err := a.bridgeOptions()
-	if err != nil {
-		return err
-	}
-	options.Rehearse, options.ReadOnly = use == rehearsing, use == reading
-	opened, err := bridge.Open(ctx, options)
-	if err != nil {
-		return err
-	}
-	defer opened.Close()
-	if use != serving {
-		if err := opened.OwnStore(ctx); err != nil {
+// withEngine runs body once the store has answered.
+func (a *app) withEngine(ctx context.Context, access engine.Access, body func(*engine.Engine) error) error {
+	return a.open(ctx, access, func(parts daemon.Daemon) error {
+		if err := parts.Engine.CheckStore(ctx); err != nil {
 			return err
 		}
-	}
-	return body(opened)
+		return body(parts.Engine)
+	})
 }
 
 // actor names whoever runs the command, for the audit log.

@@ -14,7 +14,7 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"github.com/idbridge/idbridge/internal/config"
+	"github.com/idbridge/idbridge/cmd/idbridge/internal/config"
 	"github.com/idbridge/idbridge/internal/emulator"
 	"github.com/idbridge/idbridge/internal/testbed"
 )

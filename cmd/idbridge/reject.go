@@ -5,8 +5,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/idbridge/idbridge/internal/bridge"
-	"github.com/idbridge/idbridge/internal/holds"
+	"github.com/idbridge/idbridge/sync/engine"
 )
 
 func (a *app) rejectCommand() *cobra.Command {
@@ -21,12 +20,12 @@ func (a *app) rejectCommand() *cobra.Command {
 			return nil
 		},
 		RunE: func(command *cobra.Command, ids []string) error {
-			rejected, err := a.answer(command.Context(), bridge.Answer{Holds: ids}, only)
+			rejected, err := a.answer(command.Context(), engine.Answer{Holds: ids, Only: only})
 			if err != nil {
 				return err
 			}
 			return a.print(struct {
-				Rejected []holds.Hold `json:"rejected"`
+				Rejected []engine.Hold `json:"rejected"`
 			}{rejected}, func(out printer) {
 				out.answered("Rejected", rejected, "These changes are not made. Each is held again if the source says something new of its subject.")
 			})

@@ -8,11 +8,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/idbridge/idbridge/internal/bridge"
-	"github.com/idbridge/idbridge/internal/holds"
-	"github.com/idbridge/idbridge/internal/ledger"
-	"github.com/idbridge/idbridge/internal/survey"
 	"github.com/idbridge/idbridge/internal/words"
+	"github.com/idbridge/idbridge/sync/engine"
 	"github.com/idbridge/idbridge/sync/plan"
 )
 
@@ -42,7 +39,7 @@ var wording = map[plan.Action]struct {
 }
 
 // report prints a plan, or the summary of a sync.
-func (p printer) report(result *bridge.Result, rehearsed, whole bool) {
+func (p printer) report(result *engine.Result, rehearsed, whole bool) {
 	for _, subject := range slices.Concat(result.People, result.Groups) {
 		p.changes(subject)
 	}
@@ -60,7 +57,7 @@ func (p printer) report(result *bridge.Result, rehearsed, whole bool) {
 		p.linef(yellow, "Warning: %s", warning)
 	}
 	if result.Pool != nil {
-		listSome(p, result.Pool.Orphans, func(orphan survey.Orphan) string {
+		listSome(p, result.Pool.Orphans, func(orphan engine.Orphan) string {
 			return fmt.Sprintf("%s (external id %s)", orphan.Login, orphan.ExternalID)
 		})
 	}
@@ -68,7 +65,7 @@ func (p printer) report(result *bridge.Result, rehearsed, whole bool) {
 }
 
 // attention prints what is left for a person.
-func (p printer) attention(failures []*bridge.FailureGroup, held []holds.Hold, rehearsed bool) {
+func (p printer) attention(failures []*engine.FailureGroup, held []engine.Hold, rehearsed bool) {
 	for _, group := range failures {
 		p.failure(group)
 	}
@@ -86,7 +83,7 @@ func (p printer) attention(failures []*bridge.FailureGroup, held []holds.Hold, r
 	}
 }
 
-func (p printer) changes(subject *bridge.Changes) {
+func (p printer) changes(subject *engine.Changes) {
 	for _, change := range subject.Changes {
 		verb, title := wording[change.Action], subject.Name()
 		created := change.Action == plan.Create || change.Action == plan.CreateGroup
@@ -118,7 +115,7 @@ func (p printer) changes(subject *bridge.Changes) {
 	p.blank()
 }
 
-func (p printer) source(source bridge.SourceResult) {
+func (p printer) source(source engine.SourceResult) {
 	read := words.People(source.People)
 	if source.Groups > 0 {
 		read += " and " + words.Count(source.Groups, "group", "groups")
@@ -134,7 +131,7 @@ func (p printer) source(source bridge.SourceResult) {
 	p.reasons("  Passwords that cannot be carried", source.UnusablePasswords)
 }
 
-func (p printer) pool(pool survey.Report) {
+func (p printer) pool(pool engine.PoolReport) {
 	line := fmt.Sprintf("Pool: %s found, %d unmanaged", words.Count(pool.Users, "user", "users"), pool.Unmanaged)
 	if pool.SuspendedInCloud > 0 {
 		line += fmt.Sprintf(", %d suspended by a cloud administrator and left so", pool.SuspendedInCloud)
@@ -144,7 +141,7 @@ func (p printer) pool(pool survey.Report) {
 	}
 }
 
-func (p printer) totals(result *bridge.Result, rehearsed, whole bool) {
+func (p printer) totals(result *engine.Result, rehearsed, whole bool) {
 	var parts []string
 	for _, action := range plan.Actions() {
 		switch count := result.Totals[action]; {
@@ -180,7 +177,7 @@ func (p printer) reasons(title string, counts map[string]int) {
 	}
 }
 
-func (p printer) failure(group *bridge.FailureGroup) {
+func (p printer) failure(group *engine.FailureGroup) {
 	p.blank()
 	p.linef(red, "Failed (%s), %s:", group.Kind, subjects(group.Subjects))
 	listSome(p, group.Subjects, describeWho)
@@ -191,10 +188,10 @@ func (p printer) failure(group *bridge.FailureGroup) {
 	p.linef(normal, "  Cure:  %s", group.Cure)
 }
 
-func (p printer) hold(hold holds.Hold) {
+func (p printer) hold(hold engine.Hold) {
 	p.blank()
 	p.linef(yellow, "Hold %s: the guard holds %s:", hold.ID, hold.Describe())
-	listSome(p, hold.Subjects, func(held holds.Held) string { return held.Name() + " -> " + held.Change })
+	listSome(p, hold.Subjects, func(held engine.Held) string { return held.Name() + " -> " + held.Change })
 	p.linef(normal, "  Held%s: %s", since(hold.Since), hold.Reason)
 }
 
@@ -205,8 +202,8 @@ func since(moment time.Time) string {
 	return " since " + words.Moment(moment)
 }
 
-func subjects(all []ledger.Who) string {
-	groups := len(slices.DeleteFunc(slices.Clone(all), func(who ledger.Who) bool { return who.Group == "" }))
+func subjects(all []engine.Who) string {
+	groups := len(slices.DeleteFunc(slices.Clone(all), func(who engine.Who) bool { return who.Group == "" }))
 	switch groups {
 	case 0:
 		return words.People(len(all))
@@ -216,7 +213,7 @@ func subjects(all []ledger.Who) string {
 	return words.People(len(all)-groups) + " and " + words.Count(groups, "group", "groups")
 }
 
-func describeWho(who ledger.Who) string {
+func describeWho(who engine.Who) string {
 	return strings.TrimSpace(fmt.Sprintf("%s (%s in source %s)", who.Name(), who.DN, who.Source))
 }
 

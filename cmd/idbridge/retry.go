@@ -5,8 +5,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/idbridge/idbridge/internal/bridge"
 	"github.com/idbridge/idbridge/internal/words"
+	"github.com/idbridge/idbridge/sync/engine"
 )
 
 func (a *app) retryCommand() *cobra.Command {
@@ -16,12 +16,12 @@ func (a *app) retryCommand() *cobra.Command {
 		Args:  cobra.NoArgs,
 		RunE: func(command *cobra.Command, _ []string) error {
 			ctx := command.Context()
-			return a.withBridge(ctx, writing, func(opened *bridge.Bridge) error { return a.retry(ctx, opened) })
+			return a.withEngine(ctx, engine.ReadWrite, func(opened *engine.Engine) error { return a.retry(ctx, opened) })
 		},
 	}
 }
 
-func (a *app) retry(ctx context.Context, opened *bridge.Bridge) error {
+func (a *app) retry(ctx context.Context, opened *engine.Engine) error {
 	count, err := opened.Retry(ctx, actor())
 	if err != nil {
 		return err

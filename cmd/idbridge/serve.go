@@ -3,8 +3,8 @@ package main
 import (
 	"github.com/spf13/cobra"
 
-	"github.com/idbridge/idbridge/internal/bridge"
-	"github.com/idbridge/idbridge/internal/daemon"
+	"github.com/idbridge/idbridge/cmd/idbridge/internal/daemon"
+	"github.com/idbridge/idbridge/sync/engine"
 )
 
 func (a *app) serveCommand() *cobra.Command {
@@ -14,7 +14,7 @@ func (a *app) serveCommand() *cobra.Command {
 		Args:  cobra.NoArgs,
 		RunE: func(command *cobra.Command, _ []string) error {
 			ctx := command.Context()
-			return a.withBridge(ctx, serving, func(opened *bridge.Bridge) error { return daemon.Serve(ctx, opened, func() {}) })
+			return a.open(ctx, engine.ReadWrite, func(parts daemon.Daemon) error { return parts.Serve(ctx, nil) })
 		},
 	}
 }

@@ -6,9 +6,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/idbridge/idbridge/internal/bridge"
-	"github.com/idbridge/idbridge/internal/inspect"
 	"github.com/idbridge/idbridge/internal/words"
+	"github.com/idbridge/idbridge/sync/engine"
 )
 
 func (a *app) statusCommand() *cobra.Command {
@@ -17,8 +16,8 @@ func (a *app) statusCommand() *cobra.Command {
 		Short: "Show the sources, the queue, failures and holds",
 		Args:  cobra.NoArgs,
 		RunE: func(command *cobra.Command, _ []string) error {
-			return a.withBridge(command.Context(), reading, func(opened *bridge.Bridge) error {
-				status, err := inspect.ReadStatus(command.Context(), opened)
+			return a.withEngine(command.Context(), engine.ReadOnly, func(opened *engine.Engine) error {
+				status, err := opened.Status(command.Context())
 				if err != nil {
 					return err
 				}
@@ -30,7 +29,7 @@ func (a *app) statusCommand() *cobra.Command {
 
 func seconds(count float64) string { return words.Span(time.Duration(count * float64(time.Second))) }
 
-func (p printer) status(status inspect.Status) {
+func (p printer) status(status engine.Status) {
 	for _, source := range status.Sources {
 		p.linef(bold, "Source %s (%s)", source.Name, source.Type)
 		if run := source.LastRun; run == nil {
@@ -59,7 +58,7 @@ func (p printer) status(status inspect.Status) {
 	}
 	p.linef(normal, "%s", line)
 	p.linef(normal, "Operations in flight: %d", len(status.Operations))
-	listSome(p, status.Operations, func(operation inspect.Operation) string {
+	listSome(p, status.Operations, func(operation engine.Operation) string {
 		return fmt.Sprintf("%s %s %s", operation.Action, operation.Name(), operation.ID)
 	})
 	if len(status.Failures)+len(status.Holds) == 0 {

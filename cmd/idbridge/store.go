@@ -2,25 +2,24 @@ package main
 
 import (
 	"context"
-	"errors"
 	"io"
-	"io/fs"
 	"os"
 	"time"
 
 	"github.com/spf13/cobra"
 
-	"github.com/idbridge/idbridge/internal/backup"
-	"github.com/idbridge/idbridge/internal/bridge"
-	"github.com/idbridge/idbridge/internal/config"
-	"github.com/idbridge/idbridge/internal/secret"
+	"github.com/idbridge/idbridge/cmd/idbridge/internal/config"
 	"github.com/idbridge/idbridge/internal/words"
+	"github.com/idbridge/idbridge/internal/yamlconfig"
+	"github.com/idbridge/idbridge/sync/engine"
 )
 
 func (a *app) storeCommand() *cobra.Command {
 	command := &cobra.Command{
 		Use: "store", Short: "Back the store up, or restore it", Args: cobra.NoArgs,
-		RunE: func(*cobra.Command, []string) error { return config.Errorf(`write "store export" or "store import"`) },
+		RunE: func(*cobra.Command, []string) error {
+			return yamlconfig.Errorf(`write "store export" or "store import"`)
+		},
 	}
 	command.AddCommand(&cobra.Command{
 		Use:   "export [FILE]",
@@ -42,24 +41,19 @@ func (a *app) storeCommand() *cobra.Command {
 
 func (a *app) export(ctx context.Context, path string) error {
 	if path == "-" && a.json {
-		return config.Errorf("with --json, name a file for the backup")
+		return yamlconfig.Errorf("with --json, name a file for the backup")
 	}
 	loaded, err := config.Load(a.configPath, os.LookupEnv)
 	if err != nil {
 		return err
 	}
-	opened, err := bridge.OpenStore(ctx, loaded.Store, false)
-	if err != nil {
-		return err
-	}
-	defer func() { _ = opened.Close() }()
 	if path == "-" {
-		_, err := backup.Export(ctx, opened, a.stdout)
+		_, err := engine.Export(ctx, loaded.Config, a.stdout)
 		return err
 	}
-	var summary backup.Summary
+	var summary engine.BackupSummary
 	if err := writePrivately(path, `{"idbridge_backup"`, func(file io.Writer) (err error) {
-		summary, err = backup.Export(ctx, opened, file)
+		summary, err = engine.Export(ctx, loaded.Config, file)
 		return err
 	}); err != nil {
 		return err
@@ -74,21 +68,13 @@ func (a *app) restore(ctx context.Context, path string, stdin io.Reader) error {
 	if err != nil {
 		return err
 	}
-	key, err := secret.ReadKey(string(loaded.Store.KeyFile))
-	if err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return config.Errorf("store.key_file: %v", err)
-	}
 	file, closeFile, err := openSeekable(path, stdin)
 	if err != nil {
 		return err
 	}
 	defer closeFile()
-	opened, err := bridge.OpenStore(ctx, loaded.Store, true)
+	summary, err := engine.Import(ctx, loaded.Config, file)
 	if err != nil {
-		return err
-	}
-	summary, err := backup.Import(ctx, file, opened, loaded.Hub.UserpoolID, key.ID())
-	if err = errors.Join(err, opened.Close()); err != nil {
 		return err
 	}
 	return a.print(summary, func(out printer) {

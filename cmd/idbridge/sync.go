@@ -11,10 +11,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/idbridge/idbridge/internal/bridge"
-	"github.com/idbridge/idbridge/internal/config"
-	"github.com/idbridge/idbridge/internal/inspect"
-	"github.com/idbridge/idbridge/internal/sheet"
+	"github.com/idbridge/idbridge/cmd/idbridge/internal/config"
+	"github.com/idbridge/idbridge/internal/textfile"
+	"github.com/idbridge/idbridge/sync/engine"
 )
 
 func (a *app) syncCommand() *cobra.Command {
@@ -75,42 +74,25 @@ func (a *app) completeSource(*cobra.Command, []string, string) (names []string, 
 	return names, cobra.ShellCompDirectiveNoFileComp
 }
 
-func (r *runRequest) options(opened *bridge.Bridge) (options bridge.RunOptions, err error) {
-	options.ClaimOrphans, options.Limit = r.claimOrphans, r.limit
-	if options.Sources, err = opened.Select(r.sources); err != nil || r.claimOrphans == "" {
-		return options, err
-	}
-	if len(options.Sources) < len(opened.Sources) {
-		return options, config.Errorf("--claim-orphans needs every source to be read; leave out --source")
-	}
-	_, err = opened.Select([]string{r.claimOrphans})
-	return options, err
-}
-
 func (a *app) fullRun(ctx context.Context, request runRequest) error {
-	use := writing
+	access := engine.ReadWrite
 	if request.rehearse {
-		use = rehearsing
+		access = engine.Rehearsal
 	}
-	return a.withBridge(ctx, use, func(opened *bridge.Bridge) error {
-		options, err := request.options(opened)
-		if err != nil {
-			return err
-		}
+	return a.withEngine(ctx, access, func(opened *engine.Engine) error {
+		options := engine.SyncOptions{Sources: request.sources, ClaimOrphans: request.claimOrphans, Limit: request.limit}
 		if request.reportFile != "" {
-			options.Report = func(rows []bridge.Row) error {
+			options.Report = func(rows []engine.Row) error {
 				return writePrivately(request.reportFile, "\ufefflogin,full_name,source,", func(file io.Writer) error { return writeReport(file, rows) })
-			}
-			// Finding out afterwards that it cannot be written would lose the operation ids.
-			if err := options.Report(nil); err != nil {
-				return err
 			}
 		}
 		bar := newProgressBar(a.stderr)
 		options.Progress = bar.show
 		result, err := opened.Sync(ctx, options)
 		bar.clear()
-
+		if result == nil {
+			return err
+		}
 		if request.detailedExitCode && result.Differs() {
 			a.code = exitDiffers
 		} else if result.NeedsAttention() {
@@ -121,8 +103,8 @@ func (a *app) fullRun(ctx context.Context, request runRequest) error {
 	})
 }
 
-func writeReport(file io.Writer, rows []bridge.Row) error {
-	out, err := sheet.New(file, "login", "full_name", "source", "external_id", "dn", "action", "outcome", "reason", "operation_id")
+func writeReport(file io.Writer, rows []engine.Row) error {
+	out, err := textfile.NewCSV(file, "login", "full_name", "source", "external_id", "dn", "action", "outcome", "reason", "operation_id")
 	for _, row := range rows {
 		out.Add(row.Login, row.FullName, row.Source, row.ExternalID, row.DN, cmp.Or(strings.Join(row.Actions, " "), "none"),
 			row.Outcome, strings.Join(row.Reasons, " | "), strings.Join(row.OperationIDs, " "))
@@ -130,10 +112,10 @@ func writeReport(file io.Writer, rows []bridge.Row) error {
 	return cmp.Or(err, out.Flush())
 }
 
-func (a *app) printResult(result *bridge.Result, rehearsed bool, runErr error) error {
+func (a *app) printResult(result *engine.Result, rehearsed bool, runErr error) error {
 	if a.json {
 		return a.printJSON(struct {
-			*bridge.Result
+			*engine.Result
 			Error string `json:"error,omitempty"`
 		}{result, describeError(runErr)})
 	}
@@ -146,25 +128,18 @@ func (a *app) printResult(result *bridge.Result, rehearsed bool, runErr error) e
 }
 
 func (a *app) syncOne(ctx context.Context, who string) error {
-	return a.withBridge(ctx, writing, func(opened *bridge.Bridge) error {
-		keys, err := inspect.Keys(ctx, opened, who)
-		if err == nil {
-			err = opened.Act(ctx, actor(), "sync", who, "")
-		}
-		if err != nil {
-			return err
-		}
-		result, err := opened.SyncPeople(ctx, keys)
+	return a.withEngine(ctx, engine.ReadWrite, func(opened *engine.Engine) error {
+		result, id, err := opened.SyncPerson(ctx, actor(), who)
 		if err != nil {
 			return err
 		}
 		if result.NeedsAttention() {
 			a.code = exitAttention
 		}
-		explained, err := inspect.Explain(ctx, opened, keys[0])
+		explained, err := opened.Explain(ctx, id)
 		return errors.Join(err, a.print(struct {
-			*bridge.Result
-			Now []inspect.Story `json:"now"`
+			*engine.Result
+			Now []engine.Story `json:"now"`
 		}{result, explained.People}, func(out printer) {
 			out.report(result, false, true)
 			for _, story := range explained.People {

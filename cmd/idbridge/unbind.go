@@ -6,10 +6,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/idbridge/idbridge/internal/bridge"
-	"github.com/idbridge/idbridge/internal/config"
-	"github.com/idbridge/idbridge/internal/joins"
-	"github.com/idbridge/idbridge/internal/ledger"
+	"github.com/idbridge/idbridge/internal/yamlconfig"
+	"github.com/idbridge/idbridge/sync/engine"
 )
 
 func (a *app) unbindCommand() *cobra.Command {
@@ -23,21 +21,21 @@ such a source can join it. Use it only if the person has not left.`,
 		Args: cobra.ExactArgs(1),
 		RunE: func(command *cobra.Command, args []string) error {
 			ctx := command.Context()
-			return a.withBridge(ctx, writing, func(opened *bridge.Bridge) error { return a.unbind(ctx, opened, args[0]) })
+			return a.withEngine(ctx, engine.ReadWrite, func(opened *engine.Engine) error { return a.unbind(ctx, opened, args[0]) })
 		},
 	}
 }
 
-func (a *app) unbind(ctx context.Context, opened *bridge.Bridge, login string) error {
+func (a *app) unbind(ctx context.Context, opened *engine.Engine, login string) error {
 	forgotten, err := opened.Unbind(ctx, actor(), login)
-	if errors.Is(err, joins.ErrNobody) {
-		return config.Errorf("%v", err)
+	if errors.Is(err, engine.ErrNoAccount) {
+		return yamlconfig.Errorf("%v", err)
 	} else if err != nil {
 		return err
 	}
 	return a.print(struct {
-		Unbound []ledger.Who `json:"unbound"`
-	}{append([]ledger.Who{}, forgotten...)}, func(out printer) {
+		Unbound []engine.Who `json:"unbound"`
+	}{append([]engine.Who{}, forgotten...)}, func(out printer) {
 		for _, who := range forgotten {
 			out.linef(normal, "Unbound %s from id %s of source %s.", who.Login, who.ExternalID, who.Source)
 		}

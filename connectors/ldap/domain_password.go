@@ -11,7 +11,6 @@ import (
 	"github.com/google/uuid"
 
 	"github.com/idbridge/idbridge/connectors"
-	"github.com/idbridge/idbridge/internal/filetime"
 	"github.com/idbridge/idbridge/internal/secret"
 )
 
@@ -38,7 +37,7 @@ func (s *session) domainPassword(entry record, protected protectedAccounts) conn
 	var password connectors.Password
 	lastSet := entry.value("pwdlastset")
 	ticks, _ := strconv.ParseInt(lastSet, 10, 64)
-	if setAt := time.Unix(filetime.Unix(ticks), 0).UTC(); setAt.Unix() > 0 && setAt.Year() <= lastYear {
+	if setAt := time.Unix(connectors.FileTimeSeconds(ticks), 0).UTC(); setAt.Unix() > 0 && setAt.Year() <= lastYear {
 		password.SetAt = setAt
 	}
 	password.MustChange = lastSet == "0" && flags&passwordNeverExpires == 0

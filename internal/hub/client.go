@@ -32,8 +32,10 @@ import (
 
 // Options configure a Client. Exactly one of KeyFile, Token and Metadata is set.
 type Options struct {
-	PoolID string
-	Region string
+	// Spellings returns each way in which another tool may have written an external id.
+	Spellings func(id string) []string
+	PoolID    string
+	Region    string
 	// Endpoint, if set, is the one address of every service.
 	Endpoint  string
 	Plaintext bool
@@ -170,7 +172,8 @@ func (t *tries) exhaustedBy(code codes.Code, othersSucceed bool) bool {
 	return t.unknown >= maxUnknownTries || t.unlucky >= maxUnluckyTries
 }
 
-func askPermit(ctx context.Context) error {
+// AskPermit asks whatever WithPermit has put into a context.
+func AskPermit(ctx context.Context) error {
 	if permit, asks := ctx.Value(permitKey{}).(func() error); asks {
 		return permit()
 	}
@@ -189,7 +192,7 @@ func (c *Client) call(ctx context.Context, name string, hidden secret.Text, invo
 		}
 		token, err := c.tokens.get(ctx)
 		if err == nil {
-			if err := askPermit(ctx); err != nil {
+			if err := AskPermit(ctx); err != nil {
 				c.pace.abandon()
 				return err
 			}

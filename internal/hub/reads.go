@@ -9,7 +9,6 @@ import (
 	"google.golang.org/grpc"
 
 	"github.com/idbridge/idbridge/internal/secret"
-	"github.com/idbridge/idbridge/mapping"
 )
 
 // pageSize is the most that List and ResolveExternalIds take.
@@ -115,12 +114,12 @@ func (c *Client) CanList(ctx context.Context) error {
 func (c *Client) ResolveSpelled(ctx context.Context, externalIDs ...string) (map[string]string, error) {
 	var spellings []string
 	for _, id := range externalIDs {
-		spellings = append(spellings, mapping.Spellings(id)...)
+		spellings = append(spellings, c.options.Spellings(id)...)
 	}
 	users, err := c.Resolve(ctx, slices.Compact(slices.Sorted(slices.Values(spellings)))...)
 	found := map[string]string{}
 	for _, id := range externalIDs {
-		for _, spelling := range mapping.Spellings(id) {
+		for _, spelling := range c.options.Spellings(id) {
 			if found[id] == "" && users[spelling] != "" {
 				found[id] = users[spelling]
 			}

@@ -32,7 +32,7 @@ func (t *Telemetry) ObserveSCIM(next http.Handler) http.Handler {
 		if !slices.Contains(knownMethods, method) {
 			method = "OTHER"
 		}
-		if t.Tracing {
+		if t.Tracer != nil {
 			ctx := propagation.TraceContext{}.Extract(request.Context(), propagation.HeaderCarrier(request.Header))
 			ctx, span := t.Tracer.Start(ctx, "SCIM "+method, trace.WithSpanKind(trace.SpanKindServer))
 			request = request.WithContext(ctx)
@@ -44,6 +44,6 @@ func (t *Telemetry) ObserveSCIM(next http.Handler) http.Handler {
 			}()
 		}
 		next.ServeHTTP(answer, request)
-		t.Requests.Add(request.Context(), 1, Labels("method", method, "code", strconv.Itoa(answer.status)))
+		t.requests.Add(request.Context(), 1, Labels("method", method, "code", strconv.Itoa(answer.status)))
 	})
 }

@@ -31,22 +31,19 @@ import (
 	"go.opentelemetry.io/otel/sdk/resource"
 	sdktrace "go.opentelemetry.io/otel/sdk/trace"
 	"go.opentelemetry.io/otel/trace"
-	"go.opentelemetry.io/otel/trace/noop"
 	"golang.org/x/time/rate"
 )
 
 // Telemetry is one process's.
 type Telemetry struct {
+	// Tracer is nil unless spans go anywhere.
 	Tracer trace.Tracer
-	// Tracing is set when spans go anywhere.
-	Tracing bool
-	Meter   metric.Meter
+	Meter  metric.Meter
 	// Prometheus serves the metrics.
 	Prometheus http.Handler
 
-	Calls, Changes, Requests metric.Int64Counter
-
-	stops []func(context.Context) error
+	requests metric.Int64Counter
+	stops    []func(context.Context) error
 }
 
 const (
@@ -80,7 +77,7 @@ func Start(ctx context.Context, version string, log *slog.Logger) (*Telemetry, e
 	if err != nil {
 		return nil, err
 	}
-	t := &Telemetry{Tracer: noop.Tracer{}}
+	t := &Telemetry{}
 	return t, errors.Join(t.startTraces(ctx, service), t.startMetrics(ctx, service))
 }
 
@@ -97,7 +94,7 @@ func (t *Telemetry) startTraces(ctx context.Context, service *resource.Resource)
 		return err
 	}
 	provider := sdktrace.NewTracerProvider(sdktrace.WithBatcher(exporter), sdktrace.WithResource(service))
-	t.Tracer, t.Tracing, t.stops = provider.Tracer("idbridge"), true, append(t.stops, provider.Shutdown)
+	t.Tracer, t.stops = provider.Tracer("idbridge"), append(t.stops, provider.Shutdown)
 	return nil
 }
 
@@ -125,14 +122,7 @@ func (t *Telemetry) startMetrics(ctx context.Context, service *resource.Resource
 	}
 	provider := sdkmetric.NewMeterProvider(options...)
 	t.Meter, t.Prometheus, t.stops = provider.Meter("idbridge"), promhttp.HandlerFor(registry, promhttp.HandlerOpts{}), append(t.stops, provider.Shutdown)
-	counter := func(name, description string) metric.Int64Counter {
-		made, madeErr := t.Meter.Int64Counter(name, metric.WithDescription(description))
-		err = errors.Join(err, madeErr)
-		return made
-	}
-	t.Calls = counter("idbridge.hub.calls", "Calls to the cloud, by their gRPC code.")
-	t.Changes = counter("idbridge.changes", "Changes made in the pool.")
-	t.Requests = counter("idbridge.scim.requests", "SCIM requests, by their HTTP status.")
+	t.requests, err = t.Meter.Int64Counter("idbridge.scim.requests", metric.WithDescription("SCIM requests, by their HTTP status."))
 	return err
 }
 

@@ -68,6 +68,13 @@ func FreeAddress(t testing.TB) string {
 	const first, count = 10_000, 20_000
 	for range 100 {
 		address := fmt.Sprintf("127.0.0.1:%d", first+(int64(os.Getpid())*499+portsTaken.Add(1))%count)
+		// The tests of other packages run at the same time, and would use each other's servers.
+		// Holding the UDP port of the same number keeps them off this one, even while it is closed.
+		reservation, err := new(net.ListenConfig).ListenPacket(t.Context(), "udp", address)
+		if err != nil {
+			continue
+		}
+		t.Cleanup(func() { _ = reservation.Close() })
 		// A trial listener could live on in a child that is being forked, and pass for the server.
 		socket, err := (&net.Dialer{}).DialContext(t.Context(), "tcp", address)
 		if err != nil {

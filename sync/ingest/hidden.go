@@ -6,9 +6,9 @@ import (
 	"strings"
 
 	"github.com/idbridge/idbridge/connectors"
-	"github.com/idbridge/idbridge/internal/ledger"
 	"github.com/idbridge/idbridge/internal/store"
 	"github.com/idbridge/idbridge/internal/store/table"
+	"github.com/idbridge/idbridge/sync/internal/ledger"
 )
 
 // absenceExplainer is a Directory that can tell a hidden attribute from one that is not there.

@@ -8,12 +8,12 @@ import (
 	"strings"
 
 	"github.com/idbridge/idbridge/connectors"
-	"github.com/idbridge/idbridge/internal/holds"
-	"github.com/idbridge/idbridge/internal/ledger"
-	"github.com/idbridge/idbridge/internal/membership"
 	"github.com/idbridge/idbridge/internal/store"
 	"github.com/idbridge/idbridge/internal/store/table"
 	"github.com/idbridge/idbridge/mapping"
+	"github.com/idbridge/idbridge/sync/internal/holds"
+	"github.com/idbridge/idbridge/sync/internal/ledger"
+	"github.com/idbridge/idbridge/sync/internal/membership"
 	"github.com/idbridge/idbridge/sync/plan"
 )
 

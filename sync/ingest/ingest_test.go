@@ -5,12 +5,12 @@ import (
 	"testing"
 
 	"github.com/idbridge/idbridge/connectors"
-	"github.com/idbridge/idbridge/internal/ledger"
 	"github.com/idbridge/idbridge/internal/secret"
 	"github.com/idbridge/idbridge/internal/store"
 	"github.com/idbridge/idbridge/internal/store/sqlite"
 	"github.com/idbridge/idbridge/internal/testbed"
 	"github.com/idbridge/idbridge/mapping"
+	"github.com/idbridge/idbridge/sync/internal/ledger"
 	"github.com/idbridge/idbridge/sync/plan"
 )
 

@@ -10,9 +10,9 @@ import (
 	"time"
 
 	"github.com/idbridge/idbridge/connectors"
-	"github.com/idbridge/idbridge/internal/ledger"
 	"github.com/idbridge/idbridge/internal/store/table"
 	"github.com/idbridge/idbridge/mapping"
+	"github.com/idbridge/idbridge/sync/internal/ledger"
 	"github.com/idbridge/idbridge/sync/plan"
 )
 

@@ -11,12 +11,12 @@ import (
 	"github.com/yandex-cloud/go-genproto/yandex/cloud/organizationmanager/v1"
 
 	"github.com/idbridge/idbridge/internal/backoff"
-	"github.com/idbridge/idbridge/internal/holds"
 	"github.com/idbridge/idbridge/internal/hub"
-	"github.com/idbridge/idbridge/internal/ledger"
-	"github.com/idbridge/idbridge/internal/membership"
 	"github.com/idbridge/idbridge/internal/store"
 	"github.com/idbridge/idbridge/internal/store/table"
+	"github.com/idbridge/idbridge/sync/internal/holds"
+	"github.com/idbridge/idbridge/sync/internal/ledger"
+	"github.com/idbridge/idbridge/sync/internal/membership"
 	"github.com/idbridge/idbridge/sync/plan"
 )
 

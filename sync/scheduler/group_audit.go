@@ -5,10 +5,10 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/idbridge/idbridge/internal/ledger"
-	"github.com/idbridge/idbridge/internal/membership"
 	"github.com/idbridge/idbridge/internal/store"
 	"github.com/idbridge/idbridge/internal/store/table"
+	"github.com/idbridge/idbridge/sync/internal/ledger"
+	"github.com/idbridge/idbridge/sync/internal/membership"
 )
 
 // rescanMembers marks everybody for whom the source and the grants disagree.

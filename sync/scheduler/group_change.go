@@ -14,11 +14,11 @@ import (
 	"google.golang.org/protobuf/types/known/fieldmaskpb"
 
 	"github.com/idbridge/idbridge/internal/hub"
-	"github.com/idbridge/idbridge/internal/ledger"
-	"github.com/idbridge/idbridge/internal/membership"
 	"github.com/idbridge/idbridge/internal/store"
 	"github.com/idbridge/idbridge/internal/store/table"
 	"github.com/idbridge/idbridge/mapping"
+	"github.com/idbridge/idbridge/sync/internal/ledger"
+	"github.com/idbridge/idbridge/sync/internal/membership"
 	"github.com/idbridge/idbridge/sync/plan"
 )
 

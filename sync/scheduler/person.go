@@ -8,12 +8,12 @@ import (
 
 	"github.com/yandex-cloud/go-genproto/yandex/cloud/organizationmanager/v1/idp"
 
-	"github.com/idbridge/idbridge/internal/joins"
-	"github.com/idbridge/idbridge/internal/ledger"
-	"github.com/idbridge/idbridge/internal/membership"
 	"github.com/idbridge/idbridge/internal/store"
 	"github.com/idbridge/idbridge/internal/store/table"
 	"github.com/idbridge/idbridge/mapping"
+	"github.com/idbridge/idbridge/sync/internal/joins"
+	"github.com/idbridge/idbridge/sync/internal/ledger"
+	"github.com/idbridge/idbridge/sync/internal/membership"
 	"github.com/idbridge/idbridge/sync/plan"
 )
 

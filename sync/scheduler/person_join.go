@@ -6,12 +6,12 @@ import (
 	"fmt"
 	"reflect"
 
-	"github.com/idbridge/idbridge/internal/holds"
-	"github.com/idbridge/idbridge/internal/joins"
-	"github.com/idbridge/idbridge/internal/ledger"
 	"github.com/idbridge/idbridge/internal/store"
 	"github.com/idbridge/idbridge/internal/store/table"
 	"github.com/idbridge/idbridge/mapping"
+	"github.com/idbridge/idbridge/sync/internal/holds"
+	"github.com/idbridge/idbridge/sync/internal/joins"
+	"github.com/idbridge/idbridge/sync/internal/ledger"
 )
 
 // join looks for the person in other sources. Only a newcomer makes a link: a

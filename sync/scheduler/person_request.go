@@ -10,10 +10,10 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/idbridge/idbridge/connectors"
-	"github.com/idbridge/idbridge/internal/ledger"
 	"github.com/idbridge/idbridge/internal/secret"
 	"github.com/idbridge/idbridge/internal/store"
 	"github.com/idbridge/idbridge/mapping"
+	"github.com/idbridge/idbridge/sync/internal/ledger"
 	"github.com/idbridge/idbridge/sync/plan"
 )
 

@@ -1,0 +1,132 @@
+// Package config reads the configuration file: the engine's keys, and those of
+// the listeners, the log and the webhook.
+package config
+
+import (
+	"net"
+	"net/url"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/idbridge/idbridge/internal/secret"
+	"github.com/idbridge/idbridge/internal/textfile"
+	"github.com/idbridge/idbridge/internal/yamlconfig"
+	"github.com/idbridge/idbridge/sync/engine"
+)
+
+// Config is the whole file.
+type Config struct {
+	engine.Config
+	SCIM    SCIM    `yaml:"scim"`
+	Admin   Admin   `yaml:"admin"`
+	Log     Log     `yaml:"log"`
+	Webhook Webhook `yaml:"webhook"`
+
+	// SecretFiles is as in yamlconfig.Document.
+	SecretFiles map[string]string
+}
+
+// SCIM configures the daemon's SCIM endpoint.
+type SCIM struct {
+	Listen    string          `yaml:"listen"`
+	CertFile  yamlconfig.Path `yaml:"cert_file"`
+	KeyFile   yamlconfig.Path `yaml:"key_file"`
+	Plaintext bool            `yaml:"plaintext"`
+	BaseURL   string          `yaml:"base_url"`
+	Rate      float64         `yaml:"rate"`
+}
+
+// Admin configures the daemon's HTTP listener.
+type Admin struct {
+	Listen   string          `yaml:"listen"`
+	Token    secret.Text     `yaml:"token"`
+	CertFile yamlconfig.Path `yaml:"cert_file"`
+	KeyFile  yamlconfig.Path `yaml:"key_file"`
+}
+
+// Log configures what goes to stderr.
+type Log struct {
+	Format string `yaml:"format"`
+	Level  string `yaml:"level"`
+}
+
+// Webhook says where holds and failing sources are announced.
+type Webhook struct {
+	// URL is secret because it is often the only credential.
+	URL secret.Text `yaml:"url"`
+}
+
+// Exposed reports whether the admin token would cross a network unencrypted.
+func (a Admin) Exposed() bool {
+	host, _, _ := net.SplitHostPort(a.Listen)
+	return a.Listen != "" && !a.Token.IsZero() && a.CertFile == "" && !yamlconfig.IsLoopback(host)
+}
+
+// Load reads a configuration file. Its error is a *yamlconfig.Error.
+func Load(path string, lookupEnv func(string) (string, bool)) (*Config, error) {
+	text, err := textfile.Read(path)
+	if err != nil {
+		return nil, yamlconfig.Errorf("cannot read the configuration: %v (\"idbridge init\" prints one to start from)", err)
+	}
+	return parse(path, text, lookupEnv)
+}
+
+func parse(path, text string, lookupEnv func(string) (string, bool)) (*Config, error) {
+	d := yamlconfig.NewDocument(path)
+	config := &Config{
+		Config: engine.DefaultConfig(filepath.Dir(path)), SCIM: SCIM{Rate: 20_000}, Log: Log{Format: "text", Level: "info"}, SecretFiles: d.SecretFiles,
+	}
+	d.Decode(text, config, lookupEnv)
+	if d.Err() == nil {
+		config.Validate(d)
+		config.validateObserving(d)
+		config.validateSCIM(d)
+	}
+	if err := d.Err(); err != nil {
+		return nil, err
+	}
+	return config, nil
+}
+
+func (c *Config) validateObserving(d *yamlconfig.Document) {
+	if c.Admin.Listen != "" {
+		d.HostOf("admin.listen", c.Admin.Listen)
+	}
+	d.KeyPair("admin", c.Admin.CertFile, c.Admin.KeyFile)
+	d.OneOf("log.format", c.Log.Format, "text", "json")
+	d.OneOf("log.level", c.Log.Level, "debug", "info", "warn", "error")
+	if address := c.Webhook.URL; !address.IsZero() && parseHTTP(address.Reveal()) == nil {
+		d.Reject("webhook.url", "must be an https:// or http:// URL")
+	}
+}
+
+// parseHTTP returns nil for anything but an http:// or https:// URL.
+func parseHTTP(address string) *url.URL {
+	parsed, err := url.Parse(address)
+	if err != nil || parsed.Host == "" || parsed.Scheme != "https" && parsed.Scheme != "http" {
+		return nil
+	}
+	return parsed
+}
+
+func (c *Config) validateSCIM(d *yamlconfig.Document) {
+	settings := &c.SCIM
+	d.KeyPair("scim", settings.CertFile, settings.KeyFile)
+	if settings.BaseURL = strings.TrimSuffix(settings.BaseURL, "/"); settings.BaseURL != "" {
+		if parsed := parseHTTP(settings.BaseURL); parsed == nil {
+			d.Reject("scim.base_url", "expected the endpoint as clients see it, such as https://scim.example.com/scim/v2")
+		} else if parsed.Path == "" {
+			settings.BaseURL += "/scim/v2"
+		}
+	}
+	if settings.Listen == "" {
+		if slices.ContainsFunc(c.Sources, func(source engine.Source) bool { return len(source.Token) > 0 }) {
+			d.Reject("scim.listen", "is required by a source of type scim")
+		}
+		return
+	}
+	if host := d.HostOf("scim.listen", settings.Listen); !yamlconfig.IsLoopback(host) && settings.CertFile == "" && !settings.Plaintext {
+		d.Reject("scim.listen", "is not on loopback, so it needs TLS: set cert_file and key_file, or plaintext: true behind a proxy that has it")
+	}
+}

@@ -1,0 +1,101 @@
+// Package engine is the one way into idbridge's sync engine, for the idbridge
+// command and for any other program. Open it with a Config, and then Sync once, or
+// Serve to keep the pool in step. Everything that goes in or comes out is a plain value.
+//
+// A method with an actor records in the audit log, under that name, what is being done.
+package engine
+
+import (
+	"context"
+	"net/http"
+	"time"
+
+	"github.com/idbridge/idbridge/sync/internal/audit"
+	"github.com/idbridge/idbridge/sync/internal/diagnose"
+	"github.com/idbridge/idbridge/sync/internal/inspect"
+	"github.com/idbridge/idbridge/sync/internal/runner"
+	"github.com/idbridge/idbridge/sync/internal/service"
+)
+
+// Engine keeps one user pool in step with its sources. It is safe for concurrent use.
+type Engine struct {
+	runner  *runner.Runner
+	service *service.Service
+}
+
+// Open checks the configuration and assembles an engine. It needs no server to be up, unless it rehearses.
+func Open(ctx context.Context, options Options) (*Engine, error) {
+	opened, err := runner.Open(ctx, options)
+	if err != nil {
+		return nil, err
+	}
+	return &Engine{runner: opened, service: service.New(opened)}, nil
+}
+
+// Close releases every connection.
+func (e *Engine) Close() { e.runner.Close() }
+
+// CheckStore makes sure that the store answers, and is this pool's. Sync and Serve
+// do that themselves. It must have succeeded before any other method is used.
+func (e *Engine) CheckStore(ctx context.Context) error { return e.service.CheckStore(ctx) }
+
+// Check tests the store, the cloud and every source, and changes nothing.
+func (e *Engine) Check(ctx context.Context, report func(Finding)) {
+	diagnose.Run(ctx, e.runner, report)
+}
+
+// Sync makes one full run, and waits for every operation. On an engine that was opened for
+// a Rehearsal, its result is the plan. The result is nil only if the options were refused.
+func (e *Engine) Sync(ctx context.Context, options SyncOptions) (*Result, error) {
+	return e.runner.Sync(ctx, options)
+}
+
+// Serve makes the scheduled runs and follows each directory's changes, until the context ends.
+func (e *Engine) Serve(ctx context.Context, options ServeOptions) error {
+	return e.service.Run(ctx, options)
+}
+
+// Ready reports whether the store answered when CheckStore or Serve last asked it.
+func (e *Engine) Ready() bool { return e.service.Ready() }
+
+// SCIMHandler returns the endpoint of the sources of type scim. Serve delivers what it stores.
+func (e *Engine) SCIMHandler(options SCIMOptions) http.Handler { return e.service.SCIMHandler(options) }
+
+// Now returns the time by the store's clock, which every replica shares.
+func (e *Engine) Now() time.Time { return e.runner.Store.Clock() }
+
+// Status returns the state of everything. It needs only the store.
+func (e *Engine) Status(ctx context.Context) (Status, error) {
+	return inspect.ReadStatus(ctx, e.runner)
+}
+
+// Sources returns each source's runs and lag, without counting its failures and holds.
+func (e *Engine) Sources(ctx context.Context) ([]SourceStatus, error) {
+	return inspect.ReadSources(ctx, e.runner)
+}
+
+// Holds returns the changes that wait for approval.
+func (e *Engine) Holds(ctx context.Context) ([]Hold, error) { return e.runner.Holds().List(ctx) }
+
+// Search returns the first 50 people and groups whose login, name, email, DN or id contains a text.
+func (e *Engine) Search(ctx context.Context, text string) ([]Match, error) {
+	return inspect.Search(ctx, e.runner, text)
+}
+
+// Explain tells of whoever has a login, an email, an id or a group's name.
+func (e *Engine) Explain(ctx context.Context, who string) (Explanation, error) {
+	return inspect.Explain(ctx, e.runner, who)
+}
+
+// Audit returns the latest actions of administrators, and the latest changes in the pool.
+func (e *Engine) Audit(ctx context.Context, limit int) (actions, changes []AuditEntry, err error) {
+	if actions, err = audit.Actions.Latest(ctx, e.runner.Store, limit); err == nil {
+		changes, err = audit.Changes.Latest(ctx, e.runner.Store, limit)
+	}
+	return actions, changes, err
+}
+
+// Activity counts the changes of each recent hour.
+func (e *Engine) Activity(ctx context.Context) ([]AuditHour, error) {
+	return audit.Activity(ctx, e.runner.Store)
+}

@@ -1,0 +1,252 @@
+package runner
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"sync"
+
+	"github.com/idbridge/idbridge/mapping"
+	"github.com/idbridge/idbridge/sync/ingest"
+	"github.com/idbridge/idbridge/sync/internal/holds"
+	"github.com/idbridge/idbridge/sync/internal/ledger"
+	"github.com/idbridge/idbridge/sync/internal/survey"
+	"github.com/idbridge/idbridge/sync/plan"
+	"github.com/idbridge/idbridge/sync/scheduler"
+)
+
+// Result is what a run did, or would do. Its JSON is the output of --json.
+type Result struct {
+	Sources []SourceResult `json:"sources"`
+	// Pool is nil if the pool was not listed.
+	Pool *survey.Report `json:"pool"`
+	// People and Groups are filled only by a rehearsal.
+	People []*Changes `json:"people,omitzero"`
+	Groups []*Changes `json:"groups,omitzero"`
+	// Totals counts members, where an action is for members.
+	Totals map[plan.Action]int `json:"totals"`
+	// GeneratedPasswords counts by reason the users created with a password that nobody knows.
+	GeneratedPasswords map[string]int  `json:"generated_passwords"`
+	Failures           []*FailureGroup `json:"failures"`
+	Holds              []holds.Hold    `json:"holds"`
+	Warnings           []string        `json:"warnings"`
+
+	mu       sync.Mutex
+	byKey    map[string]*Changes
+	byReason map[ledger.Reason]*FailureGroup
+	// rows is nil unless a report is wanted. It is keyed by external id.
+	rows map[string]*Row
+}
+
+// SourceResult is the outcome of one source's read.
+type SourceResult struct {
+	Name     string `json:"name"`
+	Complete bool   `json:"complete"`
+	Error    string `json:"error,omitempty"`
+	ledger.Counts
+	Queued int `json:"queued"`
+	// UnusablePasswords counts by reason the people whose password cannot be carried.
+	UnusablePasswords map[string]int `json:"unusable_passwords"`
+
+	// Cause is the error behind Error.
+	Cause error `json:"-"`
+	// onlyGroups is set when the people were read in full all the same.
+	onlyGroups bool
+}
+
+// Changes are those for one person or group, in order.
+type Changes struct {
+	ledger.Who
+	Changes []Change `json:"changes"`
+	Notes   []string `json:"notes,omitempty"`
+}
+
+// Change is one call.
+type Change struct {
+	Action plan.Action   `json:"action"`
+	Fields []FieldChange `json:"fields,omitempty"`
+	// Members are the logins of those who are added to a group, or removed.
+	Members []string `json:"members,omitempty"`
+	// Suspended is set for a user who is created suspended.
+	Suspended bool `json:"suspended,omitempty"`
+	// Password is "synced" or "generated" for a user who is created.
+	Password string `json:"password,omitempty"`
+	Reason   string `json:"reason,omitempty"`
+}
+
+// FieldChange is a field's old and new value.
+type FieldChange struct {
+	Field mapping.Field `json:"field"`
+	Old   string        `json:"old"`
+	New   string        `json:"new"`
+}
+
+// FailureGroup is everybody who fails for one reason.
+type FailureGroup struct {
+	ledger.Reason
+	Subjects []ledger.Who `json:"subjects"`
+}
+
+func newResult(withPeople bool) *Result {
+	result := &Result{
+		Sources: []SourceResult{}, GeneratedPasswords: map[string]int{}, Totals: map[plan.Action]int{},
+		Failures: []*FailureGroup{}, Holds: []holds.Hold{}, Warnings: []string{},
+		byKey: map[string]*Changes{}, byReason: map[ledger.Reason]*FailureGroup{},
+	}
+	for _, action := range plan.Actions() {
+		result.Totals[action] = 0
+	}
+	if withPeople {
+		result.People, result.Groups = []*Changes{}, []*Changes{}
+	}
+	return result
+}
+
+// ReadError tells which reads were incomplete, and why.
+func (r *Result) ReadError() error {
+	var errs []error
+	for _, source := range r.Sources {
+		if source.onlyGroups {
+			errs = append(errs, fmt.Errorf("the read of the groups of source %s is incomplete, so no group or member was removed: %w", source.Name, source.Cause))
+		} else if source.Cause != nil {
+			errs = append(errs, fmt.Errorf("the read of source %s is incomplete, so nobody was removed: %w", source.Name, source.Cause))
+		}
+	}
+	return errors.Join(errs...)
+}
+
+// Differs reports whether the pool is not as the sources say, for reasons that a sync can cure.
+func (r *Result) Differs() bool {
+	return r.Pool != nil && r.Pool.Deferred > 0 || slices.Max(slices.Collect(maps.Values(r.Totals))) > 0
+}
+
+// NeedsAttention reports whether anything is left for a person.
+func (r *Result) NeedsAttention() bool { return len(r.Failures)+len(r.Holds) > 0 }
+
+func (r *Result) addRead(name string, report ingest.Report) {
+	read := SourceResult{Name: name, Cause: cmp.Or(report.Incomplete, report.GroupsIncomplete), Counts: report.Counts, UnusablePasswords: report.Unusable}
+	if read.Complete = read.Cause == nil; !read.Complete {
+		read.Error, read.onlyGroups = read.Cause.Error(), report.Incomplete == nil
+	}
+	r.Sources = append(r.Sources, read)
+	for _, warning := range report.Warnings {
+		r.Warnings = append(r.Warnings, fmt.Sprintf("source %s: %s", name, warning))
+	}
+	for _, failure := range report.Failures {
+		r.addFailure(failure)
+	}
+}
+
+func (r *Result) addSurvey(report survey.Report) {
+	r.Pool = &report
+	for index := range r.Sources {
+		r.Sources[index].Queued = report.Queued[r.Sources[index].Name]
+	}
+	for _, domain := range slices.Sorted(maps.Keys(report.ForeignDomains)) {
+		r.Warnings = append(r.Warnings, fmt.Sprintf(
+			"%s is not one of the pool's domains (logins in it: %d); set the source's domain, or add that one to the pool",
+			domain, report.ForeignDomains[domain]))
+	}
+	if report.OldPasswords > 0 {
+		r.Warnings = append(r.Warnings, fmt.Sprintf(
+			"passwords older than the pool's password lifetime, which may expire at once: %d; set hub.hashes.date: false to leave their date out",
+			report.OldPasswords))
+	}
+	r.Warnings = append(r.Warnings, report.Quotas...)
+	if count := len(report.OrphanGroups); count > 0 {
+		r.Warnings = append(r.Warnings, fmt.Sprintf("groups of this pool whose external id no source knows, and which are left alone: %d, such as %s", count, report.OrphanGroups[0]))
+	}
+	if len(report.Orphans) > 0 {
+		r.Warnings = append(r.Warnings, fmt.Sprintf(
+			"orphans, who are active and have an external id that no source knows: %d; \"sync --claim-orphans SOURCE\" treats them as that source's removals",
+			len(report.Orphans)))
+	}
+}
+
+func (r *Result) addFailure(failure ledger.Failure) {
+	for _, reason := range failure.Reasons {
+		if r.byReason[reason] == nil {
+			r.byReason[reason] = &FailureGroup{Reason: reason}
+			r.Failures = append(r.Failures, r.byReason[reason])
+		}
+		r.byReason[reason].Subjects = append(r.byReason[reason].Subjects, failure.Who)
+	}
+}
+
+func (r *Result) addChange(_ context.Context, event scheduler.Event) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.Totals[event.Change.Action] += max(len(event.Change.Members), 1)
+	if event.Change.Action == plan.Create && event.Change.Password == "" {
+		r.GeneratedPasswords[event.Change.Reason]++
+	}
+	if r.rows != nil && event.Who.Group == "" {
+		r.addToRow(event)
+	}
+	if r.People == nil {
+		return
+	}
+	key, list := event.Who.ExternalID, &r.People
+	if event.Who.Group != "" {
+		key, list = ledger.GroupWork(key, false).ID, &r.Groups
+	}
+	subject := r.byKey[key]
+	if subject == nil {
+		subject = &Changes{Notes: event.Notes}
+		r.byKey[key], *list = subject, append(*list, subject)
+	}
+	subject.Who = event.Who
+	change := describe(event)
+	// How members fall into batches depends on timing.
+	if index := slices.IndexFunc(subject.Changes, func(old Change) bool { return old.Action == change.Action }); index >= 0 && len(change.Members) > 0 {
+		subject.Changes[index].Members = append(subject.Changes[index].Members, change.Members...)
+	} else {
+		subject.Changes = append(subject.Changes, change)
+	}
+}
+
+// describe returns a change with its old values beside the new.
+func describe(event scheduler.Event) Change {
+	change := Change{Action: event.Change.Action, Reason: event.Change.Reason}
+	if change.Action == plan.Create {
+		change.Suspended, change.Password = event.Change.Suspended, "synced"
+		if event.Change.Password == "" {
+			change.Password = "generated"
+		}
+	}
+	if change.Action == plan.Adopt || change.Action == plan.AdoptGroup {
+		change.Reason = "takes over " + event.Change.UserID + event.Change.GroupID
+		return change
+	}
+	for _, member := range event.Change.Members {
+		change.Members = append(change.Members, member.Login)
+	}
+	change.Fields = make([]FieldChange, 0, len(event.Change.Fields))
+	for _, field := range append(mapping.AllFields(), mapping.GroupName, mapping.GroupDescription) {
+		if value, ok := event.Change.Fields[field]; ok {
+			change.Fields = append(change.Fields, FieldChange{Field: field, Old: event.Before[field], New: value})
+		}
+	}
+	return change
+}
+
+// finish puts every list in an order that does not depend on timing.
+func (r *Result) finish() {
+	for _, list := range [][]*Changes{r.People, r.Groups} {
+		slices.SortFunc(list, func(a, b *Changes) int { return a.Compare(b.Who) })
+	}
+	for _, group := range r.Groups {
+		for _, change := range group.Changes {
+			slices.Sort(change.Members)
+		}
+	}
+	for _, group := range r.Failures {
+		slices.SortFunc(group.Subjects, ledger.Who.Compare)
+	}
+	slices.SortFunc(r.Failures, func(a, b *FailureGroup) int {
+		return cmp.Or(a.Subjects[0].Compare(b.Subjects[0]), cmp.Compare(a.Cause, b.Cause))
+	})
+}

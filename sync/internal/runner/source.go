@@ -1,0 +1,160 @@
+package runner
+
+import (
+	"context"
+	"crypto/sha256"
+	"encoding/json"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/idbridge/idbridge/connectors/drs"
+	"github.com/idbridge/idbridge/connectors/ldap"
+	"github.com/idbridge/idbridge/connectors/scim"
+	"github.com/idbridge/idbridge/internal/certs"
+	"github.com/idbridge/idbridge/internal/kerberos"
+	"github.com/idbridge/idbridge/internal/store"
+	"github.com/idbridge/idbridge/mapping"
+	"github.com/idbridge/idbridge/sync/ingest"
+	"github.com/idbridge/idbridge/sync/internal/ledger"
+	"github.com/idbridge/idbridge/sync/internal/settings"
+	"github.com/idbridge/idbridge/sync/plan"
+	"github.com/idbridge/idbridge/sync/scheduler"
+)
+
+// reader is what a full run and the workers need of any source.
+type reader interface {
+	ReadAll(ctx context.Context, rows store.Data, progress func(people int)) (ingest.Report, error)
+	scheduler.PasswordSource
+}
+
+// Source is a configured source with its connector.
+type Source struct {
+	settings.Source
+	// Digest changes with any setting that a full run has to catch up with.
+	Digest string
+	// Directory and Connector are set for a directory, and SCIM for an identity provider.
+	Directory *ingest.Reader
+	Connector *ldap.Source
+	SCIM      *scim.Source
+
+	reader     reader
+	replicator *drs.Client
+}
+
+func policyOf(configured settings.Source, rank int, join settings.Join) plan.Policy {
+	prefer := map[mapping.Field]int{}
+	for field, sources := range join.Prefer {
+		if place := slices.Index(sources, configured.Name); place >= 0 {
+			prefer[field] = place
+		}
+	}
+	return plan.Policy{
+		Adopt: configured.Adopt, AdoptGroups: configured.Groups.Adopt, OnRemove: plan.OnRemove(configured.OnRemove), DeleteAfter: time.Duration(configured.DeleteAfter),
+		Guard:  plan.Guard{MaxRemovals: configured.Guard.MaxRemovals, MaxPercent: configured.Guard.MaxPercent},
+		Allow:  configured.Guard.Allow,
+		Pushes: configured.Type == settings.TypeSCIM, Groups: configured.Groups.Enabled, Rank: rank, Prefer: prefer,
+	}
+}
+
+func (r *Runner) newSource(configured settings.Source) (*Source, error) {
+	described, err := json.Marshal([]any{
+		configured.Type, configured.File, configured.Dialect, configured.Bind.User, configured.BaseDN, configured.Users, configured.Domain,
+		configured.Passwords, configured.PrivilegedPasswords, configured.Mapping, configured.Extensions, r.Policies[configured.Name], r.Config.Hub.Hashes,
+		configured.Groups, r.Config.Join.By,
+	})
+	if err != nil {
+		return nil, err
+	}
+	source := &Source{Source: configured, Digest: fmt.Sprintf("%.8x", sha256.Sum256(described))}
+	common := ingest.Source{Name: configured.Name, Mapper: configured.Mapper, Key: r.key, Hashes: r.hashFormat(), Policies: r.Policies, JoinBy: r.Config.Join.By}
+	if users := configured.Users; users.DisabledAttribute != "" {
+		common.Rule = users.DisabledAttribute + "=" + users.DisabledValue
+	}
+	common.Settings, common.Uses = ingest.SettingsOf(configured.Mapper, common.Rule, configured.Users.Filter), attributeUses(configured)
+	if configured.Groups.Enabled || configured.Type == settings.TypeSCIM {
+		common.GroupMapper = configured.Groups.Mapper
+	}
+	if configured.Type == settings.TypeSCIM {
+		r.connectProvider(source, common)
+		return source, nil
+	}
+	return source, r.connectDirectory(source, common)
+}
+
+func (r *Runner) connectProvider(source *Source, common ingest.Source) {
+	log := r.Log.With("source", source.Name)
+	inbox := &ingest.Inbox{Source: common, Rows: r.Store, Passwords: source.Passwords, MinPasswordLength: r.minPasswordLength, Log: log}
+	source.SCIM = scim.NewSource(scim.Options{
+		Name: source.Name, Tokens: source.Token, Extensions: source.Extensions, Passwords: source.Passwords, Revive: source.Revive,
+		Store: r.Store, Pool: inbox, Log: log,
+	})
+	source.reader, inbox.EachUser, inbox.EachGroup = inbox, source.SCIM.EachUser, source.SCIM.EachGroup
+}
+
+func (r *Runner) connectDirectory(source *Source, common ingest.Source) (err error) {
+	options := ldap.Options{
+		URLs: source.URL, File: source.File, Dialect: ldap.Dialect(source.Dialect), Plaintext: source.Plaintext,
+		Timeout: time.Duration(source.Timeout), PageSize: source.PageSize,
+		BindUser: source.Bind.User, BindPassword: source.Bind.Password,
+		BaseDN: source.BaseDN, Bases: source.Users.Bases, Filter: source.Users.Filter,
+		ObjectClasses: source.Users.ObjectClass, MemberOf: source.Users.MemberOf,
+		DisabledAttribute: source.Users.DisabledAttribute, DisabledValue: source.Users.DisabledValue,
+		IDAttribute: source.IDAttribute, Attributes: source.Mapper.Attributes(),
+		Passwords: source.Passwords, PrivilegedPasswords: source.PrivilegedPasswords,
+		WatchInterval: time.Duration(source.WatchInterval), Log: r.Log.With("source", source.Name),
+	}
+	if groups := source.Groups; groups.Enabled {
+		options.Groups = &ldap.GroupOptions{
+			Bases: groups.Bases, Filter: groups.Filter, ObjectClasses: groups.ObjectClass, IDAttribute: groups.IDAttribute, Attributes: groups.Mapper.Attributes(),
+		}
+	}
+	if bind := source.Bind; source.File == "" {
+		options.External = bind.CertFile != "" && bind.User == ""
+		if options.TLS, err = certs.MutualConfig(string(source.CAFile), string(bind.CertFile), string(bind.KeyFile)); err != nil {
+			return err
+		}
+		if bind.Keytab != "" {
+			if options.Kerberos, err = kerberos.NewAccount(bind.User, string(bind.Keytab), string(bind.Krb5Conf)); err != nil {
+				return err
+			}
+		}
+	}
+	if source.Type == settings.TypeAD {
+		source.replicator = drs.New(drs.Options{Password: source.Bind.Password, Kerberos: options.Kerberos, Timeout: options.Timeout})
+		options.Dialect, options.Replicator = ldap.ActiveDirectory, source.replicator
+	}
+	source.Connector = ldap.New(options)
+	source.Directory = &ingest.Reader{Source: common, Directory: source.Connector, Groups: source.Connector}
+	source.reader = source.Directory
+	return nil
+}
+
+// meet makes directories known to each other.
+func (s *Source) meet(others []*Source) {
+	for _, other := range others {
+		if s.Directory != nil && other.Directory != nil {
+			s.Directory.Neighbours = append(s.Directory.Neighbours, *other.Directory)
+			other.Directory.Neighbours = append(other.Directory.Neighbours, *s.Directory)
+		}
+	}
+}
+
+func (s *Source) close() {
+	if s.Connector != nil {
+		s.Connector.Close()
+	}
+	if s.replicator != nil {
+		s.replicator.Close()
+	}
+}
+
+// NextRun goes by the last run that completed, so one that was missed or that
+// failed is made up for. It is never before now.
+func (s *Source) NextRun(last ledger.Run, cursor ledger.Cursor, now time.Time) time.Time {
+	next := s.Cron.Next(last.Started.Local()) // a schedule with no zone is in the machine's
+	if last.Settings != s.Digest || last.Started.Before(cursor.ResetAt) || next.Before(now) {
+		return now
+	}
+	return next
+}

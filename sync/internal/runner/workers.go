@@ -1,0 +1,57 @@
+package runner
+
+import (
+	"context"
+	"sync"
+	"time"
+
+	"github.com/idbridge/idbridge/internal/telemetry"
+	"github.com/idbridge/idbridge/sync/internal/audit"
+	"github.com/idbridge/idbridge/sync/internal/ledger"
+	"github.com/idbridge/idbridge/sync/scheduler"
+)
+
+// WorkOptions say what a runner's workers are for. Only OnChange is required.
+type WorkOptions struct {
+	StopGrace time.Duration
+	Only      []string
+	MayCreate map[string]bool
+	OnChange  func(context.Context, scheduler.Event)
+	OnFailure func(context.Context, ledger.Failure)
+}
+
+// WithWorkers runs body with a scheduler for the queue, and records the changes that it makes.
+func (r *Runner) WithWorkers(ctx context.Context, options WorkOptions, body func(*scheduler.Scheduler) error) error {
+	recorder := &audit.Recorder{Data: r.Store}
+	recording, stop := context.WithCancel(context.WithoutCancel(ctx))
+	var recorded sync.WaitGroup
+	recorded.Go(func() { recorder.Run(recording) })
+	defer recorded.Wait()
+	defer stop()
+
+	workers := r.mode.scheduler
+	workers.Store, workers.Cloud, workers.PoolID, workers.Policies, workers.Hashes = r.Store, r.Cloud, r.Config.Hub.UserpoolID, r.Policies, r.hashFormat()
+	workers.StopGrace, workers.Only, workers.MayCreate, workers.OnFailure = options.StopGrace, options.Only, options.MayCreate, options.OnFailure
+	workers.OnChange = func(ctx context.Context, event scheduler.Event) {
+		options.OnChange(ctx, event)
+		r.mode.record(ctx, recorder, event)
+	}
+	if workers.OnFailure == nil {
+		workers.OnFailure = func(context.Context, ledger.Failure) {}
+	}
+	workers.Passwords = map[string]scheduler.PasswordSource{}
+	for _, source := range r.Sources {
+		workers.Passwords[source.Name] = source.reader
+	}
+	return body(scheduler.New(workers))
+}
+
+// recordChange counts a change, and adds it to the audit log.
+func (r *Runner) recordChange(ctx context.Context, recorder *audit.Recorder, event scheduler.Event) {
+	action := string(event.Change.Action)
+	r.changes.Add(ctx, 1, telemetry.Labels("source", event.Who.Source, "action", action))
+	recorder.Add(audit.Entry{
+		At: r.Store.Clock(), Actor: "source " + event.Who.Source, Action: action, Subject: event.Who.Name(),
+		Detail: event.Change.Detail(), OperationID: event.OperationID,
+	})
+}
