@@ -144,7 +144,8 @@ func startEmulator(ctx context.Context, request emulatorRequest) (runningEmulato
 
 	var err error
 	server := running.hub.Server(options...)
-	if running.Address, err = serve(request.listen, server.Serve, server.Stop); err != nil || request.inspect == "" {
+	running.Address, err = serve(request.listen, server.Serve, server.Stop)
+	if err != nil || request.inspect == "" {
 		return running, err
 	}
 	inspector := &http.Server{Handler: running.hub.Inspector(), ReadHeaderTimeout: 10 * time.Second}

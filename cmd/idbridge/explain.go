@@ -94,7 +94,8 @@ func (p printer) story(story engine.Story) {
 			p.linef(faint, "    # %s", note)
 		}
 	}
-	if p.blank(); len(story.Recent) > 0 {
+	p.blank()
+	if len(story.Recent) > 0 {
 		p.linef(normal, "  Recent changes:")
 		for _, past := range story.Recent {
 			p.linef(normal, "    %s  %s, operation %s", words.Moment(past.At), strings.TrimSuffix(string(past.Action)+": "+past.Detail, ": "), past.OperationID)

@@ -14,7 +14,8 @@ import (
 func writePrivately(path, start string, write func(io.Writer) error) error {
 	if old, err := os.Open(path); err == nil { //nolint:gosec // the file that was asked for
 		found, err := io.ReadAll(io.LimitReader(old, int64(len(start))))
-		if _ = old.Close(); err != nil || !strings.HasPrefix(start, string(found)) {
+		_ = old.Close()
+		if err != nil || !strings.HasPrefix(start, string(found)) {
 			return fmt.Errorf("%s is something else, and is not replaced; name another file", path)
 		}
 	}

@@ -136,7 +136,8 @@ func (p printer) pool(pool engine.PoolReport) {
 	if pool.SuspendedInCloud > 0 {
 		line += fmt.Sprintf(", %d suspended by a cloud administrator and left so", pool.SuspendedInCloud)
 	}
-	if p.linef(normal, "%s", line); pool.Deferred > 0 {
+	p.linef(normal, "%s", line)
+	if pool.Deferred > 0 {
 		p.linef(normal, "Left for a later wave by --limit: %s", words.People(pool.Deferred))
 	}
 }

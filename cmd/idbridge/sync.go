@@ -55,7 +55,8 @@ func (a *app) addRunFlags(command *cobra.Command, r *runRequest) {
 	command.Flags().StringVar(&r.reportFile, "report", "", "write a row for each person to this CSV `FILE`")
 	command.Flags().Func("limit", "create at most `N` new people, the first by login", func(text string) error {
 		limit, err := strconv.Atoi(text)
-		if r.limit = &limit; err != nil || limit < 0 {
+		r.limit = &limit
+		if err != nil || limit < 0 {
 			return errors.New("expected a whole number, 0 or more")
 		}
 		return nil

@@ -38,7 +38,8 @@ func (a *app) issuePasswords(ctx context.Context, opened *engine.Engine, path st
 		Names: names,
 		Begin: func() (err error) {
 			// An earlier file may hold the only copy of passwords that are in force.
-			if file, err = os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600); err != nil { //nolint:gosec // the file that was asked for
+			file, err = os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600) //nolint:gosec // the file that was asked for
+			if err != nil {
 				return fmt.Errorf("%w; name a new file in a folder that you may write to", err)
 			}
 			rows, err = textfile.NewCSV(file, "login", "full_name", "email", "password")

@@ -17,7 +17,7 @@ import (
 	"github.com/idbridge/idbridge/sync/internal/temppasswords"
 )
 
-// The configuration. Each field is a key of docs/configuration.md, or is worked out by Open.
+// Config is the configuration, and the rest are its parts. Each field is a key of docs/configuration.md, or is worked out by Open.
 type (
 	Config   = settings.Config
 	Hub      = settings.Hub
@@ -46,7 +46,7 @@ func DefaultSource(name, sourceType string) (source Source) {
 // NewSecret wraps a password, a token or a URL so that it is never printed.
 func NewSecret(text string) Secret { return secret.NewText(text) }
 
-// What the methods take.
+// Options and the rest are what Open and the methods take.
 type (
 	Options         = runner.Options
 	Access          = runner.Access
@@ -63,7 +63,7 @@ const (
 	Rehearsal = runner.Rehearsal
 )
 
-// The result of a sync, and its parts. Their JSON is the output of --json.
+// Result is that of a sync, and the rest are its parts. Their JSON is the output of --json.
 type (
 	Result       = runner.Result
 	SourceResult = runner.SourceResult
@@ -77,7 +77,7 @@ type (
 	Who          = ledger.Who
 )
 
-// What the other methods return.
+// Status and the rest are what the other methods return.
 type (
 	Status         = inspect.Status
 	SourceStatus   = inspect.Source

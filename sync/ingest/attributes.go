@@ -50,7 +50,8 @@ func (s Reader) Review(ctx context.Context, found AttributeCounts, uses []connec
 	var unseen []connectors.AttributeUse
 	for _, use := range uses {
 		// With nobody in scope, only a filter can be to blame.
-		if use.SampleDN = found.sampleDN; found.counts[strings.ToLower(use.Name)] == 0 && (use.Unrequested || use.SampleDN != "") {
+		use.SampleDN = found.sampleDN
+		if found.counts[strings.ToLower(use.Name)] == 0 && (use.Unrequested || use.SampleDN != "") {
 			unseen = append(unseen, use)
 		}
 	}

@@ -159,7 +159,8 @@ func (g *groupRead) askNeighbours(ctx context.Context) error {
 		return group.Value.Source != g.Name || group.Value.Removal != nil
 	}))
 	for _, neighbour := range g.Neighbours {
-		if neighbour.Neighbours = nil; err == nil && neighbour.GroupMapper != nil && len(ids) > 0 {
+		neighbour.Neighbours = nil
+		if err == nil && neighbour.GroupMapper != nil && len(ids) > 0 {
 			_ = neighbour.passOverGroups(ctx, g.data, true, &Report{}, ids)
 		}
 	}
@@ -223,7 +224,8 @@ func (g *groupRead) observe(ctx context.Context, found connectors.Group) error {
 		return nil
 	}
 	view := groupView{id: found.ID, dn: found.DN, revision: found.Revision, members: normalised(found.Members)}
-	if g.report.SkippedMembers += found.Skipped; !found.OutOfScope {
+	g.report.SkippedMembers += found.Skipped
+	if !found.OutOfScope {
 		g.report.Groups++
 		view.group = &plan.Group{Source: g.Name, DN: found.DN, Group: g.GroupMapper.Map(found.Entry)}
 	}
@@ -365,7 +367,8 @@ func (g *groupRead) settle(ctx context.Context, observation groupObservation, co
 			}
 		}
 		ledger.Groups.Expect(&step, old)
-		if ledger.Groups.Put(&step, old.ID, group); g.live {
+		ledger.Groups.Put(&step, old.ID, group)
+		if g.live {
 			ledger.Rescan(&step, old.ID, false)
 		}
 	}

@@ -107,7 +107,8 @@ func (i *Inbox) entryOf(pushed connectors.Entry, person plan.Person) plan.Entry 
 	if before == nil {
 		return entry
 	}
-	if entry.SpareID = before.SpareID; i.Passwords {
+	entry.SpareID = before.SpareID
+	if i.Passwords {
 		entry.Password = before.Password
 	}
 	return person.Weigh(entry, plan.Evidence{

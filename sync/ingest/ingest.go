@@ -170,7 +170,8 @@ func (r *recorder) noteRevision(old table.Record[plan.Person], after plan.Entry,
 	if r.stale == nil {
 		r.stale = map[string]bool{}
 	}
-	if r.stale[old.ID] = true; found.Revision.Compare(after.Revision) == connectors.Older {
+	r.stale[old.ID] = true
+	if found.Revision.Compare(after.Revision) == connectors.Older {
 		seen.lag.noteMissed(found.DN, after.Revision)
 	}
 }

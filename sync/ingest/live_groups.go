@@ -105,7 +105,8 @@ func (s Source) stageParents(ctx context.Context, data store.Data, step *store.S
 		if err != nil || !node.Exists() {
 			continue
 		}
-		if s.nodes().Put(step, node.ID, ""); slices.Contains(found, node.ID) {
+		s.nodes().Put(step, node.ID, "")
+		if slices.Contains(found, node.ID) {
 			err = editor.Add(ctx, node.ID, person)
 		} else {
 			err = editor.Remove(ctx, node.ID, person)

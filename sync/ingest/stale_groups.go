@@ -141,7 +141,8 @@ func (g *groupRead) separate(ctx context.Context, view *groupView, known groupHi
 	kept := without(view.members, stale.Joined)
 	view.members = connectors.Members{People: slices.Concat(kept.People, stale.Left.People), Groups: slices.Concat(kept.Groups, stale.Left.Groups)}
 	if stale.Change != "" {
-		if view.group = nil; inForce.Source == g.Name && inForce.Removal == nil {
+		view.group = nil
+		if inForce.Source == g.Name && inForce.Removal == nil {
 			view.group = &inForce
 		}
 	}

@@ -98,7 +98,8 @@ func (c *lagCheck) assess(position connectors.Position) {
 			c.mark.Changes = append(c.mark.Changes, change)
 		}
 	}
-	if c.mark.Lag = nil; lag.Evident || slices.ContainsFunc(c.mark.Changes, missed) {
+	c.mark.Lag = nil
+	if lag.Evident || slices.ContainsFunc(c.mark.Changes, missed) {
 		c.fallBehind(lag)
 	}
 	for dn, revision := range position.ScopeGroups {
@@ -258,7 +259,8 @@ func (c *lagCheck) save(ctx context.Context, rows store.Rows, live bool) error {
 func (c *lagCheck) merged(current table.Record[ledger.Watermark]) ledger.Watermark {
 	next := c.mark
 	if current.Version != c.stored.Version {
-		if next = current.Value; next.Lag == nil && c.stored.Value.Lag == nil {
+		next = current.Value
+		if next.Lag == nil && c.stored.Value.Lag == nil {
 			next.Lag, next.Changes = c.mark.Lag, mergeChanges(next.Changes, slices.DeleteFunc(slices.Clone(c.mark.Changes), func(change ledger.SeenChange) bool { return !change.Missed })...)
 		}
 	}
@@ -280,7 +282,8 @@ func (c *lagCheck) merged(current table.Record[ledger.Watermark]) ledger.Waterma
 // server that had the rest may be gone for good. It returns the lag that remains.
 func (c *lagCheck) conclude(ctx context.Context, rows store.Rows, attributes map[string]int, anyStale bool) (lag *ledger.Lag, err error) {
 	err = ledger.Watermarks.Update(ctx, rows, c.source, func(mark *ledger.Watermark) {
-		if lag = mark.Lag; lag != nil && lag.Server == c.position.Server && !anyStale && (!lag.Evident || c.now.Sub(lag.Since) > lagPatience || c.onlyVectorIsShort(*mark)) {
+		lag = mark.Lag
+		if lag != nil && lag.Server == c.position.Server && !anyStale && (!lag.Evident || c.now.Sub(lag.Since) > lagPatience || c.onlyVectorIsShort(*mark)) {
 			*mark, lag = ledger.Watermark{Server: c.position.Server, Vector: c.position.Vector, Changes: c.latest}, nil
 		}
 		mark.Attributes = attributes

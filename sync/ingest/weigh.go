@@ -77,13 +77,15 @@ func (r *recorder) next(ctx context.Context, id string, person plan.Person, seen
 	case found.stateUnknown != "":
 		return withUnknownState(old.WithLocksOf(found.entry, r.Rule, now), found.stateUnknown), true
 	case found.inScope:
-		if entry = found.entry; entry.Password != nil && old.Password != nil && old.Password.Checked != "" && old.Password.Checked == entry.Password.Stamp {
+		entry = found.entry
+		if entry.Password != nil && old.Password != nil && old.Password.Checked != "" && old.Password.Checked == entry.Password.Stamp {
 			entry.Password = old.Password
 		}
 		return person.Weigh(entry, r.evidenceFor(ctx, old, found, seen.lag)), true
 	}
 	// Offboarding often disables and moves at once. The disable needs no proof of absence.
-	if entry = old.WithLocksOf(found.entry, r.Rule, now); !seen.complete {
+	entry = old.WithLocksOf(found.entry, r.Rule, now)
+	if !seen.complete {
 		return entry, true
 	}
 	return person.Weigh(r.removed(person, entry, found), r.evidenceFor(ctx, old, found, seen.lag)), true
@@ -92,7 +94,8 @@ func (r *recorder) next(ctx context.Context, id string, person plan.Person, seen
 // removed returns an entry as it is once it is proven to be out of scope.
 func (r *recorder) removed(person plan.Person, entry plan.Entry, found observation) plan.Entry {
 	proposed, policy := entry.Reported().Removal, r.Policies[r.Name]
-	if entry.Latest, entry.Proposals = nil, nil; entry.Removal == nil {
+	entry.Latest, entry.Proposals = nil, nil
+	if entry.Removal == nil {
 		entry.Deleted, entry.FilteredBy, entry.Settings.Filter = !found.exists, found.entry.FilteredBy, r.Settings.Filter
 	}
 	if !found.entry.Revision.IsZero() {

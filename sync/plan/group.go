@@ -53,7 +53,8 @@ func (g Group) Managed(policies Policies) bool {
 
 // Removed returns the group after its absence has been proven.
 func (g Group) Removed(policy Policy, now time.Time) Group {
-	if g.Removal = g.Removal.renewed(g.Gate, policy, now); g.Gate.Request != g.Request() {
+	g.Removal = g.Removal.renewed(g.Gate, policy, now)
+	if g.Gate.Request != g.Request() {
 		g.Gate = Decision{}
 	}
 	return g
@@ -61,7 +62,8 @@ func (g Group) Removed(policy Policy, now time.Time) Group {
 
 // WithDecision returns the group with the guard's decision.
 func (g Group) WithDecision(decision Decision, policies Policies, now time.Time) Group {
-	if g.Gate = decision; decision.Hold == "" {
+	g.Gate = decision
+	if decision.Hold == "" {
 		g.Removal = g.Removal.released(policies[g.Source], now)
 	}
 	return g
@@ -182,12 +184,14 @@ func MakeGroup(input GroupInput) (planned GroupPlan) {
 		return planned // not ours, so left alone
 	}
 	if group.Removal != nil {
-		if planned.Forget = account.ID == ""; !planned.Forget && group.Removal.deletes() && group.Managed(input.Policies) {
+		planned.Forget = account.ID == ""
+		if !planned.Forget && group.Removal.deletes() && group.Managed(input.Policies) {
 			planned.Change = Change{Action: DeleteGroup, GroupID: account.ID, Reason: reasonRemoved}
 		}
 		return planned
 	}
-	if planned.Problems = group.Problems; group.Rival != "" {
+	planned.Problems = group.Problems
+	if group.Rival != "" {
 		planned.Conflicts = []mapping.Problem{{
 			Field: mapping.ExternalID, Cure: "narrow the scope of one of the two sources",
 			Cause: fmt.Sprintf("source %s has a group with the same id as %s in source %s, which keeps it", group.Rival, group.DN, group.Source),

@@ -128,7 +128,8 @@ func (m *Merged) mergeFields(policies Policies) {
 	}
 	for _, field := range mapping.AllFields() {
 		if winner, found := m.Winner(field, policies); found {
-			if user.Fields[field] = winner.Fields[field]; field == mapping.Username {
+			user.Fields[field] = winner.Fields[field]
+			if field == mapping.Username {
 				m.login, user.LoginAltered = winner, winner.LoginAltered
 			}
 			continue
@@ -152,7 +153,8 @@ func (m *Merged) choosePassword(policies Policies, delivered string) {
 			m.PasswordFrom = contributor
 		}
 	}
-	if m.Password = m.PasswordFrom.Password; m.PasswordFrom.Removal != nil {
+	m.Password = m.PasswordFrom.Password
+	if m.PasswordFrom.Removal != nil {
 		m.Password = nil
 		return
 	}

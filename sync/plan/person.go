@@ -193,7 +193,8 @@ func (p Person) With(entry Entry, policies Policies) Person {
 		next.Entries = append(next.Entries, entry)
 	}
 	before, after := p.Entry(entry.Source), &entry
-	if next.share(entry, policies); len(next.Sharers) == 0 {
+	next.share(entry, policies)
+	if len(next.Sharers) == 0 {
 		before, after = p.owner(policies), next.owner(policies)
 	}
 	if after == nil {

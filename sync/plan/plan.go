@@ -172,7 +172,8 @@ func (p *planner) findConflicts() {
 }
 
 func (p *planner) planNewcomer() {
-	if p.plan.Problems = p.entry.Problems; !p.entry.creatable() || p.JoinConflict != nil || p.Deferred {
+	p.plan.Problems = p.entry.Problems
+	if !p.entry.creatable() || p.JoinConflict != nil || p.Deferred {
 		return
 	}
 	if p.Holder != nil {

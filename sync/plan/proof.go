@@ -129,7 +129,8 @@ func (w *weighing) holdBackReactivation() {
 		found, expired, expiry := w.proveLaterExpiry(), w.old.Fields.Expired(w.Now), w.next.Fields[mapping.ExpiresAt]
 		// An expiry that is still to come locks nobody out yet, so it counts only as a field.
 		if expired && !w.Pushed || found.doubt != "" && (expired || expiry != "") {
-			if add(mapping.ExpiresAt, found); !expired && len(proposal.Parts) == 1 {
+			add(mapping.ExpiresAt, found)
+			if !expired && len(proposal.Parts) == 1 {
 				proposal.Value = "move the expiry to " + expiry
 			}
 		}

@@ -169,7 +169,8 @@ func (e Entry) accepting(accepted Proposal) Entry {
 		e.Revision = e.Latest.Revision
 	}
 	if len(e.Proposals) == 0 {
-		if e.Proposals = nil; e.Revision == e.Latest.Revision {
+		e.Proposals = nil
+		if e.Revision == e.Latest.Revision {
 			e.Latest = nil
 		}
 	}

@@ -148,7 +148,8 @@ func (g *groupJob) become(ctx context.Context, step store.Step, account plan.Gro
 				return err
 			}
 		}
-		if ledger.Rescans.Put(&step, g.key, struct{}{}); existing {
+		ledger.Rescans.Put(&step, g.key, struct{}{})
+		if existing {
 			ledger.Audits.Put(&step, g.key, struct{}{})
 		} else {
 			ledger.Audits.Delete(&step, g.key)
@@ -173,7 +174,8 @@ func (g *groupJob) commit(ctx context.Context, step store.Step, account plan.Gro
 	if err != nil {
 		return err
 	}
-	if g.account = account; changed {
+	g.account = account
+	if changed {
 		g.stored.Account.Value, g.stored.Account.Version = account, version
 	}
 	return nil

@@ -40,7 +40,8 @@ func (l *groupListing) find(ctx context.Context, cloud Cloud, poolID, name, key 
 		}
 		l.at, l.byName, l.byReading = time.Now(), map[string]*organizationmanager.Group{}, map[string]*organizationmanager.Group{}
 		for _, group := range groups {
-			if l.byName[strings.ToLower(group.GetName())] = group; group.GetSubjectContainerId() == poolID {
+			l.byName[strings.ToLower(group.GetName())] = group
+			if group.GetSubjectContainerId() == poolID {
 				for _, reading := range mapping.Readings(group.GetExternalId()) {
 					l.byReading[reading] = group
 				}
@@ -127,7 +128,8 @@ func (g *groupJob) findHolder(ctx context.Context, input *plan.GroupInput) (tabl
 		input.Holder.RingBreaker, err = g.findRingBreaker(ctx, use.ours)
 	} else if listed := use.unmanaged; listed != nil {
 		// The listing may lag, and an adoption cannot be undone.
-		if listed, err = g.Cloud.Group(ctx, listed.GetId()); strings.EqualFold(listed.GetName(), name) && listed.GetId() != g.account.ID {
+		listed, err = g.Cloud.Group(ctx, listed.GetId())
+		if strings.EqualFold(listed.GetName(), name) && listed.GetId() != g.account.ID {
 			container := listed.GetSubjectContainerId()
 			input.Holder = &plan.NameHolder{PoolGroup: plan.ListedGroup(listed), ExternalID: listed.GetExternalId(), Elsewhere: container != "" && container != g.PoolID}
 		}
@@ -138,7 +140,8 @@ func (g *groupJob) findHolder(ctx context.Context, input *plan.GroupInput) (tabl
 // findRingBreaker follows who waits for whom, to see whether that leads back to this group.
 func (g *groupJob) findRingBreaker(ctx context.Context, holder *plan.GroupInput) (string, error) {
 	for ring := []string{g.key}; holder != nil && holder.WantedName() != "" && !slices.Contains(ring, holder.Key); {
-		if ring = append(ring, holder.Key); strings.EqualFold(holder.WantedName(), g.account.Name) {
+		ring = append(ring, holder.Key)
+		if strings.EqualFold(holder.WantedName(), g.account.Name) {
 			return slices.Min(ring), nil
 		}
 		use, err := g.findUse(ctx, strings.ToLower(holder.WantedName()))

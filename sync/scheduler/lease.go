@@ -32,7 +32,8 @@ func (s *Scheduler) renewLeases(ctx context.Context) {
 		s.mu.Unlock()
 		maps.DeleteFunc(held, func(holder *task, _ store.Lease) bool { return !holder.holdsLease() })
 		asked := time.Now()
-		if wait = ledger.RenewEvery; len(held) == 0 {
+		wait = ledger.RenewEvery
+		if len(held) == 0 {
 			continue
 		}
 		if s.options.Store.Extend(ctx, slices.Collect(maps.Values(held)), ledger.LeaseTerm) != nil {
@@ -91,7 +92,8 @@ func (s *Scheduler) reportLateCalls(ctx context.Context) error {
 			return err
 		}
 		s.mu.Lock()
-		if s.lateCalls[id] = s.lateCalls[id][len(calls):]; len(s.lateCalls[id]) == 0 {
+		s.lateCalls[id] = s.lateCalls[id][len(calls):]
+		if len(s.lateCalls[id]) == 0 {
 			delete(s.lateCalls, id)
 		}
 		s.mu.Unlock()

@@ -54,7 +54,8 @@ func (j *personJob) who() ledger.Who { return ledger.Identify(j.input()) }
 
 func (j *personJob) input() plan.Input {
 	input := j.stored.Input(j.Policies, j.Store.Clock())
-	if input.Account = j.account; j.correlation != nil {
+	input.Account = j.account
+	if j.correlation != nil {
 		input.JoinConflict = j.correlation.Conflict
 	}
 	input.Deferred = j.MayCreate != nil && !j.MayCreate[input.Key]
@@ -162,7 +163,8 @@ func (j *personJob) commit(ctx context.Context, step store.Step, account plan.Ac
 	if err != nil {
 		return err
 	}
-	if j.account = account; changed {
+	j.account = account
+	if changed {
 		j.stored.Account.Value, j.stored.Account.Version = account, version
 	}
 	return nil

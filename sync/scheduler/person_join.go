@@ -23,7 +23,8 @@ func (j *personJob) join(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if j.correlation = &correlations[0]; j.account.ID != "" {
+	j.correlation = &correlations[0]
+	if j.account.ID != "" {
 		return nil
 	}
 	if j.correlation.Host == "" {

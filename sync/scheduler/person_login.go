@@ -118,7 +118,8 @@ func (j *personJob) describeHolder(ctx context.Context, key string, own plan.Inp
 		if err != nil {
 			return nil, err
 		}
-		if ring = append(ring, key); holder == nil {
+		ring = append(ring, key)
+		if holder == nil {
 			holder = j.holderOf(inputs[0])
 		}
 		wanted := plan.WantedLogin(inputs[0])

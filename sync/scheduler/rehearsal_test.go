@@ -8,7 +8,7 @@ import (
 )
 
 func TestAPlanRemembersWhatItHasPretendedToDo(t *testing.T) {
-	enginetest.Scenario(t, site.Trio, func(t *testing.T, w *enginetest.World) {
+	enginetest.Scenario(t, site.Trio, func(_ *testing.T, w *enginetest.World) {
 		w.Configure(site.WithGroups + ", on_remove: delete, guard: {max_percent: 100}")
 		w.AddGroup("sales", "ann", "bob")
 		w.AddGroup("old", "cat")

@@ -27,7 +27,8 @@ const (
 // it now counts as a failure.
 func (t *task) retry() (release *store.Release, failed bool) {
 	release = &store.Release{Retry: true, Attempts: t.lease.Attempts + 1}
-	if failed = release.Attempts >= quickAttempts; failed {
+	failed = release.Attempts >= quickAttempts
+	if failed {
 		release.After = backoff.Delay(release.Attempts-quickAttempts+1, firstSlowRetry, maxRetry)
 		if t.lease.Urgent { // a lock-out must not wait minutes after an outage has ended
 			release.After = backoff.Delay(1, firstSlowRetry, firstSlowRetry)
@@ -45,7 +46,8 @@ func (t *task) putBack(ctx context.Context, cause error) error {
 	problem, ownFault := describeSetback(cause)
 	if ownFault {
 		var failed bool
-		if step.Release, failed = t.retry(); failed {
+		step.Release, failed = t.retry()
+		if failed {
 			t.recordFailure(ctx, &step, t.subject.who(), []ledger.Reason{{Kind: ledger.FailureRetrying, Problem: problem}})
 		}
 	}

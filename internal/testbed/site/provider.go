@@ -26,7 +26,7 @@ import (
 
 const (
 	ProviderToken = "first-token-of-the-provider"
-	// $E and $U in a request stand for these.
+	// EnterpriseURN and UserURN are what $E and $U in a request stand for.
 	EnterpriseURN = "urn:ietf:params:scim:schemas:extension:enterprise:2.0:User"
 	UserURN       = "urn:ietf:params:scim:schemas:core:2.0:User"
 )

@@ -49,7 +49,8 @@ func read(from io.Reader, visit func(line) error) (found contents, err error) {
 		case !valid, found.checksum != "", next.SHA256 == "" && next.ID == nil:
 			return found, fmt.Errorf("line %d is damaged", number)
 		case next.SHA256 != "":
-			if found.checksum = next.SHA256; next.SHA256 != hex.EncodeToString(digest.Sum(nil)) {
+			found.checksum = next.SHA256
+			if next.SHA256 != hex.EncodeToString(digest.Sum(nil)) {
 				return found, errors.New("it fails its checksum, so it is damaged or has been edited")
 			}
 		default:
@@ -93,7 +94,8 @@ func Import(ctx context.Context, from io.ReadSeeker, to store.Store, poolID, key
 	}
 	var step store.Step
 	again, err := read(from, func(next line) error {
-		if next.addTo(&step); len(step.Writes)+len(step.Links)+len(step.Enqueue) < 2*table.BatchSize {
+		next.addTo(&step)
+		if len(step.Writes)+len(step.Links)+len(step.Enqueue) < 2*table.BatchSize {
 			return nil
 		}
 		_, err := store.Apply(ctx, to, step)

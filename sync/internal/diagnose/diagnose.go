@@ -104,7 +104,8 @@ func (r Report) cloud(ctx context.Context, opened *runner.Runner) *idp.Userpool 
 		r.fail("token", err, "check the route to the cloud")
 		return nil
 	}
-	if r.pass("token", "is accepted"); !opened.Config.Hub.Token.IsZero() {
+	r.pass("token", "is accepted")
+	if !opened.Config.Hub.Token.IsZero() {
 		r(Finding{Warning, "token", "hub.token is never renewed, so a daemon stops working within 12 hours", "use hub.key_file or hub.metadata"})
 	}
 	if err != nil {

@@ -63,7 +63,8 @@ func (c sourceCheck) connect(ctx context.Context) bool {
 	}
 	reached := false
 	for _, probe := range c.Connector.Probe(ctx) {
-		switch reached = reached || probe.Err == nil; {
+		reached = reached || probe.Err == nil
+		switch {
 		case probe.Err != nil:
 			c.fail(c.subject, fmt.Errorf("%s: %w", probe.URL, probe.Err), "check url, and that the server is up and the port is open")
 			continue
@@ -95,7 +96,8 @@ type tally struct {
 
 func (t *tally) add(entry connectors.Entry, user mapping.User) {
 	t.people++
-	if t.attributes.Add(entry); entry.StateUnknown != "" {
+	t.attributes.Add(entry)
+	if entry.StateUnknown != "" {
 		t.unknown, t.unknownDN, t.whyUnknown = t.unknown+1, entry.DN, entry.StateUnknown
 		return
 	}
@@ -107,7 +109,8 @@ func (t *tally) add(entry connectors.Entry, user mapping.User) {
 		return
 	}
 	login := user.Fields[mapping.Username]
-	if t.domains[strings.ToLower(login[strings.IndexByte(login, '@')+1:])]++; len(t.samples) < shownPeople {
+	t.domains[strings.ToLower(login[strings.IndexByte(login, '@')+1:])]++
+	if len(t.samples) < shownPeople {
 		t.samples = append(t.samples, fmt.Sprintf("%s becomes %s (%s)", entry.DN, login, user.Fields[mapping.FullName]))
 	}
 	switch {

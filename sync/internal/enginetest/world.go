@@ -39,7 +39,8 @@ func NewWorld(t testing.TB, storeKind string, names []string) *World {
 
 func (w *World) Open(rehearse bool) *runner.Runner {
 	w.T.Helper()
-	if w.WriteExport(); w.BeforeOpen != nil {
+	w.WriteExport()
+	if w.BeforeOpen != nil {
 		w.BeforeOpen()
 	}
 	return Open(w.Site, rehearse)
@@ -138,7 +139,8 @@ func (w *World) Edit(name string, pairs ...string) {
 	w.Edits++
 	w.Person(name)["modifyTimestamp"] = site.Stamp(w.Edits)
 	for pair := range slices.Chunk(pairs, 2) {
-		if w.Person(name)[pair[0]] = pair[1]; pair[1] == "" {
+		w.Person(name)[pair[0]] = pair[1]
+		if pair[1] == "" {
 			delete(w.Person(name), pair[0])
 		}
 	}

@@ -126,7 +126,8 @@ func (e Explanation) Empty() bool { return len(e.People)+len(e.Groups)+len(e.Uns
 // Explain tells of whoever has a login, an email, an id or a group's name.
 func Explain(ctx context.Context, opened *runner.Runner, who string) (Explanation, error) {
 	e := &explainer{Runner: opened, Explanation: Explanation{People: []Story{}, Groups: []Story{}, Unsynced: []Unsynced{}, Warnings: []string{}}}
-	if who = withoutDomain(who); who == "" {
+	who = withoutDomain(who)
+	if who == "" {
 		return e.Explanation, nil
 	}
 	cases, groups, err := find(ctx, opened, who)
@@ -249,7 +250,8 @@ func (e *explainer) explainGroup(ctx context.Context, found ledger.GroupCase) er
 	for _, field := range []mapping.Field{mapping.GroupName, mapping.GroupDescription} {
 		story.Fields = append(story.Fields, Field{Field: field, Value: said[field], Source: group.Source, InPool: account.Fields()[field]})
 	}
-	if story.Verdict = "The pool has no such group."; account.ID != "" {
+	story.Verdict = "The pool has no such group."
+	if account.ID != "" {
 		story.Pool, story.Verdict = &Pool{ID: account.ID, State: "active", Current: current}, fmt.Sprintf("The group has %d of our users.", members)
 	}
 	e.Groups = append(e.Groups, story)

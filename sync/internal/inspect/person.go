@@ -203,7 +203,8 @@ func Keys(ctx context.Context, opened *runner.Runner, who string) ([]string, err
 	}
 	reason := "no source has them"
 	for _, entry := range explained.Unsynced {
-		if reason = strings.TrimSpace(entry.DN + " is " + entry.Reason); entry.InScope {
+		reason = strings.TrimSpace(entry.DN + " is " + entry.Reason)
+		if entry.InScope {
 			keys = append(keys, entry.ID)
 		}
 	}

@@ -55,7 +55,8 @@ func scan(ctx context.Context, opened *runner.Runner, person func(string, plan.E
 	err := ledger.People.Scan(ctx, opened.Store, nil, func(people []table.Record[plan.Person]) error {
 		for _, row := range people {
 			if slices.ContainsFunc(row.Value.Entries, func(entry plan.Entry) bool { return person(row.ID, entry) }) {
-				if keys = append(keys, row.ID); len(keys) == maxMatches {
+				keys = append(keys, row.ID)
+				if len(keys) == maxMatches {
 					return table.ErrStop
 				}
 			}

@@ -54,7 +54,8 @@ func (b Linker) Judge(ctx context.Context, cases ...ledger.Case) ([]Correlation,
 		}
 	}
 	for index := range correlations {
-		if correlations[index].inPool = inPool; len(correlations[index].cases) > 0 {
+		correlations[index].inPool = inPool
+		if len(correlations[index].cases) > 0 {
 			correlations[index].decide(b.Policies, b.Rows.Clock())
 		}
 	}

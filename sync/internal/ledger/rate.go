@@ -19,7 +19,8 @@ func Reserve(ctx context.Context, rows store.Rows, span time.Duration) (wait tim
 		// A span may begin just before now, which makes up for the time that asking takes.
 		// One far ahead is from a store whose clock has been set back.
 		earliest := rows.Clock().Add(-min(span, 50*time.Millisecond))
-		if start = *free; start.Before(earliest) || start.After(earliest.Add(time.Minute+100*span)) {
+		start = *free
+		if start.Before(earliest) || start.After(earliest.Add(time.Minute+100*span)) {
 			start = earliest
 		}
 		*free = start.Add(span)

@@ -53,7 +53,8 @@ func (e *Editor) edit(ctx context.Context, id string, members connectors.Members
 	}
 	above, err := e.syncedAbove(ctx, e.source, id, e.policies)
 	for _, group := range above {
-		if mark(e.step, group, members.People, remove); len(members.Groups) > 0 {
+		mark(e.step, group, members.People, remove)
+		if len(members.Groups) > 0 {
 			ledger.Rescan(e.step, group, remove)
 		}
 	}

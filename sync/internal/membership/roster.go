@@ -127,7 +127,8 @@ func (r Roster) Judge(ctx context.Context, keys []string) ([]Verdict, error) {
 		if !verdict.Loss.Exists() {
 			verdict.Loss.Value = r.loss(cases[index].Person.ID, verdict.Login)
 		}
-		if verdict.Need = r.need(standings[index], grants[index], verdict.Loss); failures[index].Exists() && !verdict.UnderWay {
+		verdict.Need = r.need(standings[index], grants[index], verdict.Loss)
+		if failures[index].Exists() && !verdict.UnderWay {
 			verdict.Need = Nothing // if they ever get an account, that wakes the group
 		}
 	}

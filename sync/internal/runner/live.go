@@ -32,7 +32,8 @@ func (r *Runner) Refresh(ctx context.Context, backend store.Store, source *Sourc
 	}
 	// Whatever has been recorded goes to the guard, even if the read has to be repeated.
 	held, err := keeper.DecideLive(ctx, changes.IDs)
-	if err = cmp.Or(readErr, err); err != nil || !source.Groups.Enabled {
+	err = cmp.Or(readErr, err)
+	if err != nil || !source.Groups.Enabled {
 		return held, err
 	}
 	removals, readErr := source.Directory.RefreshGroups(ctx, backend, changes)

@@ -128,7 +128,8 @@ func (r *Result) NeedsAttention() bool { return len(r.Failures)+len(r.Holds) > 0
 
 func (r *Result) addRead(name string, report ingest.Report) {
 	read := SourceResult{Name: name, Cause: cmp.Or(report.Incomplete, report.GroupsIncomplete), Counts: report.Counts, UnusablePasswords: report.Unusable}
-	if read.Complete = read.Cause == nil; !read.Complete {
+	read.Complete = read.Cause == nil
+	if !read.Complete {
 		read.Error, read.onlyGroups = read.Cause.Error(), report.Incomplete == nil
 	}
 	r.Sources = append(r.Sources, read)

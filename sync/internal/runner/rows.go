@@ -32,7 +32,8 @@ func (r *Result) row(who ledger.Who) *Row {
 func (r *Result) addToRow(event scheduler.Event) {
 	row := r.row(event.Who)
 	row.Who, row.FullName, row.Outcome = event.Who, event.Before[mapping.FullName], "done"
-	if row.Actions = append(row.Actions, string(event.Change.Action)); event.OperationID == "" {
+	row.Actions = append(row.Actions, string(event.Change.Action))
+	if event.OperationID == "" {
 		row.Outcome = "planned"
 	} else {
 		row.OperationIDs = append(row.OperationIDs, event.OperationID)
@@ -83,7 +84,8 @@ func (r *Result) completeRow(input plan.Input, sources []*Source) {
 		return
 	}
 	row := r.row(ledger.Identify(input))
-	if row.FullName = merged.Fields[mapping.FullName]; len(row.Actions) > 0 {
+	row.FullName = merged.Fields[mapping.FullName]
+	if len(row.Actions) > 0 {
 		return
 	}
 	for _, change := range plan.Make(input).Changes {

@@ -52,7 +52,8 @@ func (r *Runner) prepareRun(options RunOptions) (run fullRun, err error) {
 	if run.Progress == nil {
 		run.Progress = func(string, int, int) {}
 	}
-	if run.sources, err = r.Select(options.Sources); err == nil && options.ClaimOrphans != "" {
+	run.sources, err = r.Select(options.Sources)
+	if err == nil && options.ClaimOrphans != "" {
 		if len(run.sources) < len(r.Sources) {
 			return run, yamlconfig.Errorf("--claim-orphans needs every source to be read; leave out --source")
 		}
@@ -162,7 +163,8 @@ func (r *Runner) compare(ctx context.Context, locked store.Store, options fullRu
 		}
 		result.addRead(source.Name, report)
 		if report.Incomplete == nil || report.People > 0 || report.Changed > 0 {
-			if complete[source.Name] = report.Incomplete == nil; source.Groups.Enabled {
+			complete[source.Name] = report.Incomplete == nil
+			if source.Groups.Enabled {
 				groupsComplete[source.Name] = report.Incomplete == nil && report.GroupsIncomplete == nil
 			}
 		}

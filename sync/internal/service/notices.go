@@ -79,7 +79,8 @@ func (a announcer) announceSource(ctx context.Context, locked store.Store, sourc
 	}
 	now, news, changes := announcements{Failing: source.Error != ""}, Notice{Event: "hold", PoolID: a.Config.Hub.UserpoolID, Source: source.Name}, 0
 	for _, hold := range held {
-		if now.Holds = append(now.Holds, hold.ID); !slices.Contains(old.Value.Holds, hold.ID) {
+		now.Holds = append(now.Holds, hold.ID)
+		if !slices.Contains(old.Value.Holds, hold.ID) {
 			news.Holds, changes = append(news.Holds, hold.ID), changes+len(hold.Subjects)
 		}
 	}

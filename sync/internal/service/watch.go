@@ -92,7 +92,8 @@ func (f *follower) follow(ctx context.Context, changes connectors.Changes) error
 		return err
 	}
 	err = ledger.Cursors.Update(ctx, f.locked, f.source.Name, func(cursor *ledger.Cursor) {
-		if cursor.Position, cursor.At, cursor.Error = changes.Cursor, now.UTC(), ""; changes.Reset {
+		cursor.Position, cursor.At, cursor.Error = changes.Cursor, now.UTC(), ""
+		if changes.Reset {
 			cursor.ResetAt = now.UTC()
 		}
 		if changes.Census {

@@ -86,7 +86,8 @@ func (d validator) validateURLs(key string, source *Source) {
 	}
 	for _, address := range source.URL {
 		if path, isFile := strings.CutPrefix(address, "file:"); isFile {
-			if source.File = d.Resolve(strings.TrimPrefix(path, "//")); source.File == "" || len(source.URL) > 1 {
+			source.File = d.Resolve(strings.TrimPrefix(path, "//"))
+			if source.File == "" || len(source.URL) > 1 {
 				d.Reject(key, "an export is one file, with no other URL beside it")
 			}
 			continue
@@ -163,7 +164,8 @@ func (d validator) validateScope(key string, source *Source) {
 }
 
 func (d validator) validateFilter(key string, filter *string) {
-	if *filter = strings.TrimSpace(*filter); *filter == "" {
+	*filter = strings.TrimSpace(*filter)
+	if *filter == "" {
 		return
 	}
 	if !strings.HasPrefix(*filter, "(") {

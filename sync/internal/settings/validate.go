@@ -114,7 +114,8 @@ func (d validator) validateStore(store *Store) {
 	scheme, rest, _ := strings.Cut(address, ":")
 	switch scheme {
 	case "sqlite":
-		if store.SQLitePath = d.Resolve(strings.TrimPrefix(rest, "//")); store.SQLitePath == "" {
+		store.SQLitePath = d.Resolve(strings.TrimPrefix(rest, "//"))
+		if store.SQLitePath == "" {
 			d.Reject("store.url", "names no file; write sqlite:idbridge.db")
 		}
 		for _, key := range []string{"store.prefix", "store.tls", "store.sentinel", "store.wait_replicas"} {

@@ -150,7 +150,8 @@ func (s *surveyor) noteUnmanaged(step *store.Step, unmanaged plan.UnmanagedUser)
 	if s.adoptable != nil && unmanaged.ExternalID == "" {
 		s.adoptable[login] = unmanaged.PoolUser
 	}
-	if delete(s.unmanaged, login); unmanaged.ExternalID != "" && (len(s.FirstContact) > 0 || s.Unread != "") {
+	delete(s.unmanaged, login)
+	if unmanaged.ExternalID != "" && (len(s.FirstContact) > 0 || s.Unread != "") {
 		s.foreign.Put(login, unmanaged.ExternalID)
 	}
 }

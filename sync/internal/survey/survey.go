@@ -174,7 +174,8 @@ func (s *surveyor) review(step *store.Step, input plan.Input, adoptable plan.Poo
 	var source string
 	for _, contributor := range slices.Backward(entry.Voices) {
 		if s.inRun(contributor.Source) {
-			if source = contributor.Source; contributor.Present() {
+			source = contributor.Source
+			if contributor.Present() {
 				s.present[source]++
 			}
 		}

@@ -24,7 +24,8 @@ func (s *surveyor) findUnlisted(ctx context.Context) error {
 			if person.Value.Host != "" {
 				continue
 			}
-			if pending = append(pending, person); len(pending) == resolveBatch {
+			pending = append(pending, person)
+			if len(pending) == resolveBatch {
 				if err := s.compareUnlisted(ctx, pending); err != nil {
 					return err
 				}
@@ -77,7 +78,8 @@ func (s *surveyor) compareUnlisted(ctx context.Context, people []table.Record[pl
 			if err := s.noteRivals(ctx, input); err != nil {
 				return err
 			}
-			if adoptable = s.adoptableBy(input); adoptable.ID != "" {
+			adoptable = s.adoptableBy(input)
+			if adoptable.ID != "" {
 				input = meetAccount(&steps[index], found, input, adoptable)
 			}
 		}

@@ -65,7 +65,8 @@ func (s *surveyor) markBlocked(ctx context.Context, newcomers []newcomer) (free 
 	err = table.Load(ctx, s.Rows, reads...)
 	for index, in := range found {
 		adoptable := s.Policies[newcomers[index].source].Adopt && in.unmanaged.Value.ExternalID == ""
-		if newcomers[index].blocked = in.failure.Exists() || in.login.Value.Holder != "" || in.unmanaged.Exists() && !adoptable; !newcomers[index].blocked {
+		newcomers[index].blocked = in.failure.Exists() || in.login.Value.Holder != "" || in.unmanaged.Exists() && !adoptable
+		if !newcomers[index].blocked {
 			free++
 		}
 	}

@@ -120,7 +120,8 @@ func (i *issuer) consider(ctx context.Context, key string) error {
 	}
 	input := cases[0].Input(i.Policies, i.Store.Clock())
 	passed := Passed{Login: cmp.Or(ledger.Identify(input).Login, key)}
-	if passed.Reason, err = i.obstacle(ctx, input); err == nil && passed.Reason == "" {
+	passed.Reason, err = i.obstacle(ctx, input)
+	if err == nil && passed.Reason == "" {
 		err = i.issue(ctx, input)
 	}
 	// What concerns one person stops nobody else.

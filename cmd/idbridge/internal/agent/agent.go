@@ -151,7 +151,8 @@ func (t *translator) source() {
 
 func (t *translator) connection(isDomain bool) {
 	host, replication := t.take("ldap.host"), t.take("drsr.host")
-	if host = cmp.Or(host, replication); !strings.Contains(host, "://") {
+	host = cmp.Or(host, replication)
+	if !strings.Contains(host, "://") {
 		host = "ldaps://" + host
 	}
 	address, err := url.Parse(host)

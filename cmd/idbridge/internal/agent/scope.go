@@ -41,7 +41,8 @@ func (t *translator) scope() {
 	t.line(3, fmt.Sprint("adopt: ", t.flag(syncSettings+"allow_to_capture_groups")))
 	t.setList(3, "bases", bases)
 	rules := t.rules(filter + "attributes.groups")
-	if t.set(3, "filter", rules); rules == "" && len(bases) == 0 {
+	t.set(3, "filter", rules)
+	if rules == "" && len(bases) == 0 {
 		t.note("Every group of the directory is in scope: for the agent too, filter.groups narrows only people. groups.bases and groups.filter narrow that.")
 	}
 	t.set(3, "object_class", t.take(ldapSettings+"group_object_class"))

@@ -113,7 +113,8 @@ func parseHTTP(address string) *url.URL {
 func (c *Config) validateSCIM(d *yamlconfig.Document) {
 	settings := &c.SCIM
 	d.KeyPair("scim", settings.CertFile, settings.KeyFile)
-	if settings.BaseURL = strings.TrimSuffix(settings.BaseURL, "/"); settings.BaseURL != "" {
+	settings.BaseURL = strings.TrimSuffix(settings.BaseURL, "/")
+	if settings.BaseURL != "" {
 		if parsed := parseHTTP(settings.BaseURL); parsed == nil {
 			d.Reject("scim.base_url", "expected the endpoint as clients see it, such as https://scim.example.com/scim/v2")
 		} else if parsed.Path == "" {
