@@ -10,7 +10,7 @@ SUDO := $(if $(filter 0,$(shell id -u)),,sudo --preserve-env env "PATH=$$PATH")
 FUZZ_TIME ?= 30s
 ROWS ?= .
 SEED ?= 1
-KILLS ?= 200
+KILLS ?= 1000
 
 .PHONY: build deb dist test test-quick lint fuzz soak bench servers compile
 

@@ -108,7 +108,9 @@ type Password struct {
 // Changes is what a source has noticed since its last cursor. It says who to
 // look at again, never what changed.
 type Changes struct {
-	IDs []string
+	// Blind, if set, says which changes the watch cannot see, and after a semicolon what to do about it.
+	Blind string
+	IDs   []string
 	// Others are the ids of changed entries that are not people, such as groups.
 	Others []string
 	// AnyGroup is set when a group may have changed without being among the Others.

@@ -8,6 +8,18 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "No replica is up with a store that answers, so leavers stay signed in."
+      - alert: IdbridgeUnhealthy
+        expr: max by (job, kind) (idbridge_problem{kind!~"holds|paused|source"}) == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "Lock-outs may not arrive, for a problem of kind {{ $labels.kind }}. Run idbridge status for the cause and the cure."
+      - alert: IdbridgeIsPaused
+        expr: max by (job) (idbridge_problem{kind="paused"}) == 1
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "Every change but lock-outs has been paused for an hour."
       - alert: IdbridgeLockOutIsLate
         expr: max by (job) (idbridge_queue_oldest_age_seconds{lane="urgent"}) > 60
         for: 2m

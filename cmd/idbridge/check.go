@@ -50,13 +50,13 @@ func (a *app) check(ctx context.Context, offline bool) error {
 	}
 	check.Files(loaded, report)
 	// There is no log, since the findings say it all.
-	options := engine.Options{Access: engine.ReadOnly, Log: slog.New(slog.DiscardHandler), Version: readBuild().Version}
-	if parts, closeAll, err := daemon.Open(ctx, loaded, options); err != nil {
+	load := func() (*config.Config, *slog.Logger, error) { return loaded, slog.New(slog.DiscardHandler), nil }
+	if opened, err := daemon.Open(ctx, daemon.Options{Load: load, Access: engine.ReadOnly, Version: readBuild().Version}); err != nil {
 		report(engine.Failed("set-up", err, "correct that file, or its name in the configuration"))
 	} else {
-		defer closeAll()
+		defer opened.Close()
 		if !offline {
-			parts.Engine.Check(ctx, report)
+			opened.Engine().Check(ctx, report)
 		}
 	}
 	if counts[engine.Failure] > 0 {

@@ -158,8 +158,8 @@ func (t *tour) users() []demoUser {
 
 // serve runs the daemon, and says what to try with it.
 func (t *tour) serve(ctx context.Context) error {
-	return t.open(ctx, engine.ReadWrite, func(parts daemon.Daemon) error {
-		return parts.Serve(ctx, func() {
+	return t.open(ctx, engine.ReadWrite, func(opened *daemon.Daemon) error {
+		return opened.Serve(ctx, func() {
 			_, _ = fmt.Fprintf(t.stdout, `
 The daemon now runs until Ctrl-C. Its console is at http://%s/ and takes the token %s
 

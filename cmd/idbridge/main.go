@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"log/slog"
 	"os"
 	"os/signal"
 	"os/user"
@@ -105,8 +106,8 @@ func (a *app) rootCommand() *cobra.Command {
 		Long: `idbridge keeps a Yandex Identity Hub user pool in step with your directories.
 
 Exit codes: 0 done; 1 could not run, or a read was incomplete; 2 bad usage or
-configuration; 3 ran, with failures, conflicts or holds left for a person;
-4 the pool differs, with plan --detailed-exitcode.`,
+configuration; 3 ran, with failures, conflicts or holds left for a person, or
+not healthy, with status --check; 4 the pool differs, with plan --detailed-exitcode.`,
 		SilenceErrors: true, SilenceUsage: true,
 		PersistentPreRunE: func(command *cobra.Command, _ []string) error {
 			err := errors.Join(command.ValidateRequiredFlags(), command.ValidateFlagGroups())
@@ -119,7 +120,8 @@ configuration; 3 ran, with failures, conflicts or holds left for a person;
 	root.PersistentFlags().StringVarP(&a.configPath, "config", "c", "idbridge.yaml", "the configuration `FILE`")
 	root.PersistentFlags().BoolVar(&a.json, "json", false, "print the result as one JSON document")
 	root.AddCommand(a.demoCommand(), a.initCommand(), a.checkCommand(), a.planCommand(), a.syncCommand(), a.serveCommand(),
-		a.statusCommand(), a.explainCommand(), a.approveCommand(), a.rejectCommand(), a.retryCommand(), a.unbindCommand(), a.tempPasswordsCommand(), a.storeCommand(), a.emulatorCommand(), a.versionCommand())
+		a.statusCommand(), a.explainCommand(), a.approveCommand(), a.rejectCommand(), a.retryCommand(),
+		a.pauseCommand(), a.resumeCommand(), a.unbindCommand(), a.tempPasswordsCommand(), a.storeCommand(), a.emulatorCommand(), a.versionCommand())
 	return root
 }
 
@@ -133,27 +135,31 @@ func addCompletion(root *cobra.Command) {
 	}
 }
 
-func (a *app) open(ctx context.Context, access engine.Access, body func(daemon.Daemon) error) error {
+// load reads the configuration, and makes the logger that it describes.
+func (a *app) load() (*config.Config, *slog.Logger, error) {
 	loaded, err := config.Load(a.configPath, os.LookupEnv)
 	if err != nil {
-		return err
+		return nil, nil, err
 	}
-	log := telemetry.NewLogger(a.stderr, loaded.Log.Format, loaded.Log.Level)
-	parts, closeAll, err := daemon.Open(ctx, loaded, engine.Options{Access: access, Log: log, Version: readBuild().Version})
+	return loaded, telemetry.NewLogger(a.stderr, loaded.Log.Format, loaded.Log.Level), nil
+}
+
+func (a *app) open(ctx context.Context, access engine.Access, body func(*daemon.Daemon) error) error {
+	opened, err := daemon.Open(ctx, daemon.Options{Load: a.load, Access: access, Version: readBuild().Version})
 	if err != nil {
 		return err
 	}
-	defer closeAll()
-	return body(parts)
+	defer opened.Close()
+	return body(opened)
 }
 
 // withEngine runs body once the store has answered.
 func (a *app) withEngine(ctx context.Context, access engine.Access, body func(*engine.Engine) error) error {
-	return a.open(ctx, access, func(parts daemon.Daemon) error {
-		if err := parts.Engine.CheckStore(ctx); err != nil {
+	return a.open(ctx, access, func(opened *daemon.Daemon) error {
+		if err := opened.Engine().CheckStore(ctx); err != nil {
 			return err
 		}
-		return body(parts.Engine)
+		return body(opened.Engine())
 	})
 }
 

@@ -1,6 +1,8 @@
 package main
 
 import (
+	"context"
+	"errors"
 	"fmt"
 	"time"
 
@@ -11,25 +13,55 @@ import (
 )
 
 func (a *app) statusCommand() *cobra.Command {
-	return &cobra.Command{
+	var check bool
+	command := &cobra.Command{
 		Use:   "status",
-		Short: "Show the sources, the queue, failures and holds",
+		Short: "Show the health, the sources, the queue, failures and holds",
 		Args:  cobra.NoArgs,
-		RunE: func(command *cobra.Command, _ []string) error {
-			return a.withEngine(command.Context(), engine.ReadOnly, func(opened *engine.Engine) error {
-				status, err := opened.Status(command.Context())
-				if err != nil {
-					return err
-				}
-				return a.print(status, func(out printer) { out.status(status) })
-			})
-		},
+		RunE:  func(command *cobra.Command, _ []string) error { return a.status(command.Context(), check) },
+	}
+	command.Flags().BoolVar(&check, "check", false, "exit 3 unless everything is healthy")
+	return command
+}
+
+func (a *app) status(ctx context.Context, check bool) error {
+	var status engine.Status
+	err := a.withEngine(ctx, engine.ReadOnly, func(opened *engine.Engine) (err error) {
+		status, err = opened.Status(ctx)
+		return err
+	})
+	if _, badConfig := errors.AsType[*engine.InputError](err); err != nil && (!check || badConfig || ctx.Err() != nil) {
+		return err
+	}
+	show := func(out printer) { out.status(status) }
+	// A monitor needs an answer most when the store gives none.
+	if err != nil {
+		status = engine.Status{Now: time.Now().UTC(), Problems: []engine.Problem{engine.StoreProblem(err)}}
+		show = func(out printer) { out.health(status) }
+	}
+	if check && !status.Healthy {
+		a.code = exitAttention
+	}
+	return a.print(status, show)
+}
+
+func (p printer) health(status engine.Status) {
+	if status.Healthy {
+		p.linef(green, "Healthy.")
+		return
+	}
+	p.linef(red, "Not healthy:")
+	for _, problem := range status.Problems {
+		p.linef(red, "  %s", problem.Sentence())
+		p.linef(normal, "    Cure: %s", problem.Cure)
 	}
 }
 
 func seconds(count float64) string { return words.Span(time.Duration(count * float64(time.Second))) }
 
 func (p printer) status(status engine.Status) {
+	p.health(status)
+	p.blank()
 	for _, source := range status.Sources {
 		p.linef(bold, "Source %s (%s)", source.Name, source.Type)
 		if run := source.LastRun; run == nil {
@@ -53,7 +85,7 @@ func (p printer) status(status engine.Status) {
 	}
 	queue := status.Queue
 	line := fmt.Sprintf("Queue: %d urgent, %d bulk, %d being worked on, %d to be retried later", queue.Urgent, queue.Bulk, queue.Working, queue.Delayed)
-	if queue.Urgent+queue.Bulk > 0 {
+	if queue.Urgent+queue.Bulk+queue.Working+queue.Delayed > 0 {
 		line += "; the oldest has waited " + seconds(max(queue.OldestUrgent, queue.OldestBulk))
 	}
 	p.linef(normal, "%s", line)

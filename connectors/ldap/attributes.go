@@ -196,14 +196,19 @@ func (s *session) anyEntryHas(ctx context.Context, attribute string) bool {
 
 // matchesAny reports whether a search finds anything.
 func (s *session) matchesAny(ctx context.Context, bases []string, filter string) bool {
-	return slices.ContainsFunc(bases, func(base string) (found bool) {
-		request := query{base, filter, []string{"1.1"}}.request(goldap.ScopeWholeSubtree)
-		request.SizeLimit = 1
-		_ = s.server.do(ctx, func() error { // passing the size limit is the usual end
-			result, err := s.server.conn.Search(request)
-			found = result != nil && len(result.Entries) > 0
-			return err
-		})
-		return found
+	return slices.ContainsFunc(bases, func(base string) bool { return s.firstMatch(ctx, query{base, filter, []string{"1.1"}}).dn != "" })
+}
+
+// firstMatch returns one entry that a search finds, or the zero record.
+func (s *session) firstMatch(ctx context.Context, search query) (found record) {
+	request := search.request(goldap.ScopeWholeSubtree)
+	request.SizeLimit = 1
+	_ = s.server.do(ctx, func() error { // passing the size limit is the usual end
+		result, err := s.server.conn.Search(request)
+		if result != nil && len(result.Entries) > 0 {
+			found = toRecord(result.Entries[0])
+		}
+		return err
 	})
+	return found
 }

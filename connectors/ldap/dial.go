@@ -31,7 +31,7 @@ func dial(ctx context.Context, options Options, address string) (*server, error)
 	if implicitTLS {
 		port = goldap.DefaultLdapsPort
 	}
-	dialer := net.Dialer{Timeout: options.Timeout}
+	dialer := net.Dialer{Timeout: min(options.Timeout, probeTimeout)}
 	port = cmp.Or(parsed.Port(), port)
 	socket, err := dialer.DialContext(ctx, "tcp", net.JoinHostPort(parsed.Hostname(), port))
 	if err != nil {
@@ -44,7 +44,7 @@ func dial(ctx context.Context, options Options, address string) (*server, error)
 		url: address, host: parsed.Hostname(), port: port, socket: socket, timeout: options.Timeout, pageSize: options.PageSize,
 		requests: make(chan struct{}, maxRequests),
 	}
-	err = connection.do(ctx, func() error { return connection.secure(ctx, tlsConfig, implicitTLS, options.Plaintext) })
+	err = connection.doWithin(ctx, dialer.Timeout, func() error { return connection.secure(ctx, tlsConfig, implicitTLS, options.Plaintext) })
 	if err != nil {
 		err = explainTLS(err)
 	} else {

@@ -52,13 +52,33 @@ func (s *server) cut() {
 // do runs one request. The library's Search takes no context, and its own
 // time-out can lose entries, so a request is ended by cutting the connection.
 func (s *server) do(ctx context.Context, request func() error) error {
+	return s.doWithin(ctx, s.timeout, request)
+}
+
+// probeTimeout limits what takes a working server no time: connecting, and a ping.
+// The whole timeout would let a silent server delay a lock-out by over a minute.
+const probeTimeout = 15 * time.Second
+
+// ping tests that the connection still carries anything. Any answer will do.
+func (s *server) ping(ctx context.Context) error {
+	err := s.doWithin(ctx, min(s.timeout, probeTimeout), func() error {
+		_, err := s.conn.Search(query{"", anyEntry, []string{"1.1"}}.request(goldap.ScopeBaseObject))
+		return err
+	})
+	if s.alive() {
+		return nil
+	}
+	return err
+}
+
+func (s *server) doWithin(ctx context.Context, timeout time.Duration, request func() error) error {
 	select {
 	case s.requests <- struct{}{}:
 		defer func() { <-s.requests }()
 	case <-ctx.Done():
 		return ctx.Err()
 	}
-	limited, cancel := context.WithTimeout(ctx, s.timeout)
+	limited, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	defer context.AfterFunc(limited, s.cut)()
 
@@ -70,7 +90,7 @@ func (s *server) do(ctx context.Context, request func() error) error {
 	case ctx.Err() != nil:
 		err = ctx.Err()
 	case limited.Err() != nil:
-		err = fmt.Errorf("the server gave no answer within the timeout of %s", s.timeout)
+		err = fmt.Errorf("the server gave no answer within the timeout of %s", timeout)
 	default:
 		err = fmt.Errorf("the connection failed: %w", err)
 	}

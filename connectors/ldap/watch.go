@@ -56,6 +56,7 @@ type watcher struct {
 	// protectedIDs are the members of protected groups, as of the last report.
 	protectedIDs map[string]bool
 	nextCensus   time.Time
+	sweeper
 }
 
 // Watch reports changes after a cursor, which may be nil, until the context
@@ -83,6 +84,10 @@ func (s *Source) Watch(ctx context.Context, cursor []byte, handle func(connector
 			case (refused || errors.Is(err, errUnsupported)) && len(methods) > 1:
 				methods = methods[1:]
 			default:
+				// If this connection has gone silent, the shared one probably has too, and would cost a second timeout.
+				if !opened.server.alive() && ctx.Err() == nil {
+					s.Close()
+				}
 				return err
 			}
 		}
@@ -100,7 +105,7 @@ func (w *watcher) begin(method, server string) (resumed bool) {
 	if w.position, w.reset = w.saved, w.saved.Origin != origin; w.reset {
 		w.position = position{Origin: origin}
 	}
-	w.reported = time.Time{}
+	w.reported, w.sweeper = time.Time{}, sweeper{}
 	return !w.reset
 }
 
@@ -111,7 +116,12 @@ func (w *watcher) report(ctx context.Context, changed map[string]bool, census, r
 		return errors.New("the source has moved to another server")
 	}
 	first := w.reported.IsZero()
-	if len(changed) == 0 && !census && !routine && time.Since(w.reported) < saveEvery {
+	changed, swept, err := w.sweep(ctx, changed)
+	if err != nil {
+		return err
+	}
+	routine = routine || swept
+	if len(changed) == 0 && !census && !routine && !w.reset && time.Since(w.reported) < saveEvery {
 		return nil
 	}
 	if first && w.reset {
@@ -140,7 +150,7 @@ func (w *watcher) report(ctx context.Context, changed map[string]bool, census, r
 	}
 	err = w.handle(connectors.Changes{
 		IDs: slices.Collect(maps.Keys(changed)), Others: slices.Collect(maps.Keys(named)), AnyGroup: anyGroup,
-		Census: census || routine, Routine: routine && !census, Reset: w.reset, Cursor: cursor,
+		Census: census || routine, Routine: routine && !census, Reset: w.reset, Cursor: cursor, Blind: w.blind,
 	})
 	if first && err == nil {
 		w.options.Log.Info("following changes", "by", w.method, "resumed", !w.reset)

@@ -32,7 +32,16 @@ func (w *watcher) syncrepl(ctx context.Context) error {
 	if len(w.partitions) > 1 || !slices.Contains(w.root.attributes["supportedcontrol"], goldap.ControlTypeSyncRequest) {
 		return errUnsupported
 	}
+	// Other servers resume from a changelog, which may have been trimmed or may cover only a subtree, and do not say so.
+	if w.dialect != OpenLDAP {
+		w.saved = position{}
+	}
 	resumed := w.begin("syncrepl", w.server.url)
+	if w.dialect == OpenLDAP {
+		if err := w.startBackstop(ctx); err != nil {
+			return err
+		}
+	}
 	// The persistent search has a connection of its own. On a shared one, its
 	// unread messages would hold up the replies to our other searches.
 	stream, err := dial(ctx, w.options, w.server.url)
@@ -43,7 +52,7 @@ func (w *watcher) syncrepl(ctx context.Context) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 
-	search := query{w.partitions[0], anyEntry, []string{w.idAttribute()}}
+	search := query{w.partitions[0], anyEntry, []string{w.idAttribute(), "modifyTimestamp"}}
 	response := stream.conn.Syncrepl(ctx, search.request(goldap.ScopeWholeSubtree), 64, goldap.SyncRequestModeRefreshAndPersist, w.position.Cookie, false)
 	messages := make(chan syncMessage)
 	go func() {
@@ -59,7 +68,7 @@ func (w *watcher) syncrepl(ctx context.Context) error {
 
 	// A server with no log of deletions lists the survivors instead. A census
 	// finds who is missing either way, and only after a clean end of the refresh.
-	if err := w.followStream(ctx, messages, syncBatch{changed: map[string]bool{}, census: resumed}); err != nil {
+	if err := w.followStream(ctx, stream, messages, syncBatch{changed: map[string]bool{}, census: resumed}); err != nil {
 		return err
 	}
 	// The library reports a closed connection as a search that ended well.
@@ -77,10 +86,12 @@ func (w *watcher) syncrepl(ctx context.Context) error {
 }
 
 // followStream returns nil when the messages end.
-func (w *watcher) followStream(ctx context.Context, messages <-chan syncMessage, batch syncBatch) error {
+func (w *watcher) followStream(ctx context.Context, stream *server, messages <-chan syncMessage, batch syncBatch) error {
 	quiet, heard := time.NewTicker(min(w.options.Timeout, saveEvery)), time.Now()
 	defer quiet.Stop()
 	var flush <-chan time.Time
+	// pinged is not nil while a ping of the stream is under way. Its answer comes behind the messages, so those are read meanwhile.
+	var pinged chan error
 	for {
 		var err error
 		select {
@@ -97,14 +108,23 @@ func (w *watcher) followStream(ctx context.Context, messages <-chan syncMessage,
 		case <-flush:
 			err = w.report(ctx, batch.changed, batch.census, false)
 			batch, flush = syncBatch{changed: map[string]bool{}, refreshed: true}, nil
+		case err = <-pinged:
+			// Only now is it known that nothing has been missed.
+			pinged = nil
+			if err == nil && flush == nil {
+				err = w.report(ctx, nil, false, false)
+			}
 		case <-quiet.C:
 			// A server that hangs looks just like one with nothing to say.
 			if !batch.refreshed && time.Since(heard) >= w.options.Timeout {
 				return fmt.Errorf("the server gave no answer within the timeout of %s", w.options.Timeout)
 			}
-			if _, _, err = w.server.get(ctx, w.partitions[0], []string{"1.1"}); err == nil && flush == nil && batch.refreshed {
-				err = w.report(ctx, nil, false, false)
+			if pinged != nil || !batch.refreshed {
+				continue
 			}
+			pinged = make(chan error, 1)
+			go func(answer chan<- error) { answer <- stream.ping(ctx) }(pinged)
+			err = w.server.ping(ctx)
 		}
 		if err != nil {
 			return err
@@ -118,6 +138,9 @@ func (w *watcher) absorb(batch *syncBatch, message syncMessage) {
 		switch control := control.(type) {
 		case *goldap.ControlSyncState:
 			cookie = control.Cookie
+			if w.backstop != nil && message.entry != nil && (batch.refreshed || !w.reset) && control.State != goldap.SyncStatePresent {
+				w.backstop.noteReported(toRecord(message.entry))
+			}
 			switch {
 			case w.reset && !batch.refreshed, control.State == goldap.SyncStatePresent:
 			case w.idAttribute() == "entryuuid":

@@ -11,6 +11,7 @@ import (
 )
 
 const (
+	byTimestamps = "modifyTimestamp"
 	// overlap is how long after its timestamp an edit may become visible, as
 	// one does that is slow to commit, or that comes from another replica.
 	overlap = time.Minute
@@ -35,7 +36,7 @@ type edit struct {
 
 func (w *watcher) pollTimestamps(ctx context.Context) error {
 	watch := &timestampWatch{watcher: w, recent: map[string]edit{}, latestSeen: time.Now()}
-	if !w.begin("modifyTimestamp", w.server.url) {
+	if !w.begin(byTimestamps, w.server.url) {
 		if err := watch.findLatest(ctx); err != nil {
 			return err
 		}
@@ -81,6 +82,11 @@ func (t *timestampWatch) advance(stamp time.Time) {
 	if stamp.After(t.latest) {
 		t.latest, t.latestSeen = stamp.UTC(), time.Now()
 	}
+}
+
+// noteReported spares an edit that syncrepl has reported from being reported again.
+func (t *timestampWatch) noteReported(entry record) {
+	t.recent[entry.dn] = edit{stamp: stampOf(entry), firstSeen: time.Now(), settled: true}
 }
 
 func (t *timestampWatch) once(ctx context.Context) (map[string]bool, error) {

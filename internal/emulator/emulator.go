@@ -20,6 +20,7 @@ import (
 	"github.com/yandex-cloud/go-genproto/yandex/cloud/organizationmanager/v1/idp"
 	"golang.org/x/time/rate"
 	"google.golang.org/grpc"
+	"google.golang.org/grpc/keepalive"
 	"google.golang.org/protobuf/proto"
 )
 
@@ -154,7 +155,8 @@ func New(options Options) *Emulator {
 
 // Server returns a gRPC server with every service registered.
 func (e *Emulator) Server(options ...grpc.ServerOption) *grpc.Server {
-	server := grpc.NewServer(append(options, grpc.UnaryInterceptor(e.admit), grpc.NumStreamWorkers(8))...)
+	pings := grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: 10 * time.Second, PermitWithoutStream: true})
+	server := grpc.NewServer(append(options, pings, grpc.UnaryInterceptor(e.admit), grpc.NumStreamWorkers(8))...)
 	idp.RegisterUserServiceServer(server, userService{Emulator: e})
 	idp.RegisterUserpoolServiceServer(server, poolService{Emulator: e})
 	idp.RegisterSynchronizationSessionServiceServer(server, sessionService{Emulator: e})

@@ -7,7 +7,6 @@ package hub
 import (
 	"context"
 	"errors"
-	"fmt"
 	"log/slog"
 	"sync/atomic"
 	"time"
@@ -24,6 +23,7 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/credentials"
 	"google.golang.org/grpc/credentials/insecure"
+	"google.golang.org/grpc/keepalive"
 	"google.golang.org/grpc/metadata"
 
 	"github.com/idbridge/idbridge/internal/certs"
@@ -76,6 +76,8 @@ type Client struct {
 	pace         *pace
 	firstPoll    pollEstimate
 	organization atomic.Pointer[string]
+	// unreachableSince is when Trouble first found no connection, or nil.
+	unreachableSince atomic.Pointer[time.Time]
 }
 
 // address returns where a service listens.
@@ -108,6 +110,7 @@ func New(options Options) (*Client, error) {
 		connection, err := grpc.NewClient("passthrough:///"+options.address(service),
 			grpc.WithTransportCredentials(transport), grpc.WithUserAgent(options.UserAgent),
 			grpc.WithConnectParams(grpc.ConnectParams{Backoff: reconnect, MinConnectTimeout: firstContactPatience}),
+			grpc.WithKeepaliveParams(keepAlive),
 			grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(maxReplyBytes)))
 		if err != nil {
 			return nil, errors.Join(err, client.Close())
@@ -123,6 +126,10 @@ func New(options Options) (*Client, error) {
 	}
 	return client, nil
 }
+
+// keepAlive has the figures of the vendor's SDK, which the cloud is known to accept.
+// A connection that goes silent is replaced within their sum.
+var keepAlive = keepalive.ClientParameters{Time: 30 * time.Second, Timeout: 10 * time.Second, PermitWithoutStream: true}
 
 // maxReplyBytes holds a page of 1,000 users with every field full.
 const maxReplyBytes = 32 << 20
@@ -218,7 +225,7 @@ func (c *Client) call(ctx context.Context, name string, hidden secret.Text, invo
 		verdict := c.pace.fail(ticket, failure)
 		if verdict.outage {
 			failure.Class = Outage
-			failure.Cure = fmt.Sprintf("check the route to %s, and whether it speaks TLS; queued work is kept", c.options.address("organization-manager"))
+			failure.Cure = c.routeCure()
 			return failure
 		}
 		if failed.exhaustedBy(failure.Code, verdict.othersSucceed) {

@@ -45,6 +45,7 @@ type pace struct {
 	pausedUntil    time.Time
 	failingSince   time.Time
 	everSucceeded  bool
+	lastFailure    string
 }
 
 // ticket is the number of pauses before a call began.
@@ -146,6 +147,7 @@ func (p *pace) fail(issued ticket, failure *Error) verdict {
 		}
 		p.pauses++
 		p.streak++
+		p.lastFailure = failure.Cause()
 		p.window, p.pausedUntil = 1, now.Add(backoff.Delay(p.streak, firstPause, maxPause))
 		if p.streak == troubleAfter {
 			p.log.Warn("the cloud is failing calls; slowing down", "error", failure)

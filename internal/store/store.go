@@ -24,10 +24,22 @@ type Store interface {
 	Snapshot(ctx context.Context, visit func(Step) error) error
 	// Warnings tells of settings under which the store could lose data.
 	Warnings(ctx context.Context) ([]string, error)
+	// Writable returns why the store would refuse changes now, as far as that can be told
+	// without making one. The error is an *UnfitError if the store is wrongly set up.
+	Writable(ctx context.Context) error
 	// Now reads the store's clock, the only one that processes share.
 	Now(ctx context.Context) (time.Time, error)
 	Close() error
 }
+
+// UnfitError reports a server that answers, but cannot serve as the store.
+type UnfitError struct {
+	Cause, Cure string
+	// MayPass is set if it is also what a failover looks like for a moment.
+	MayPass bool
+}
+
+func (e *UnfitError) Error() string { return e.Cause + "; " + e.Cure }
 
 // Rows reads and changes rows.
 type Rows interface {
@@ -110,9 +122,10 @@ type Depth struct {
 	Leased  []string
 }
 
-// Lane tells how many ids are due, and for how long the first has been.
+// Lane is one of the queue's two.
 type Lane struct {
-	Due    int
+	Due int
+	// Oldest is the longest that any id has been in the lane, even one that is leased or is waiting for a retry.
 	Oldest time.Duration
 }
 

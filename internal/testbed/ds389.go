@@ -33,9 +33,9 @@ func StartDS389(t testing.TB) DS389 {
 		Must(t, os.MkdirAll(filepath.Join(folder, path), 0o700))
 	}
 	WriteFile(t, folder, "share/dirsrv/inf/defaults.inf", moved)
-	runTool(t, "cp", "-r", "/etc/dirsrv/schema", "/etc/dirsrv/config", filepath.Join(folder, "etc/dirsrv"))
+	RunTool(t, "cp", "-r", "/etc/dirsrv/schema", "/etc/dirsrv/config", filepath.Join(folder, "etc/dirsrv"))
 	_, port, _ := net.SplitHostPort(address)
-	runTool(t, "env", "PREFIX="+folder, "/usr/sbin/dscreate", "from-file", WriteFile(t, folder, "instance.inf", fmt.Sprintf(`[general]
+	RunTool(t, "env", "PREFIX="+folder, "/usr/sbin/dscreate", "from-file", WriteFile(t, folder, "instance.inf", fmt.Sprintf(`[general]
 full_machine_name = localhost
 strict_host_checking = False
 selinux = False

@@ -14,7 +14,9 @@ type Proxy struct {
 	Address string
 	target  atomic.Pointer[string]
 	limit   atomic.Int64
-	// open holds the clients' connections.
+	// silent is set while new connections are accepted, and then never answered.
+	silent atomic.Bool
+	// open holds the clients' connections, each with a flag that silences it.
 	open sync.Map
 }
 
@@ -32,7 +34,9 @@ func StartProxy(t testing.TB, target string) *Proxy {
 				return
 			}
 			go func() {
-				proxy.open.Store(client, nil)
+				silent := new(atomic.Bool)
+				silent.Store(proxy.silent.Load())
+				proxy.open.Store(client, silent)
 				defer proxy.open.Delete(client)
 				defer func() { _ = client.Close() }()
 				server, err := (&net.Dialer{}).DialContext(t.Context(), "tcp", *proxy.target.Load())
@@ -40,14 +44,45 @@ func StartProxy(t testing.TB, target string) *Proxy {
 					return
 				}
 				go func() {
-					_, _ = io.Copy(server, client)
+					_, _ = io.Copy(muffled{server, silent}, client)
 					_ = server.Close()
 				}()
-				_, _ = io.CopyN(client, server, proxy.limit.Load())
+				_, _ = io.CopyN(muffled{client, silent}, server, proxy.limit.Load())
+				if silent.Load() {
+					_, _ = io.Copy(io.Discard, client) // not even the server's end gets through
+				}
 			}()
 		}
 	}()
 	return proxy
+}
+
+// muffled is a writer that loses everything once its flag is set.
+type muffled struct {
+	io.Writer
+	silent *atomic.Bool
+}
+
+func (m muffled) Write(data []byte) (int, error) {
+	if m.silent.Load() {
+		return len(data), nil
+	}
+	return m.Writer.Write(data)
+}
+
+// Silence has the connections that are open now lose everything for ever, as when a firewall has forgotten them.
+func (p *Proxy) Silence() {
+	for _, silent := range p.open.Range {
+		silent.(*atomic.Bool).Store(true)
+	}
+}
+
+// SetDown starts or ends a time in which every connection is silent. Those stay so afterwards.
+func (p *Proxy) SetDown(down bool) {
+	p.silent.Store(down)
+	if down {
+		p.Silence()
+	}
 }
 
 // CutAfter ends each later connection once the server has sent so many bytes.

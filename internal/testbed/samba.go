@@ -42,7 +42,7 @@ func StartSamba(t testing.TB) Samba {
 		"domain", "provision", "--targetdir=" + folder, "--configfile=" + WriteFile(t, folder, "smb.conf", ""),
 		"--server-role=dc", "--dns-backend=NONE", "--realm=" + Realm, "--domain=CORP", "--host-name=dc1", "--adminpass=" + BindPassword,
 	}
-	runTool(t, "samba-tool", append(args, samba.options()...)...)
+	RunTool(t, "samba-tool", append(args, samba.options()...)...)
 	return samba.start(t)
 }
 
@@ -74,7 +74,7 @@ func (s Samba) Join() Samba {
 	t := s.Server.t
 	t.Helper()
 	second := Samba{Certificates: s.Certificates, folder: shortTempDir(t), host: "127.0.0.2"}
-	runTool(t, "samba-tool", slices.Concat([]string{
+	RunTool(t, "samba-tool", slices.Concat([]string{
 		"domain", "join", Realm, "DC", "--server=" + s.host, "--site=Default-First-Site-Name", "--dns-backend=NONE", "--option=netbios name = DC2",
 		"--targetdir=" + second.folder, "--configfile=" + WriteFile(t, second.folder, "smb.conf", ""),
 	}, asAdministrator, second.options())...)
@@ -84,7 +84,7 @@ func (s Samba) Join() Samba {
 // ReplicateFrom has the controller fetch another's changes.
 func (s Samba) ReplicateFrom(other Samba) {
 	s.Server.t.Helper()
-	runTool(s.Server.t, "samba-tool", append([]string{"drs", "replicate", "DC2", other.host, DomainDN, "--local", "--configfile=" + s.configFile()}, asAdministrator...)...)
+	RunTool(s.Server.t, "samba-tool", append([]string{"drs", "replicate", "DC2", other.host, DomainDN, "--local", "--configfile=" + s.configFile()}, asAdministrator...)...)
 }
 
 // Backup copies the controller's files, and returns a function that puts them back, as a snapshot of its machine would.
@@ -93,12 +93,12 @@ func (s Samba) Backup() (restore func()) {
 	t.Helper()
 	saved, files := shortTempDir(t), filepath.Join(s.folder, "private")
 	s.Stop()
-	runTool(t, "cp", "-a", files+"/.", saved)
+	RunTool(t, "cp", "-a", files+"/.", saved)
 	s.Start()
 	s.reconnect()
 	return func() {
 		s.Stop()
-		runTool(t, "cp", "-a", "--remove-destination", saved+"/.", files)
+		RunTool(t, "cp", "-a", "--remove-destination", saved+"/.", files)
 		s.Start()
 		s.reconnect()
 	}
@@ -162,7 +162,7 @@ func (s Samba) addAccessRules(entry, kind, account string, ids []string) {
 	for _, id := range ids {
 		fmt.Fprintf(&entries, "(%s;%s;;%s)", kind, id, text)
 	}
-	runTool(s.Server.t, "samba-tool", "dsacl", "set", "--configfile="+s.configFile(), "-H", filepath.Join(s.folder, "private", "sam.ldb"),
+	RunTool(s.Server.t, "samba-tool", "dsacl", "set", "--configfile="+s.configFile(), "-H", filepath.Join(s.folder, "private", "sam.ldb"),
 		"--objectdn="+entry, "--sddl="+entries.String())
 }
 
@@ -174,7 +174,7 @@ func (s Samba) Keytab(name string) string {
 		s.AddValues(controller, "servicePrincipalName", "ldap/127.0.0.1", "host/127.0.0.1")
 		s.Set(controller, "description", "has its address as a name")
 	}
-	runTool(s.Server.t, "samba-tool", "domain", "exportkeytab", path, "--configfile="+s.configFile(), "--principal="+name)
+	RunTool(s.Server.t, "samba-tool", "domain", "exportkeytab", path, "--configfile="+s.configFile(), "--principal="+name)
 	return path
 }
 

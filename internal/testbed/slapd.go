@@ -100,7 +100,7 @@ access to * by users read by anonymous auth
 	if options.Sibling != nil {
 		options.Sibling.Export(load)
 	}
-	runTool(t, "slapadd", "-q", "-w", "-f", slapd.ConfigFile, "-l", load)
+	RunTool(t, "slapadd", "-q", "-w", "-f", slapd.ConfigFile, "-l", load)
 
 	slapd.Server = startServer(t, []string{slapd.Address, slapd.TLSAddress},
 		"slapd", "-d", "0", "-f", slapd.ConfigFile, "-h", "ldap://"+slapd.Address+" ldaps://"+slapd.TLSAddress)
@@ -111,7 +111,7 @@ access to * by users read by anonymous auth
 // Export writes the whole directory as LDIF, as slapcat does.
 func (s Slapd) Export(path string) {
 	s.Server.t.Helper()
-	runTool(s.Server.t, "slapcat", "-f", s.ConfigFile, "-l", path)
+	RunTool(s.Server.t, "slapcat", "-f", s.ConfigFile, "-l", path)
 }
 
 // Restore restarts the server with the entries of an export in place of its own.
@@ -119,7 +119,7 @@ func (s Slapd) Restore(path string) {
 	s.Server.t.Helper()
 	s.Stop()
 	Must(s.Server.t, os.Remove(filepath.Join(s.folder, "data.mdb")))
-	runTool(s.Server.t, "slapadd", "-q", "-f", s.ConfigFile, "-l", path)
+	RunTool(s.Server.t, "slapadd", "-q", "-f", s.ConfigFile, "-l", path)
 	s.Start()
 	s.reconnect()
 }

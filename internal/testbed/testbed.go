@@ -115,7 +115,8 @@ func command(t testing.TB, name string, args ...string) *exec.Cmd {
 	return exec.CommandContext(context.WithoutCancel(t.Context()), path, args...)
 }
 
-func runTool(t testing.TB, name string, args ...string) {
+// RunTool runs a program that must succeed.
+func RunTool(t testing.TB, name string, args ...string) {
 	t.Helper()
 	if output, err := command(t, name, args...).CombinedOutput(); err != nil {
 		t.Fatalf("%s: %v\n%s", name, err, output)

@@ -39,6 +39,16 @@ func (e *Engine) Retry(ctx context.Context, actor string) (int, error) {
 	return e.runner.Retry(ctx, actor)
 }
 
+// SetPaused stops or starts every change but lock-outs, for every process on the store. It reports whether that was not so already.
+func (e *Engine) SetPaused(ctx context.Context, actor string, paused bool) (changed bool, err error) {
+	return e.runner.SetPaused(ctx, actor, paused)
+}
+
+// Record adds an action of the caller's own to the audit log.
+func (e *Engine) Record(ctx context.Context, actor, action string) error {
+	return e.runner.Act(ctx, actor, action, "", "")
+}
+
 // RequestSync has an engine that serves read the named sources, or else all, and counts them.
 func (e *Engine) RequestSync(ctx context.Context, actor string, names ...string) (int, error) {
 	sources, err := e.runner.Select(names)
@@ -104,6 +114,9 @@ func Import(ctx context.Context, config Config, from io.ReadSeeker) (BackupSumma
 	opened, err := openStore(ctx, &config, true)
 	if err != nil {
 		return BackupSummary{}, err
+	}
+	if err := opened.Writable(ctx); err != nil {
+		return BackupSummary{}, errors.Join(err, opened.Close())
 	}
 	summary, err := backup.Import(ctx, from, opened, config.Hub.UserpoolID, key.ID())
 	return summary, errors.Join(err, opened.Close())

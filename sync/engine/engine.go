@@ -35,9 +35,16 @@ func Open(ctx context.Context, options Options) (*Engine, error) {
 // Close releases every connection.
 func (e *Engine) Close() { e.runner.Close() }
 
-// CheckStore makes sure that the store answers, and is this pool's. Sync and Serve
-// do that themselves. It must have succeeded before any other method is used.
-func (e *Engine) CheckStore(ctx context.Context) error { return e.service.CheckStore(ctx) }
+// CheckStore makes sure that the store answers, and is this pool's. Either it or Prepare
+// must have succeeded before any method but Check, Sync and Serve is used.
+func (e *Engine) CheckStore(ctx context.Context) error { return e.runner.OwnStore(ctx) }
+
+// Prepare is CheckStore, and also brings this engine's settings into force for every
+// process on the store, unless it was opened with Defer. Sync and Serve do that themselves.
+func (e *Engine) Prepare(ctx context.Context) error { return e.service.Prepare(ctx) }
+
+// StandsBack reports whether the engine was opened with Defer, and found other settings in force.
+func (e *Engine) StandsBack() bool { return e.runner.StandsBack() }
 
 // Check tests the store, the cloud and every source, and changes nothing.
 func (e *Engine) Check(ctx context.Context, report func(Finding)) {
@@ -51,11 +58,12 @@ func (e *Engine) Sync(ctx context.Context, options SyncOptions) (*Result, error)
 }
 
 // Serve makes the scheduled runs and follows each directory's changes, until the context ends.
+// It returns ErrSuperseded when another process brings other settings into force; open the engine again with Defer then.
 func (e *Engine) Serve(ctx context.Context, options ServeOptions) error {
 	return e.service.Run(ctx, options)
 }
 
-// Ready reports whether the store answered when CheckStore or Serve last asked it.
+// Ready reports whether the store answers and takes changes, as far as Prepare and Serve have seen.
 func (e *Engine) Ready() bool { return e.service.Ready() }
 
 // SCIMHandler returns the endpoint of the sources of type scim. Serve delivers what it stores.
@@ -64,9 +72,14 @@ func (e *Engine) SCIMHandler(options SCIMOptions) http.Handler { return e.servic
 // Now returns the time by the store's clock, which every replica shares.
 func (e *Engine) Now() time.Time { return e.runner.Store.Clock() }
 
-// Status returns the state of everything. It needs only the store.
+// Status returns the state of everything, with its health. It needs only the store.
+// With an error, the status has nothing but that as its problem.
 func (e *Engine) Status(ctx context.Context) (Status, error) {
-	return inspect.ReadStatus(ctx, e.runner)
+	status, err := inspect.ReadStatus(ctx, e.runner)
+	if err != nil {
+		return inspect.Unreadable(e.runner, err), err
+	}
+	return status, nil
 }
 
 // Sources returns each source's runs and lag, without counting its failures and holds.

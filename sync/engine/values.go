@@ -80,6 +80,8 @@ type (
 // Status and the rest are what the other methods return.
 type (
 	Status         = inspect.Status
+	Problem        = ledger.Problem
+	ProblemKind    = ledger.ProblemKind
 	SourceStatus   = inspect.Source
 	Run            = ledger.Run
 	Operation      = inspect.Operation
@@ -119,3 +121,15 @@ var (
 	ErrNotOnePerson = inspect.ErrNotOne
 	ErrNoAccount    = joins.ErrNobody
 )
+
+// ErrSuperseded reports that another process has brought a different configuration into force.
+var ErrSuperseded = ledger.ErrSuperseded
+
+// ProblemConfiguration is the kind of a problem with a configuration.
+const ProblemConfiguration = ledger.ProblemConfiguration
+
+// ProblemKinds lists every kind of problem.
+func ProblemKinds() []ProblemKind { return ledger.ProblemKinds() }
+
+// StoreProblem describes an error of the store as a problem.
+func StoreProblem(err error) Problem { return inspect.StoreProblem(err) }

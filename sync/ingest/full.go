@@ -93,7 +93,7 @@ func (f *fullRead) conclude(ctx context.Context) error {
 	if f.attributes.sampleDN != "" {
 		f.askAboutLocks(ctx, f.attributes.sampleDN, func(attribute string) bool { return f.attributes.counts[strings.ToLower(attribute)] > 0 })
 	}
-	if err := f.saveHidden(ctx); err != nil {
+	if err := f.saveHidden(ctx, true); err != nil {
 		return err
 	}
 	findings, err := f.Review(ctx, f.attributes, f.Uses)

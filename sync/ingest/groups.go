@@ -399,7 +399,9 @@ func (g *groupRead) nextGroup(old table.Record[plan.Group], found *plan.Group, c
 	group := old.Value
 	switch own := group.Source == g.Name; {
 	case found != nil && own:
-		found.Rival = group.Rival
+		if g.Policies[group.Rival].Groups {
+			found.Rival = group.Rival
+		}
 		return *found
 	case found != nil && (!g.Policies[group.Source].Groups || group.Removal != nil && !g.Policies[group.Source].Pushes):
 		return *found

@@ -67,15 +67,21 @@ func (r *recorder) askAboutLocks(ctx context.Context, dn string, has func(attrib
 	}
 }
 
-// saveHidden stores what was hidden from this pass, for CheckHidden.
-func (r *recorder) saveHidden(ctx context.Context) error {
-	if len(r.absences.hidden) == 0 {
+// saveHidden stores what was hidden from this pass, for CheckHidden. A whole read replaces what earlier ones found.
+func (r *recorder) saveHidden(ctx context.Context, whole bool) error {
+	if len(r.absences.hidden) == 0 && !whole {
 		return nil
 	}
-	return ledger.Hidden.Update(ctx, r.rows, r.Name, func(stored *map[string]string) {
-		all := maps.Clone(r.absences.hidden)
-		maps.Copy(all, *stored)
-		*stored = all
+	return ledger.Hidden.Edit(ctx, r.rows, []string{r.Name}, func(step *store.Step, old table.Record[map[string]string]) error {
+		all := map[string]string{}
+		maps.Copy(all, r.absences.hidden)
+		if !whole {
+			maps.Copy(all, old.Value)
+		}
+		if !maps.Equal(all, old.Value) {
+			ledger.Hidden.Replace(step, old, all)
+		}
+		return nil
 	})
 }
 

@@ -33,10 +33,17 @@ type Inbox struct {
 	// MinPasswordLength returns the pool's. A hash would get past that rule.
 	MinPasswordLength func(context.Context) int
 	Log               *slog.Logger
+	// Digest, if set, is that of the source's settings, to compare with the newest in the store.
+	Digest string
+
+	superseded bool
 }
 
 // Put stages a person's new state, and returns their id and login.
 func (i *Inbox) Put(ctx context.Context, step *store.Step, push connectors.Push) (id, login string, err error) {
+	if i, err = i.underNewest(ctx, step); err != nil {
+		return "", "", err
+	}
 	old, err := i.find(ctx, push)
 	if err != nil {
 		return "", "", err
@@ -47,6 +54,10 @@ func (i *Inbox) Put(ctx context.Context, step *store.Step, push connectors.Push)
 	if len(entry.Problems) > 0 && !push.Force {
 		problem := entry.Problems[0]
 		return "", "", &connectors.RefusedError{Cause: fmt.Sprintf("%s: %s", problem.Field, problem.Cause), Cure: problem.Cure}
+	}
+	login = entry.Login()
+	if i.superseded && before != nil {
+		entry = i.withOwnLocks(*before, *entry.Reported(), i.Rows)
 	}
 	if before == nil && old.ID != push.SpareID {
 		entry.SpareID = push.SpareID
@@ -72,8 +83,12 @@ func (i *Inbox) Put(ctx context.Context, step *store.Step, push connectors.Push)
 		}
 		ledger.Accounts.Put(step, old.ID, account)
 	}
-	step.Enqueue = append(step.Enqueue, store.Work{ID: cmp.Or(person.Host, old.ID), Urgent: before != nil && (push.Disables || locksOut(*before, entry, i.Rows.Clock()))})
-	return old.ID, entry.Login(), nil
+	// A newcomer who was mapped by outdated settings waits for the full run.
+	if before != nil || !i.superseded {
+		urgent := before != nil && (push.Disables || locksOut(*before, entry, i.Rows.Clock()))
+		step.Enqueue = append(step.Enqueue, store.Work{ID: cmp.Or(person.Host, old.ID), Urgent: urgent})
+	}
+	return old.ID, login, nil
 }
 
 // find returns the person's record, which for a new person is an absent one
@@ -161,7 +176,11 @@ func (i *Inbox) admit(ctx context.Context, step *store.Step, id string, person p
 
 // Remove stages a deletion, which follows on_remove.
 func (i *Inbox) Remove(ctx context.Context, step *store.Step, id string) error {
-	return i.remove(ctx, step, id, i.Policies[i.Name].OnRemove)
+	acting, err := i.underNewest(ctx, step)
+	if err != nil {
+		return err
+	}
+	return acting.remove(ctx, step, id, acting.Policies[i.Name].OnRemove)
 }
 
 // Retire stages the end of a person whom the source has replaced without deleting them.

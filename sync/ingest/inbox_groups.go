@@ -20,6 +20,9 @@ import (
 // PutGroups stages changes to groups, and returns the id of the first. They are
 // recorded even while the source's groups are not synced, as nobody sends them again.
 func (i *Inbox) PutGroups(ctx context.Context, step *store.Step, pushes ...connectors.GroupPush) (id string, err error) {
+	if i, err = i.underNewest(ctx, step); err != nil {
+		return "", err
+	}
 	editor := membership.NewEditor(i.Rows, step, i.Name, i.Policies)
 	for _, push := range pushes {
 		if push.Entry.Attributes != nil || push.Deleted {
@@ -55,7 +58,7 @@ func (i *Inbox) stageGroup(ctx context.Context, step *store.Step, push connector
 		}
 	case group.Name == "" && policy.Groups:
 		return "", &connectors.RefusedError{Cause: group.Problems[0].Cause, Cure: group.Problems[0].Cure}
-	case reflect.DeepEqual(group, old.Value):
+	case reflect.DeepEqual(group, old.Value), i.superseded && old.Exists():
 		return old.ID, nil
 	}
 	ledger.Groups.Replace(step, old, group)

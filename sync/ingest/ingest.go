@@ -295,7 +295,7 @@ func (r *recorder) recheckBatch(ctx context.Context, refs []connectors.Ref, mayR
 				r.askAboutLocks(ctx, found.entry.DN, found.has)
 			}
 		}
-		if err := cmp.Or(lag.save(ctx, r.rows, r.live), r.saveHidden(ctx)); err != nil {
+		if err := cmp.Or(lag.save(ctx, r.rows, r.live), r.saveHidden(ctx, false)); err != nil {
 			return err
 		}
 		if err := cmp.Or(lookupErr, r.absences.err); err != nil {

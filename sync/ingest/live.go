@@ -16,18 +16,27 @@ import (
 // Refresh looks again at the people whom a watch has named, and records what
 // the directory says now. Ids that are not people are ignored.
 func (s Reader) Refresh(ctx context.Context, rows store.Data, ids []string) error {
+	refs, err := s.refsOf(ctx, rows, ids)
+	if err != nil {
+		return err
+	}
+	live := recorder{Reader: s, rows: rows, live: true}
+	return live.recheck(ctx, refs, true)
+}
+
+// refsOf adds to each id the DN that it was last seen under.
+func (s Reader) refsOf(ctx context.Context, rows store.Rows, ids []string) ([]connectors.Ref, error) {
 	refs := make([]connectors.Ref, 0, len(ids))
 	for batch := range slices.Chunk(ids, table.BatchSize) {
 		people, err := ledger.People.Get(ctx, rows, batch...)
 		if err != nil {
-			return err
+			return nil, err
 		}
 		for _, person := range people {
 			refs = append(refs, connectors.Ref{ID: person.ID, DN: cmp.Or(person.Value.Entry(s.Name), &plan.Entry{}).DN})
 		}
 	}
-	live := recorder{Reader: s, rows: rows, live: true}
-	return live.recheck(ctx, refs, true)
+	return refs, nil
 }
 
 // Census returns the ids of those who have entered or left scope, or moved,

@@ -296,10 +296,11 @@ func (c *lagCheck) onlyVectorIsShort(mark ledger.Watermark) bool {
 	return c.position.Origin != "" && !slices.ContainsFunc(mark.Changes, missed)
 }
 
-// CheckLag asks a directory that is behind whether it has caught up.
-func (s Reader) CheckLag(ctx context.Context, rows store.Rows) error {
+// CheckLag asks a directory that is behind whether it has caught up. With always, it also
+// asks one that is not whether it has gone back, as after a restore, which no watch reports.
+func (s Reader) CheckLag(ctx context.Context, rows store.Rows, always bool) error {
 	asking, check, err := s.checkLag(ctx, rows)
-	if err != nil || !check.behind() {
+	if err != nil || !check.behind() && (!always || !check.stored.Exists()) {
 		return err
 	}
 	_ = s.Directory.Lookup(asking, nil, func(connectors.Entry) {}) // the watch and the full run report a directory's faults

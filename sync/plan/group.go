@@ -191,7 +191,7 @@ func MakeGroup(input GroupInput) (planned GroupPlan) {
 		return planned
 	}
 	planned.Problems = group.Problems
-	if group.Rival != "" {
+	if group.Rival != "" && input.Policies[group.Rival].Groups {
 		planned.Conflicts = []mapping.Problem{{
 			Field: mapping.ExternalID, Cure: "narrow the scope of one of the two sources",
 			Cause: fmt.Sprintf("source %s has a group with the same id as %s in source %s, which keeps it", group.Rival, group.DN, group.Source),

@@ -47,7 +47,7 @@ func (g *groupJob) load(ctx context.Context) error {
 	err := table.Load(ctx, g.Store,
 		ledger.Groups.Into(&g.stored.Group, g.key), ledger.GroupAccounts.Into(&g.stored.Account, g.key),
 		ledger.Audits.Into(&g.audit, g.key), ledger.Rescans.Into(&g.rescan, g.key), ledger.Failures.Into(&g.failure, g.lease.ID),
-		ledger.LateCalls.Into(&g.lateCalls, g.lease.ID))
+		ledger.LateCalls.Into(&g.lateCalls, g.lease.ID), ledger.Pauses.Into(&g.pause, ledger.Paused))
 	if err == nil && g.stored.Account.Version != before {
 		g.account = g.stored.Account.Value
 	}
@@ -63,6 +63,9 @@ func (g *groupJob) input() plan.GroupInput {
 }
 
 func (g *groupJob) step(ctx context.Context) (done bool, err error) {
+	if g.restricted() {
+		return true, g.commit(ctx, g.postponement(), g.account)
+	}
 	if g.unreadable {
 		return true, g.finish(ctx, plan.GroupPlan{}, false)
 	}

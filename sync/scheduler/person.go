@@ -36,6 +36,7 @@ func (j *personJob) load(ctx context.Context) error {
 	err := table.Load(ctx, j.Store,
 		ledger.People.Into(&j.stored.Person, j.lease.ID),
 		ledger.Accounts.Into(&j.stored.Account, j.lease.ID),
+		ledger.Pauses.Into(&j.pause, ledger.Paused),
 		ledger.Failures.Into(&j.failure, j.lease.ID),
 		ledger.LateCalls.Into(&j.lateCalls, j.lease.ID))
 	if err == nil && j.stored.Account.Version != before {
@@ -59,6 +60,7 @@ func (j *personJob) input() plan.Input {
 		input.JoinConflict = j.correlation.Conflict
 	}
 	input.Deferred = j.MayCreate != nil && !j.MayCreate[input.Key]
+	input.Refused = j.forbidden()
 	for _, refused := range j.refused {
 		input.Refused = append(input.Refused, refused.change.Action)
 		input.HashRefused = input.HashRefused || refused.change.Action == plan.SetPassword && refused.reason.Kind == ledger.FailureRefused
@@ -71,6 +73,8 @@ func (j *personJob) step(ctx context.Context) (done bool, err error) {
 	switch {
 	case j.stored.Person.Value.Host != "":
 		return true, j.forward(ctx)
+	case j.restricted() && !j.mayNeedLockOut():
+		return true, j.postpone(ctx)
 	case j.account.Intent != nil:
 		return false, j.resume(ctx)
 	case j.lateCalls.Exists():
@@ -78,7 +82,7 @@ func (j *personJob) step(ctx context.Context) (done bool, err error) {
 	// The pool suspends an expired user by itself.
 	case j.account.Unsure, !j.fresh && !j.account.Suspended && j.account.Fields.Expired(j.Store.Clock()):
 		return false, j.refresh(ctx)
-	case j.correlation == nil:
+	case j.correlation == nil && !j.restricted():
 		return false, j.join(ctx)
 	}
 	input := j.input()
@@ -100,6 +104,8 @@ func (j *personJob) step(ctx context.Context) (done bool, err error) {
 	// A lock-out is not dismissed on an old belief that the user is suspended already.
 	case j.lease.Urgent && !j.fresh && j.account.Suspended:
 		return false, j.refresh(ctx)
+	case j.restricted():
+		return true, j.postpone(ctx)
 	}
 	return true, j.finish(ctx, input, planned, claim)
 }

@@ -19,6 +19,7 @@ const (
 	quickAttempts   = 4
 	firstQuickRetry = 250 * time.Millisecond
 	drainHorizon    = 10 * time.Second
+	urgentRetry     = 12 * time.Second
 	firstSlowRetry  = 20 * time.Second
 	maxRetry        = 5 * time.Minute
 )
@@ -31,7 +32,7 @@ func (t *task) retry() (release *store.Release, failed bool) {
 	if failed {
 		release.After = backoff.Delay(release.Attempts-quickAttempts+1, firstSlowRetry, maxRetry)
 		if t.lease.Urgent { // a lock-out must not wait minutes after an outage has ended
-			release.After = backoff.Delay(1, firstSlowRetry, firstSlowRetry)
+			release.After = backoff.Delay(1, urgentRetry, urgentRetry)
 		}
 	} else {
 		release.After = backoff.Delay(release.Attempts, firstQuickRetry, drainHorizon/2)

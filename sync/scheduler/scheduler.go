@@ -72,6 +72,8 @@ type Options struct {
 	Workers int
 	// Rehearse takes every change as made without sending it. The store must be a scratch copy.
 	Rehearse bool
+	// SuspendOnly makes suspensions, and leaves all other work in the queue.
+	SuspendOnly bool
 	// Only, if set, keeps the workers to some ids of the queue.
 	Only []string
 	// MayCreate, if set, has the keys of the only people who may get an account.
@@ -100,6 +102,8 @@ type Scheduler struct {
 	options Options
 	// finished counts the jobs that have ended.
 	finished atomic.Int64
+	// paused is set from when a job has met a pause until that has ended.
+	paused atomic.Bool
 	// quotas holds by action the last refusal for a quota.
 	quotas            sync.Map
 	groupNames        groupListing
@@ -177,10 +181,14 @@ func (s *Scheduler) claimLoop(ctx context.Context, untilEmpty bool, start func(s
 		if err := s.reportLateCalls(ctx); err != nil {
 			return err
 		}
+		skipsBulk, err := s.skipsBulk(ctx)
+		if err != nil {
+			return err
+		}
 		urgentLeft := !s.urgentAtRest()
 		for _, urgent := range []bool{true, false} {
 			room := s.room(urgent)
-			if room <= 0 {
+			if room <= 0 || skipsBulk && !urgent {
 				continue
 			}
 			asked := time.Now()
@@ -198,7 +206,7 @@ func (s *Scheduler) claimLoop(ctx context.Context, untilEmpty bool, start func(s
 			s.releaseDenied()
 		}
 		if untilEmpty && s.idle() {
-			if left, err := s.options.Store.Backlog(ctx, drainHorizon, s.options.Only...); err != nil || left == 0 {
+			if drained, err := s.drained(ctx, skipsBulk); err != nil || drained {
 				return err
 			}
 		}

@@ -34,6 +34,7 @@ type task struct {
 	sureUntil atomic.Pointer[time.Time]
 	failure   table.Record[ledger.Failure]
 	lateCalls table.Record[[]ledger.LateCall]
+	pause     table.Record[ledger.Pause]
 	// steps counts those since the last that is known to have brought the end nearer.
 	steps int
 
@@ -65,7 +66,7 @@ type refusal struct {
 }
 
 func newRefusal(change plan.Change, failure *hub.Error) refusal {
-	return refusal{change, ledger.Reason{Kind: ledger.FailureRefused, Problem: mapping.Problem{Cause: failure.Cause(), Cure: failure.Cure}}}
+	return refusal{change, ledger.Reason{Kind: ledger.FailureRefused, Problem: mapping.Problem{Cause: failure.Cause(), Cure: failure.Cure}, LockOut: change.Action == plan.Suspend || change.Action == plan.RevokePassword}}
 }
 
 // setback is a fault that may pass, and concerns only this job.

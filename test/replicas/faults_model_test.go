@@ -204,7 +204,7 @@ func (m *model) watch(call emulator.Call) {
 }
 
 // compare returns each way in which the pool is not what was acknowledged.
-func (m *model) compare() []string {
+func (m *model) compare(steadyDepartment string) []string {
 	users, inGroup := map[string][]*idp.User{}, map[string]bool{}
 	for _, user := range m.rig.Hub.Users() {
 		users[nameOf(user.GetUsername())] = append(users[nameOf(user.GetUsername())], user)
@@ -220,6 +220,9 @@ func (m *model) compare() []string {
 	for name, person := range m.people {
 		var got []string
 		for _, user := range users[name] {
+			if strings.Contains(name, "steady") && user.GetDepartment() != steadyDepartment {
+				differences = append(differences, fmt.Sprintf("%s has %q, not %q", name, user.GetDepartment(), steadyDepartment))
+			}
 			got = append(got, fmt.Sprint(user.GetUsername(), "|", user.GetJobTitle(), "|", inGroup[name], "|", m.rig.Hub.SignIn(user.GetUsername(), person.password)))
 		}
 		signIn := map[bool]emulator.SignInResult{false: emulator.SignedIn, true: emulator.NotActive}[person.disabled]

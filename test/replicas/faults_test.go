@@ -44,17 +44,23 @@ const leaseTerm = 15 * time.Second
 // replica is one of the daemons of the fault test.
 type replica struct {
 	*site.Process
-	address  string
+	address string
+	// resumeAt is set while it is paused or cut off, and resume ends that.
 	resumeAt time.Time
+	resume   func()
+	// edition is that of its configuration file.
+	edition int
 }
 
 // rig is three replicas on a Redis that can fail over, with a directory behind a proxy.
 type rig struct {
 	*site.Site
-	binary string
-	redis  testbed.RedisPair
-	slapd  testbed.Slapd
-	proxy  *testbed.Proxy
+	binary            string
+	redis             testbed.RedisPair
+	slapd             testbed.Slapd
+	proxy, cloudProxy *testbed.Proxy
+	// edition is that of the configuration which the replicas are to get, one at a time.
+	edition int
 	// lagging follows slapd through replication, which passes nothing until the fault has been made.
 	lagging     testbed.Slapd
 	replication *testbed.Proxy
@@ -107,10 +113,11 @@ func newRig(t *testing.T) *rig {
 	r.Credentials = "key_file: " + testbed.WriteFile(t, r.Folder, "sa-key.json", string(key))
 	r.Store.URL, r.HubSettings = r.redis.Sentinel.URL, "rate: 400"
 	r.StoreSettings = "wait_replicas: 1, sentinel: {master: " + testbed.RedisMaster + "}"
-	const noGuard = "guard: {max_removals: 1000000, max_percent: 100}"
-	r.UseSlapd(r.slapd, "url: ldaps://"+r.proxy.Address, site.Yearly, noGuard, "page_size: 20", "groups: {}")
-	r.Sources += fmt.Sprintf("\n  - {name: idp, type: scim, token: %s, domain: example.com, passwords: true, %s, %s}\nscim: {listen: '${LISTEN}'}",
-		site.ProviderToken, site.Yearly, noGuard)
+	r.cloudProxy = testbed.StartProxy(t, r.Hub.Address)
+	r.Endpoint = r.cloudProxy.Address
+	// The rule for local addresses has to come after those that cut a replica off.
+	testbed.RunTool(t, "ip", "rule", "add", "pref", "100", "lookup", "local")
+	testbed.RunTool(t, "ip", "rule", "del", "pref", "0")
 	r.Hub.SetBehaviour(calmCloud)
 	r.Hub.Fault(func(call emulator.Call) error {
 		if r.model.watch(call); r.cloudDown.Load() {
@@ -125,8 +132,47 @@ func newRig(t *testing.T) *rig {
 	return r
 }
 
+// configure has the site describe one replica. Each edition changes the settings of both sources.
+func (r *rig) configure(index int) {
+	edition := r.replicas[index].edition
+	noGuard := fmt.Sprintf("guard: {max_removals: %d, max_percent: 100}", 1_000_000+edition)
+	r.ConfigName = fmt.Sprintf("replica%d.yaml", index)
+	r.UseSlapd(r.slapd, "url: ldaps://"+r.proxy.Address, site.Yearly, noGuard, "page_size: 20", "groups: {}",
+		fmt.Sprintf(`mapping: {department: 'uid contains "steady" ? "edition %d" : ""'}`, edition))
+	r.Sources += fmt.Sprintf("\n  - {name: idp, type: scim, token: %s, domain: example.com, passwords: true, %s, %s}\nscim: {listen: %q}",
+		site.ProviderToken, site.Yearly, noGuard, r.replicas[index].address)
+}
+
+// firstUser is the user id of the first replica. Each has its own, by which its packets are told apart.
+const firstUser = 61_000
+
 func (r *rig) startReplica(index int) {
-	r.replicas[index].Process = r.StartBinary(r.binary, []string{"LISTEN=" + r.replicas[index].address}, "serve")
+	const mayReadAnyFile = 1 // CAP_DAC_OVERRIDE
+	r.configure(index)
+	r.BeforeStart = func(command *exec.Cmd) {
+		command.SysProcAttr = &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: uint32(firstUser + index)}, AmbientCaps: []uintptr{mayReadAnyFile}}
+	}
+	r.replicas[index].Process = r.StartBinary(r.binary, nil, "serve")
+	r.BeforeStart = nil
+}
+
+// rollOn gives one more replica the latest edition, and reports whether any lacked it.
+func (r *rig) rollOn() bool {
+	for index := range r.replicas {
+		if one := &r.replicas[index]; one.edition != r.edition && one.resumeAt.IsZero() {
+			one.edition = r.edition
+			r.reload(index)
+			return true
+		}
+	}
+	return false
+}
+
+func (r *rig) reload(index int) {
+	r.replicas[index].AwaitLog("listener is up")
+	r.configure(index)
+	r.WriteConfig()
+	r.replicas[index].Signal(syscall.SIGHUP)
 }
 
 // push repeats a request on any replica until it is answered for good, as a provider does.
@@ -146,14 +192,36 @@ func (r *rig) push(request, body string) site.Reply {
 	return site.Reply{}
 }
 
-func (r *rig) setPause(index int, until time.Time) {
+// isolate takes one replica away for a while, unless another is away already.
+func (r *rig) isolate(index int, span time.Duration, begin, end func(*replica)) bool {
 	r.balancing.Lock()
 	defer r.balancing.Unlock()
-	if r.replicas[index].resumeAt = until; until.IsZero() {
-		r.replicas[index].Signal(syscall.SIGCONT)
-	} else {
-		r.replicas[index].Signal(syscall.SIGSTOP)
+	if slices.ContainsFunc(r.replicas[:], func(one replica) bool { return !one.resumeAt.IsZero() }) {
+		return false
 	}
+	one := &r.replicas[index]
+	begin(one)
+	one.resumeAt, one.resume = time.Now().Add(span), func() {
+		r.balancing.Lock()
+		defer r.balancing.Unlock()
+		end(one)
+		one.resumeAt = time.Time{}
+	}
+	return true
+}
+
+func (r *rig) pause(index int) bool {
+	return r.isolate(index, leaseTerm+5*time.Second, func(one *replica) { one.Signal(syscall.SIGSTOP) }, func(one *replica) { one.Signal(syscall.SIGCONT) })
+}
+
+// partition has the kernel drop all that one replica sends.
+func (r *rig) partition(index int, span time.Duration) bool {
+	rule := func(verb string) func(*replica) {
+		return func(*replica) {
+			testbed.RunTool(r.T, "ip", "rule", verb, "pref", "50", "uidrange", fmt.Sprintf("%d-%[1]d", firstUser+index), "blackhole")
+		}
+	}
+	return r.isolate(index, span, rule("add"), rule("del"))
 }
 
 // faults returns those that are not kills. The cloud's and the proxy's last until the next round.
@@ -167,14 +235,32 @@ func (r *rig) faults(random *rand.Rand) map[string]func() {
 	}
 	return map[string]func(){
 		"pauses": func() {
-			if !slices.ContainsFunc(r.replicas[:], func(one replica) bool { return !one.resumeAt.IsZero() }) {
-				r.setPause(random.IntN(len(r.replicas)), time.Now().Add(leaseTerm+5*time.Second))
-			} else {
+			if !r.pause(random.IntN(len(r.replicas))) {
 				r.counts["pauses"]--
 			}
 		},
-		"restarts of Redis":  r.redis.RestartMaster,
-		"failovers of Redis": r.redis.FailOver,
+		"partitions": func() {
+			if !r.partition(random.IntN(len(r.replicas)), time.Duration(3+random.IntN(18))*time.Second) {
+				r.counts["partitions"]--
+			}
+		},
+		"silences of the connections to LDAP and the cloud": func() {
+			r.proxy.Silence()
+			r.cloudProxy.Silence()
+		},
+		"spells of a full store": func() {
+			limit := func(bytes int) {
+				for _, node := range r.redis.Nodes {
+					node.Do("CONFIG", "SET", "maxmemory", bytes)
+				}
+			}
+			limit(1)
+			r.undo = func() { limit(0) }
+			time.Sleep(time.Second)
+		},
+		"rolling changes of configuration": func() { r.edition++ },
+		"restarts of Redis":                r.redis.RestartMaster,
+		"failovers of Redis":               r.redis.FailOver,
 		"cuts of LDAP": func() {
 			r.proxy.CutAfter(3000 + random.Int64N(6000))
 			r.proxy.CutAll()
@@ -218,9 +304,9 @@ func (r *rig) calm(resumeAll bool) {
 	r.Hub.SetBehaviour(calmCloud)
 	r.cloudDown.Store(false)
 	r.proxy.CutAfter(math.MaxInt64)
-	for index, one := range r.replicas {
+	for _, one := range r.replicas {
 		if !one.resumeAt.IsZero() && (resumeAll || time.Now().After(one.resumeAt)) {
-			r.setPause(index, time.Time{})
+			one.resume()
 		}
 	}
 }
@@ -238,21 +324,26 @@ func (r *rig) storm(random *rand.Rand) {
 		r.counts[deck[0]]++
 		deck = deck[1:]
 		time.Sleep(time.Duration(500+random.IntN(1000)) * time.Millisecond)
-		if index := random.IntN(len(r.replicas)); r.replicas[index].resumeAt.IsZero() {
+		// The second kill meets the replica in its first second.
+		for index, again := random.IntN(len(r.replicas)), 0; again < 2 && r.replicas[index].resumeAt.IsZero(); again++ {
 			r.replicas[index].Kill()
 			r.startReplica(index)
 			r.counts["kills"]++
+			time.Sleep(time.Duration(random.IntN(1000)) * time.Millisecond)
 		}
-		time.Sleep(time.Duration(random.IntN(1000)) * time.Millisecond)
 		r.calm(false)
-		time.Sleep(500 * time.Millisecond)
+		r.rollOn()
+		time.Sleep(300 * time.Millisecond)
 	}
 	r.calm(true)
+	for more := true; more; {
+		more = r.rollOn()
+	}
 }
 
 // awaitQuiet returns how the pool differs from the model, once nothing is left to do.
 func (r *rig) awaitQuiet() (differences []string) {
-	r.Sources = strings.Replace(r.Sources, "${LISTEN}", "127.0.0.1:0", 1)
+	r.configure(0)
 	var state engine.Status
 	for began, busyAt := time.Now(), time.Now(); ; time.Sleep(250 * time.Millisecond) {
 		state = engine.Status{}
@@ -261,8 +352,11 @@ func (r *rig) awaitQuiet() (differences []string) {
 			busyAt = time.Now()
 		}
 		// A watch or a run may still be waiting for a dead replica's lock.
-		differences = r.model.compare()
-		if quiet := time.Since(busyAt); len(differences) == 0 && quiet > 4*time.Second || quiet > 2*leaseTerm || time.Since(began) > 8*time.Minute {
+		differences = r.model.compare(fmt.Sprint("edition ", r.edition))
+		for _, problem := range state.Problems {
+			differences = append(differences, "health has a problem: "+problem.Cause)
+		}
+		if quiet := time.Since(busyAt); len(differences) == 0 && quiet > 4*time.Second || quiet > time.Minute || time.Since(began) > 8*time.Minute {
 			break
 		}
 	}

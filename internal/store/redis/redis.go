@@ -10,7 +10,7 @@ import (
 	_ "embed"
 	"errors"
 	"fmt"
-	"strings"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -66,6 +66,9 @@ type Options struct {
 	Sentinels        []string
 	SentinelUser     string
 	SentinelPassword secret.Text
+	// SentinelTLS replaces TLS for the Sentinels, and SentinelPlaintext has them reached without.
+	SentinelTLS       *tls.Config
+	SentinelPlaintext bool
 }
 
 // Store implements store.Store.
@@ -73,6 +76,7 @@ type Store struct {
 	client       *redis.Client
 	name, prefix string
 	waitReplicas int
+	bySentinel   bool
 	// ahead is how far the server's clock is ahead of ours.
 	ahead atomic.Int64
 	// process is the run_id of the server that was last connected to.
@@ -92,8 +96,9 @@ func Open(options Options) (*Store, error) {
 	if parsed.TLSConfig != nil && options.TLS != nil {
 		parsed.TLSConfig = options.TLS
 	}
-	opened := &Store{name: "at " + parsed.Addr, prefix: options.Prefix, waitReplicas: options.WaitReplicas}
-	if parsed.OnConnect = opened.noteProcess; options.Master == "" {
+	opened := &Store{name: "at " + parsed.Addr, prefix: options.Prefix, waitReplicas: options.WaitReplicas, bySentinel: options.Master != ""}
+	parsed.OnConnect, parsed.Dialer = opened.noteProcess, newDialer(parsed, options).dial
+	if options.Master == "" {
 		opened.client = redis.NewClient(parsed)
 		return opened, nil
 	}
@@ -102,14 +107,14 @@ func Open(options Options) (*Store, error) {
 		MasterName: options.Master, SentinelAddrs: append([]string{parsed.Addr}, options.Sentinels...),
 		SentinelUsername: options.SentinelUser, SentinelPassword: options.SentinelPassword.Reveal(),
 		Username: parsed.Username, Password: parsed.Password, DB: parsed.DB, TLSConfig: parsed.TLSConfig,
-		ReadTimeout: parsed.ReadTimeout, MaxRetries: parsed.MaxRetries, OnConnect: parsed.OnConnect,
+		ReadTimeout: parsed.ReadTimeout, MaxRetries: parsed.MaxRetries, OnConnect: parsed.OnConnect, Dialer: parsed.Dialer,
 	})
 	return opened, nil
 }
 
 func (s *Store) noteProcess(ctx context.Context, conn *redis.Conn) error {
 	// Warnings tells of a user who may not ask this.
-	if info := conn.InfoMap(ctx, "server"); info.Err() == nil && info.Item("Server", "redis_mode") != "sentinel" {
+	if info := conn.InfoMap(ctx, "server"); info.Err() == nil && modeOf(info) != "sentinel" {
 		s.process.Store(new(info.Item("Server", "run_id")))
 	}
 	return nil
@@ -132,7 +137,20 @@ func (s *Store) wrap(err error) error {
 	if err == nil {
 		return nil
 	}
+	if isFull(err) {
+		err = errFull
+	}
 	return fmt.Errorf("the Redis store %s: %w", s.name, err)
+}
+
+// together sends some commands as one transaction. A full Redis refuses every transaction, even
+// one that only reads. It takes no commit either, so they can then be sent one by one.
+func together(ctx context.Context, client redis.Cmdable, queue func(redis.Pipeliner) error) error {
+	commands, err := client.TxPipelined(ctx, queue)
+	if redis.HasErrorPrefix(err, "EXECABORT") || isFull(err) || slices.ContainsFunc(commands, func(command redis.Cmder) bool { return isFull(command.Err()) }) {
+		_, err = client.Pipelined(ctx, queue)
+	}
+	return err
 }
 
 // run calls a script, whose first argument is always the key prefix.
@@ -175,25 +193,6 @@ func (s *Store) Now(ctx context.Context) (time.Time, error) {
 
 // Clock implements store.Rows.
 func (s *Store) Clock() time.Time { return time.Now().Add(time.Duration(s.ahead.Load())).UTC() }
-
-// Warnings implements store.Store. It asks INFO, since managed servers often refuse CONFIG.
-func (s *Store) Warnings(ctx context.Context) (warnings []string, err error) {
-	info := s.client.InfoMap(ctx)
-	if _, refused := errors.AsType[redis.Error](info.Err()); refused {
-		return []string{"Redis does not say whether it keeps an append-only file or may evict keys; allow its user the INFO command"}, nil
-	}
-	if info.Err() != nil {
-		return nil, s.wrap(info.Err())
-	}
-	const stake = ", and what SCIM providers have pushed lives only there; set "
-	if info.Item("Persistence", "aof_enabled") != "1" {
-		warnings = append(warnings, "Redis has no append-only file, so a restart loses data"+stake+"appendonly yes")
-	}
-	if policy := info.Item("Memory", "maxmemory_policy"); strings.HasPrefix(policy, "allkeys") {
-		warnings = append(warnings, "Redis may evict keys ("+policy+")"+stake+"maxmemory-policy noeviction")
-	}
-	return warnings, nil
-}
 
 // Close implements store.Store.
 func (s *Store) Close() error { return s.client.Close() }

@@ -35,7 +35,7 @@ func (s *Store) Get(ctx context.Context, keys []store.Key) ([]store.Row, error) 
 		ids[key.Table] = append(ids[key.Table], key.ID)
 	}
 	replies := map[string]*redis.SliceCmd{}
-	_, err := s.client.TxPipelined(ctx, func(pipe redis.Pipeliner) error {
+	err := together(ctx, s.client, func(pipe redis.Pipeliner) error {
 		for table := range ids {
 			replies[table] = pipe.HMGet(ctx, s.tableKey(table), ids[table]...)
 		}
@@ -93,7 +93,7 @@ func (s *Store) Scan(ctx context.Context, table string, visit func([]store.Row) 
 // Members implements store.Sets.
 func (s *Store) Members(ctx context.Context, ranges []store.Range) ([]store.Page, error) {
 	members, totals := make([]*redis.StringSliceCmd, len(ranges)), make([]*redis.IntCmd, len(ranges))
-	_, err := s.client.TxPipelined(ctx, func(pipe redis.Pipeliner) error {
+	err := together(ctx, s.client, func(pipe redis.Pipeliner) error {
 		for index, part := range ranges {
 			if totals[index] = pipe.ZCard(ctx, s.setKey(part.Set)); part.Limit > 0 {
 				members[index] = pipe.ZRange(ctx, s.setKey(part.Set), int64(part.Offset), int64(part.Offset)+int64(part.Limit)-1)

@@ -18,6 +18,9 @@ import (
 // snapshotTerm is how long commits go on feeding the journal of a snapshot whose taker has died.
 const snapshotTerm = 5 * time.Minute
 
+// beginSnapshot sets the flag. Even a full Redis lets a script write once that has deleted something.
+const beginSnapshot = `redis.call('DEL', KEYS[1]) return redis.call('SET', KEYS[1], ARGV[1], 'PX', ARGV[2])`
+
 // endSnapshot deletes the flag if it still names a journal, and returns whether it did.
 const endSnapshot = `return redis.call('GET', KEYS[1]) == ARGV[1] and redis.call('DEL', KEYS[1]) or 0`
 
@@ -31,7 +34,7 @@ func (s *Store) Snapshot(ctx context.Context, visit func(store.Step) error) erro
 	witness := s.client.Conn()
 	defer func() { _ = witness.Close() }()
 	// A later snapshot takes the flag over, and the earlier one then fails.
-	if err := witness.Set(ctx, flag, journal, snapshotTerm).Err(); err != nil {
+	if err := witness.Eval(ctx, beginSnapshot, []string{flag}, journal, snapshotTerm.Milliseconds()).Err(); err != nil {
 		return s.wrap(err)
 	}
 	defer s.client.Unlink(context.WithoutCancel(ctx), journal)
@@ -48,7 +51,7 @@ func (s *Store) Snapshot(ctx context.Context, visit func(store.Step) error) erro
 	var owned *redis.Cmd
 	var noted *redis.IntCmd
 	var lanes [3]*redis.StringSliceCmd
-	_, endErr := witness.TxPipelined(context.WithoutCancel(ctx), func(pipe redis.Pipeliner) error {
+	endErr := together(context.WithoutCancel(ctx), witness, func(pipe redis.Pipeliner) error {
 		owned = pipe.Eval(ctx, endSnapshot, []string{flag}, journal)
 		noted = pipe.LLen(ctx, journal)
 		pipe.Expire(ctx, journal, 2*snapshotTerm)

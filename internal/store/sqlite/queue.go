@@ -14,6 +14,7 @@ func (t *transaction) enqueue(all []store.Work, now int64) {
 	execAll(t, `INSERT INTO queue (id, urgent, due) VALUES ... ON CONFLICT DO UPDATE SET
 		urgent = max(urgent, excluded.urgent),
 		attempts = 0,
+		since = iif(excluded.urgent > urgent, excluded.due, since),
 		due = iif(token = 0, min(due, excluded.due), due),
 		again = iif(token = 0, 0, max(again, excluded.urgent + 1))`,
 		"(?,?,?)", all, func(args []any, work store.Work) []any { return append(args, work.ID, work.Urgent, now) })
@@ -30,7 +31,7 @@ func (t *transaction) release(releases map[string]store.Release, now int64) {
 			now, release.After.Milliseconds(), release.Attempts, id)
 	}
 	t.eachOf("DELETE FROM queue WHERE again = 0 AND id IN (...)", nil, done, nil, nil)
-	t.eachOf("UPDATE queue SET token = 0, urgent = again - 1, again = 0, due = ? WHERE id IN (...)", []any{now}, done, nil, nil)
+	t.eachOf("UPDATE queue SET token = 0, urgent = again - 1, again = 0, since = 0, due = ? WHERE id IN (...)", []any{now}, done, nil, nil)
 }
 
 // Claim implements store.Queue.
@@ -48,7 +49,7 @@ func (s *Store) Claim(ctx context.Context, urgent bool, limit int, term time.Dur
 		for index := range leases {
 			leases[index].Token, claimed[index] = token, leases[index].ID
 		}
-		tx.eachOf("UPDATE queue SET token = ?, due = ?, again = 0 WHERE id IN (...)", []any{token, now + term.Milliseconds()}, claimed, nil, nil)
+		tx.eachOf("UPDATE queue SET token = ?, since = iif(since = 0, due, since), due = ?, again = 0 WHERE id IN (...)", []any{token, now + term.Milliseconds()}, claimed, nil, nil)
 	})
 	if err != nil {
 		return nil, err
@@ -90,9 +91,15 @@ func (s *Store) Depth(ctx context.Context) (depth store.Depth, err error) {
 	err = s.reader.transact(ctx, beginRead, func(tx *transaction) {
 		now := nowMillis()
 		for urgent, lane := range []*store.Lane{&depth.Bulk, &depth.Urgent} {
-			var first int64
+			var first, firstClaimed int64
 			tx.one("SELECT count(*), coalesce(min(due), ?) FROM queue WHERE urgent = ? AND due <= ?", []any{now, urgent, now}, &lane.Due, &first)
-			lane.Oldest = time.Duration(now-first) * time.Millisecond
+			if !hasSince(tx) { // a store of format 1 that is only being read
+				lane.Oldest = time.Duration(now-first) * time.Millisecond
+				continue
+			}
+			tx.one("SELECT coalesce((SELECT due FROM queue WHERE urgent = ? AND due <= ? AND since = 0 ORDER BY due LIMIT 1), ?)", []any{urgent, now, now}, &first)
+			tx.one("SELECT coalesce(min(since), ?) FROM queue WHERE urgent = ? AND since != 0", []any{now, urgent}, &firstClaimed)
+			lane.Oldest = time.Duration(now-min(first, firstClaimed)) * time.Millisecond
 		}
 		var id string
 		var leased bool

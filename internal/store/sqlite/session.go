@@ -49,6 +49,9 @@ func (s *session) transact(ctx context.Context, begin string, body func(*transac
 	tx.exec("COMMIT")
 	if tx.err != nil {
 		_, _ = s.conn.ExecContext(tx.ctx, "ROLLBACK") // fails if SQLite has already rolled back
+		if hasCode(tx.err, codes.SQLITE_FULL) {
+			return fmt.Errorf("the SQLite store: %w; %s", tx.err, fullCure)
+		}
 		return fmt.Errorf("the SQLite store: %w", tx.err)
 	}
 	return nil
@@ -115,9 +118,11 @@ func (s *session) close() error {
 	return errors.Join(append(errs, s.conn.Close(), s.db.Close())...)
 }
 
-func isBusy(err error) bool {
+func isBusy(err error) bool { return hasCode(err, codes.SQLITE_BUSY) }
+
+func hasCode(err error, code int) bool {
 	failure, ok := errors.AsType[*driver.Error](err)
-	return ok && failure.Code()&0xff == codes.SQLITE_BUSY
+	return ok && failure.Code()&0xff == code
 }
 
 // listSizes are the lengths of the lists that statements take. A statement

@@ -33,6 +33,20 @@ CREATE INDEX IF NOT EXISTS queue_by_due ON queue (urgent, due);
 CREATE TABLE IF NOT EXISTS counter (id INTEGER PRIMARY KEY, value INTEGER NOT NULL);
 INSERT OR IGNORE INTO counter VALUES (1, 0);`
 
+// addSince extends a queue of format 1. The column keeps when an id came into its lane,
+// from its first claim on; until then it is 0, and due says the same.
+func addSince(tx *transaction) {
+	if !hasSince(tx) {
+		tx.exec("ALTER TABLE queue ADD COLUMN since INTEGER NOT NULL DEFAULT 0")
+		tx.exec("CREATE INDEX queue_by_since ON queue (urgent, since) WHERE since != 0")
+	}
+}
+
+func hasSince(tx *transaction) (has bool) {
+	tx.one("SELECT count(*) FROM pragma_table_info('queue') WHERE name = 'since'", nil, &has)
+	return has
+}
+
 // waitForLock comes first, since the other pragmas can meet another process's lock.
 const waitForLock = "_pragma=busy_timeout(30000)"
 
@@ -41,6 +55,8 @@ type Store struct {
 	// The reader is a second connection, so that reads need not wait for an fsync.
 	reader, writer *session
 	checkpointer   *checkpointer
+	// path is empty for a scratch store.
+	path string
 }
 
 // Open opens a database, creating it if need be.
@@ -65,7 +81,7 @@ func Open(ctx context.Context, path string) (*Store, error) {
 	if err != nil {
 		return nil, errors.Join(err, readOnly.Close(), writer.close())
 	}
-	return &Store{reader: readOnly.reader, writer: writer, checkpointer: background}, nil
+	return &Store{reader: readOnly.reader, writer: writer, checkpointer: background, path: path}, nil
 }
 
 // OpenReadOnly opens an existing database without changing it.
@@ -74,7 +90,7 @@ func OpenReadOnly(ctx context.Context, path string) (*Store, error) {
 	if err != nil {
 		return nil, fmt.Errorf("open the store %s: %w", path, err)
 	}
-	return &Store{reader: reader, writer: reader}, nil
+	return &Store{reader: reader, writer: reader, path: path}, nil
 }
 
 // OpenScratch opens a private database that vanishes when it is closed.
@@ -110,6 +126,9 @@ func connect(ctx context.Context, address, setup string) (*session, error) {
 		if _, err := conn.ExecContext(ctx, "BEGIN IMMEDIATE;"+setup+"COMMIT;"); err != nil {
 			return nil, errors.Join(err, opened.close())
 		}
+		if err := opened.transact(ctx, beginWrite, addSince); err != nil {
+			return nil, errors.Join(err, opened.close())
+		}
 	}
 	return opened, nil
 }
@@ -130,3 +149,14 @@ func (s *Store) Clock() time.Time { return time.Now().UTC() }
 
 // Warnings implements store.Store. Every commit is synced to disk.
 func (s *Store) Warnings(context.Context) ([]string, error) { return nil, nil }
+
+// Writable implements store.Store.
+func (s *Store) Writable(context.Context) error {
+	const leastFree = 256 << 10
+	if free, known := freeSpace(s.path); known && free < leastFree {
+		return fmt.Errorf("the disk of the SQLite store %s is full; %s", s.path, fullCure)
+	}
+	return nil
+}
+
+const fullCure = "free some space on it, and idbridge carries on by itself"

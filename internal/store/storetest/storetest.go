@@ -40,6 +40,7 @@ func Run(t *testing.T, fresh func(t *testing.T) Opener) {
 		"concurrent updates all survive":  suite.concurrentUpdates,
 		"repeats merge":                   suite.merging,
 		"work queued under a lease":       suite.queuedAgain,
+		"age outlasts claims and retries": suite.age,
 		"retry":                           suite.retry,
 		"a lease that ends is fenced off": suite.fencing,
 		"each id goes to one claimer":     suite.concurrentClaims,
@@ -390,4 +391,37 @@ func (s suite) depth() {
 	testbed.Equal(s, "the oldest has waited", depth.Bulk.Oldest >= brief && depth.Urgent.Oldest >= brief, true)
 	depth.Bulk.Oldest, depth.Urgent.Oldest = 0, 0
 	testbed.Equal(s, "depth", depth, store.Depth{Bulk: store.Lane{Due: 2}, Urgent: store.Lane{Due: 1}, Delayed: 1, Leased: []string{"\tб"}})
+}
+
+func (s suite) oldest() (bulk, urgent time.Duration) {
+	s.Helper()
+	depth, err := s.store.Depth(s.Context())
+	testbed.Must(s, err)
+	return depth.Bulk.Oldest, depth.Urgent.Oldest
+}
+
+func (s suite) age() {
+	testbed.Must(s, s.store.Writable(s.Context()))
+	s.enqueue("a", false)
+	time.Sleep(2 * brief)
+	lease := s.claim(false, "a")[0]
+	s.apply(store.Step{Lease: &lease, Release: &store.Release{Retry: true, After: long}})
+	bulk, _ := s.oldest()
+	testbed.Equal(s, "it ages while it waits for a retry", bulk >= brief, true)
+
+	promoted := time.Now()
+	s.enqueue("a", true)
+	bulk, urgent := s.oldest()
+	testbed.Equal(s, "it is new to the urgent lane", bulk == 0 && urgent <= time.Since(promoted)+brief/2, true)
+	time.Sleep(2 * brief)
+	lease = s.claim(true, "a")[0]
+	s.enqueue("a", true)
+	s.apply(store.Step{Lease: &lease, Release: &store.Release{Retry: true}})
+	lease = s.claim(true, "a")[0]
+	_, urgent = s.oldest()
+	testbed.Equal(s, "it ages through news, a retry and a lease", urgent >= brief, true)
+
+	s.apply(store.Step{Lease: &lease, Release: &store.Release{}})
+	bulk, urgent = s.oldest()
+	testbed.Equal(s, "the ages once it is done", bulk+urgent, 0)
 }

@@ -82,6 +82,9 @@ func (s *Site) StartBinary(binary string, environment []string, args ...string) 
 	started.Command = exec.CommandContext(s.T.Context(), binary, append(args, "--config", s.WriteConfig())...)
 	started.Command.Env = append(os.Environ(), environment...)
 	started.Command.Stdout, started.Command.Stderr = io.MultiWriter(&started.Stdout, &s.Log), io.MultiWriter(&started.Stderr, &s.Log)
+	if s.BeforeStart != nil {
+		s.BeforeStart(started.Command)
+	}
 	testbed.Must(s.T, started.Command.Start())
 	s.T.Cleanup(func() {
 		if started.Command.ProcessState == nil {

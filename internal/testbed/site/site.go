@@ -8,6 +8,7 @@ import (
 	"encoding/hex"
 	"fmt"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -56,6 +57,10 @@ type Site struct {
 	// Credentials replace the static token.
 	Credentials string
 	Log         testbed.Buffer
+	// ConfigName and Endpoint, if set, replace the name of the file and the emulator's address.
+	ConfigName, Endpoint string
+	// BeforeStart, if set, may change each command.
+	BeforeStart func(*exec.Cmd)
 }
 
 func New(t testing.TB, storeKind string) *Site {
@@ -70,9 +75,9 @@ func New(t testing.TB, storeKind string) *Site {
 func (s *Site) LoseStore() { s.Store = s.newStore(s.T) }
 
 func (s *Site) WriteConfig() string {
-	path := filepath.Join(s.Folder, "idbridge.yaml")
+	path := filepath.Join(s.Folder, cmp.Or(s.ConfigName, "idbridge.yaml"))
 	text := fmt.Sprintf("hub: {userpool_id: %s, %s, endpoint: %q, plaintext: true, %s}\nstore: {url: %q, %s}\nsources:\n%s\n",
-		testbed.PoolID, cmp.Or(s.Credentials, "token: "+testbed.Token), s.Hub.Address, s.HubSettings, s.Store.URL, s.StoreSettings, s.Sources)
+		testbed.PoolID, cmp.Or(s.Credentials, "token: "+testbed.Token), cmp.Or(s.Endpoint, s.Hub.Address), s.HubSettings, s.Store.URL, s.StoreSettings, s.Sources)
 	// A process that is just starting may be reading the old one.
 	testbed.Must(s.T, os.Rename(testbed.WriteFile(s.T, s.Folder, "draft.yaml", text), path))
 	return path

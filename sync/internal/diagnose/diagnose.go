@@ -79,7 +79,13 @@ func (r Report) store(ctx context.Context, opened *runner.Runner) {
 			return
 		}
 	}
-	err := opened.OwnStore(ctx)
+	err := opened.Store.Writable(ctx)
+	if err == nil {
+		err = opened.OwnStore(ctx)
+	}
+	if err == nil {
+		_, err = opened.VetSettings(ctx)
+	}
 	var warnings []string
 	if err == nil {
 		warnings, err = opened.Store.Warnings(ctx)
@@ -88,7 +94,7 @@ func (r Report) store(ctx context.Context, opened *runner.Runner) {
 		r.fail(subject, err, "check store.url, and that the server is up")
 		return
 	}
-	r.pass(subject, "answers, and belongs to no other pool or key")
+	r.pass(subject, "answers, takes changes, and belongs to no other pool or key")
 	for _, warning := range warnings {
 		message, cure, _ := strings.Cut(warning, "; ")
 		r(Finding{Warning, subject, message, cure})

@@ -35,7 +35,7 @@ func Serve(s *site.Site, sourceSettings, moreSources string) site.Provider {
 	opened := Open(s, false)
 	running := service.New(opened)
 	address, err := url.Parse(p.URL)
-	testbed.Must(s.T, errors.Join(err, running.CheckStore(s.T.Context())))
+	testbed.Must(s.T, errors.Join(err, running.Prepare(s.T.Context())))
 	listener, err := new(net.ListenConfig).Listen(s.T.Context(), "tcp", address.Host)
 	testbed.Must(s.T, err)
 	return p.RunDaemon(func(ctx context.Context, started func()) error {

@@ -18,8 +18,12 @@ import (
 
 // Status is the state of everything. Its JSON is the output of "status".
 type Status struct {
-	PoolID     string                 `json:"userpool_id"`
-	Now        time.Time              `json:"now"`
+	PoolID string    `json:"userpool_id"`
+	Now    time.Time `json:"now"`
+	// Healthy is set when there are no Problems.
+	Healthy    bool                   `json:"healthy"`
+	Problems   []ledger.Problem       `json:"problems"`
+	Paused     bool                   `json:"paused"`
 	Sources    []Source               `json:"sources"`
 	Queue      Queue                  `json:"queue"`
 	Operations []Operation            `json:"operations"`
@@ -94,7 +98,7 @@ func ReadSources(ctx context.Context, opened *runner.Runner) ([]Source, error) {
 			source.Lag = new(0.0) // what is acknowledged is stored
 		case !current.IsZero():
 			// A watch that has started afresh may have missed something.
-			if cursor.Value.At.After(current) && !cursor.Value.ResetAt.After(current) {
+			if cursor.Value.At.After(current) && cursor.Value.Blind == "" && !cursor.Value.ResetAt.After(current) {
 				current = cursor.Value.At
 			}
 			source.Lag = new(max(now.Sub(current), 0).Round(time.Millisecond).Seconds())
@@ -124,6 +128,9 @@ func ReadStatus(ctx context.Context, opened *runner.Runner) (status Status, err 
 	status.Sources, err = ReadSources(ctx, opened)
 	for index := range status.Sources {
 		status.count(&status.Sources[index])
+	}
+	if err == nil {
+		err = status.judge(ctx, opened)
 	}
 	return status, err
 }

@@ -107,6 +107,8 @@ type Failure struct {
 type Reason struct {
 	Kind FailureKind `json:"kind"`
 	mapping.Problem
+	// LockOut is set when the change that failed would have ended a way of signing in.
+	LockOut bool `json:"lock_out,omitempty"`
 }
 
 // ClashedInCloud tells a conflict that the cloud reported from one that was foreseen, which names its field.
@@ -204,7 +206,7 @@ func Copy(ctx context.Context, from, to store.Store, connectorPrefix string, con
 		if strings.HasPrefix(name, connectorPrefix) {
 			return slices.Contains(connectorTables, name)
 		}
-		return name != string(Sealed) && !IsTransient(name)
+		return name != string(Sealed) && name != string(Pauses) && !IsTransient(name)
 	}
 	err := from.Dump(ctx, wanted, func(step store.Step) error {
 		_, err := store.Apply(ctx, to, step)
@@ -218,5 +220,5 @@ func Copy(ctx context.Context, from, to store.Store, connectorPrefix string, con
 
 // IsTransient reports whether a table concerns only the processes that are running.
 func IsTransient(name string) bool {
-	return name == string(fences) || name == string(expiries) || name == string(rates) || name == string(traces)
+	return name == string(fences) || name == string(expiries) || name == string(rates) || name == string(traces) || name == string(Heartbeats)
 }

@@ -58,6 +58,8 @@ type Cursor struct {
 	// At is when the watch last knew that it had seen every change, and Error why it no longer does.
 	At    time.Time `json:"at,omitzero"`
 	Error string    `json:"error,omitempty"`
+	// Blind is as in connectors.Changes.
+	Blind string `json:"blind,omitempty"`
 	// CensusesAsked counts the watch's requests for a census, and CensusesDone those that one has followed.
 	CensusesAsked int `json:"censuses_asked,omitempty"`
 	CensusesDone  int `json:"censuses_done,omitempty"`

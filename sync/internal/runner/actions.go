@@ -6,7 +6,10 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"time"
 
+	"github.com/idbridge/idbridge/internal/store"
+	"github.com/idbridge/idbridge/internal/store/table"
 	"github.com/idbridge/idbridge/sync/internal/audit"
 	"github.com/idbridge/idbridge/sync/internal/holds"
 	"github.com/idbridge/idbridge/sync/internal/joins"
@@ -132,4 +135,26 @@ func (r *Runner) Unbind(ctx context.Context, actor, login string) ([]ledger.Who,
 		})
 	}
 	return forgotten, err
+}
+
+// SetPaused stops or starts every change but lock-outs, and reports whether that was not so already.
+func (r *Runner) SetPaused(ctx context.Context, actor string, paused bool) (changed bool, err error) {
+	action := "resume"
+	if paused {
+		action = "pause"
+	}
+	if err := r.Act(ctx, actor, action, "", ""); err != nil {
+		return false, err
+	}
+	err = ledger.Pauses.Edit(ctx, r.unfenced, []string{ledger.Paused}, func(step *store.Step, old table.Record[ledger.Pause]) error {
+		changed = old.Exists() != paused
+		switch {
+		case changed && paused:
+			ledger.Pauses.Replace(step, old, ledger.Pause{By: actor, Since: r.Store.Clock().Truncate(time.Second)})
+		case changed:
+			ledger.Pauses.Remove(step, old)
+		}
+		return nil
+	})
+	return changed, err
 }

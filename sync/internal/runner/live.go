@@ -25,6 +25,9 @@ func (r *Runner) Refresh(ctx context.Context, backend store.Store, source *Sourc
 	}
 	ctx, span := r.Tracer.Start(ctx, "read changes of "+source.Name)
 	defer span.End()
+	if r.standsBack {
+		return nil, source.Directory.RefreshLocks(ctx, backend, changes.IDs)
+	}
 	keeper := holds.Keeper{Rows: backend, Policies: r.Policies}
 	readErr := source.Directory.Refresh(ctx, backend, changes.IDs)
 	if _, badScope := errors.AsType[*connectors.ScopeError](readErr); badScope {
@@ -92,6 +95,9 @@ func (r *Runner) QueuePeople(ctx context.Context, keys []string) (work [2][]stri
 // SyncPeople is QueuePeople, and then waits for that work alone. A daemon may be the one to do it.
 func (r *Runner) SyncPeople(ctx context.Context, keys []string) (*Result, error) {
 	result := newResult(true)
+	if err := r.Prepare(ctx); err != nil {
+		return result, err
+	}
 	work, queueErr := r.QueuePeople(ctx, keys)
 	var err error
 	for _, ids := range work {

@@ -33,6 +33,8 @@ type Result struct {
 	Failures           []*FailureGroup `json:"failures"`
 	Holds              []holds.Hold    `json:"holds"`
 	Warnings           []string        `json:"warnings"`
+	// Paused is set when a pause has kept all but lock-outs in the queue.
+	Paused bool `json:"paused,omitempty"`
 
 	mu       sync.Mutex
 	byKey    map[string]*Changes
@@ -124,7 +126,7 @@ func (r *Result) Differs() bool {
 }
 
 // NeedsAttention reports whether anything is left for a person.
-func (r *Result) NeedsAttention() bool { return len(r.Failures)+len(r.Holds) > 0 }
+func (r *Result) NeedsAttention() bool { return len(r.Failures)+len(r.Holds) > 0 || r.Paused }
 
 func (r *Result) addRead(name string, report ingest.Report) {
 	read := SourceResult{Name: name, Cause: cmp.Or(report.Incomplete, report.GroupsIncomplete), Counts: report.Counts, UnusablePasswords: report.Unusable}

@@ -92,12 +92,12 @@ func (r *Runner) Sync(ctx context.Context, requested RunOptions) (*Result, error
 	if options.Report != nil {
 		result.rows = map[string]*Row{}
 	}
-	if err := r.OwnStore(ctx); err != nil {
+	if err := r.Prepare(ctx); err != nil {
 		return result, err
 	}
 	err = r.Exclusively(ctx, func(ctx context.Context, locked store.Store) error { return r.compare(ctx, locked, options, result) })
 	// What has been read is queued, disables among it, so a failure elsewhere in the run does not stop the workers.
-	if err == nil || len(result.Sources) > 0 && ctx.Err() == nil && !cloudIsOut(err) {
+	if err == nil || len(result.Sources) > 0 && ctx.Err() == nil && !cloudIsOut(err) && !errors.Is(err, ledger.ErrSuperseded) {
 		workErr := r.drain(ctx, options, result)
 		if workErr == nil {
 			workErr = r.collect(ctx, options.sources, result)
@@ -319,6 +319,14 @@ func (r *Runner) collectIf(ctx context.Context, result *Result, failed func(id s
 	})
 	if err != nil {
 		return fmt.Errorf("list the failures: %w", err)
+	}
+	pause, err := ledger.Pauses.One(ctx, r.Store, ledger.Paused)
+	if err != nil {
+		return err
+	}
+	result.Paused = pause.Exists()
+	if result.Paused {
+		result.Warnings = append(result.Warnings, `idbridge is paused, so every change but lock-outs waits in the queue; "idbridge resume" ends that`)
 	}
 	all, err := r.Holds().List(ctx)
 	result.Holds = append(result.Holds, slices.DeleteFunc(all, func(hold holds.Hold) bool { return !held(hold) })...)

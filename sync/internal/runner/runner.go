@@ -45,6 +45,9 @@ type Options struct {
 	Log    *slog.Logger
 	Tracer trace.Tracer
 	Meter  metric.Meter
+	// Defer is for a process that another has superseded. It leaves the newest settings in force, and if its
+	// own differ, it stands back: it makes nothing but suspensions. Without it, Sync and Serve bring their own into force.
+	Defer bool
 	// Version goes into the User-Agent of calls to the cloud.
 	Version string
 }
@@ -60,6 +63,12 @@ type Runner struct {
 	key            secret.Key
 	passwordPolicy passwordPolicy
 	mode           mode
+	// fence is Store. Pushes go past it, since they are accepted under any settings.
+	fence    *ledger.Fence
+	unfenced store.Store
+	writes   *writeWatch
+	// standsBack is set when another configuration is in force.
+	standsBack     bool
 	calls, changes metric.Int64Counter
 }
 
@@ -86,12 +95,15 @@ func (r *Runner) assemble(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	r.Store = store.Coalesce(backend)
+	r.writes = &writeWatch{Store: backend}
+	r.unfenced = store.Coalesce(r.writes)
 	if r.Tracer == nil {
 		r.Tracer = tracenoop.Tracer{}
 	} else {
-		r.Store = ledger.CarryTraces(r.Store)
+		r.unfenced = ledger.CarryTraces(r.unfenced)
 	}
+	r.fence = &ledger.Fence{Store: r.unfenced}
+	r.Store = r.fence
 	if err := r.loadKey(ctx); err != nil {
 		return err
 	}
@@ -103,6 +115,9 @@ func (r *Runner) assemble(ctx context.Context) error {
 		}
 		source.meet(r.Sources)
 		r.Sources = append(r.Sources, source)
+	}
+	if r.Defer {
+		return r.deferToNewest(ctx)
 	}
 	return nil
 }

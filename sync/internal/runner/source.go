@@ -1,10 +1,12 @@
 package runner
 
 import (
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"encoding/json"
 	"fmt"
+	"path/filepath"
 	"slices"
 	"time"
 
@@ -38,8 +40,11 @@ type Source struct {
 	Connector *ldap.Source
 	SCIM      *scim.Source
 
-	reader     reader
-	replicator *drs.Client
+	// sharedDigest is of the settings that processes on one store must agree on. Unlike Digest,
+	// it leaves out how the source is reached, which may differ between machines.
+	sharedDigest string
+	reader       reader
+	replicator   *drs.Client
 }
 
 func policyOf(configured settings.Source, rank int, join settings.Join) plan.Policy {
@@ -58,15 +63,16 @@ func policyOf(configured settings.Source, rank int, join settings.Join) plan.Pol
 }
 
 func (r *Runner) newSource(configured settings.Source) (*Source, error) {
-	described, err := json.Marshal([]any{
-		configured.Type, configured.File, configured.Dialect, configured.Bind.User, configured.BaseDN, configured.Users, configured.Domain,
-		configured.Passwords, configured.PrivilegedPasswords, configured.Mapping, configured.Extensions, r.Policies[configured.Name], r.Config.Hub.Hashes,
-		configured.Groups, r.Config.Join.By,
-	})
-	if err != nil {
+	outcome := []any{
+		configured.BaseDN, configured.Users, configured.Domain, configured.Passwords, configured.PrivilegedPasswords, configured.Mapping,
+		configured.Extensions, r.Policies[configured.Name], r.Config.Hub.Hashes, configured.Groups, r.Config.Join.By,
+	}
+	described, err := json.Marshal(append([]any{configured.Type, configured.File, configured.Dialect, configured.Bind.User}, outcome...))
+	shared, sharedErr := json.Marshal(append([]any{configured.Type, filepath.Base(configured.File), configured.Dialect}, outcome...))
+	if err = cmp.Or(err, sharedErr); err != nil {
 		return nil, err
 	}
-	source := &Source{Source: configured, Digest: fmt.Sprintf("%.8x", sha256.Sum256(described))}
+	source := &Source{Source: configured, Digest: fmt.Sprintf("%.8x", sha256.Sum256(described)), sharedDigest: fmt.Sprintf("%.8x", sha256.Sum256(shared))}
 	common := ingest.Source{Name: configured.Name, Mapper: configured.Mapper, Key: r.key, Hashes: r.hashFormat(), Policies: r.Policies, JoinBy: r.Config.Join.By}
 	if users := configured.Users; users.DisabledAttribute != "" {
 		common.Rule = users.DisabledAttribute + "=" + users.DisabledValue
@@ -84,10 +90,10 @@ func (r *Runner) newSource(configured settings.Source) (*Source, error) {
 
 func (r *Runner) connectProvider(source *Source, common ingest.Source) {
 	log := r.Log.With("source", source.Name)
-	inbox := &ingest.Inbox{Source: common, Rows: r.Store, Passwords: source.Passwords, MinPasswordLength: r.minPasswordLength, Log: log}
+	inbox := &ingest.Inbox{Source: common, Rows: r.unfenced, Digest: source.sharedDigest, Passwords: source.Passwords, MinPasswordLength: r.minPasswordLength, Log: log}
 	source.SCIM = scim.NewSource(scim.Options{
 		Name: source.Name, Tokens: source.Token, Extensions: source.Extensions, Passwords: source.Passwords, Revive: source.Revive,
-		Store: r.Store, Pool: inbox, Log: log,
+		Store: r.unfenced, Pool: inbox, Log: log,
 	})
 	source.reader, inbox.EachUser, inbox.EachGroup = inbox, source.SCIM.EachUser, source.SCIM.EachGroup
 }

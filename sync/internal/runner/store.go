@@ -2,6 +2,7 @@ package runner
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -25,15 +26,28 @@ func OpenStore(ctx context.Context, configured settings.Store, writable bool) (s
 	case path != "":
 		return sqlite.OpenReadOnly(ctx, path)
 	}
-	secure, err := certs.MutualConfig(string(configured.TLS.CAFile), string(configured.TLS.CertFile), string(configured.TLS.KeyFile))
+	secure, err := tlsOf("store.tls", configured.TLS)
+	var sentinelTLS *tls.Config
+	if err == nil && configured.Sentinel.TLS != (settings.StoreTLS{}) {
+		sentinelTLS, err = tlsOf("store.sentinel.tls", configured.Sentinel.TLS)
+	}
 	if err != nil {
-		return nil, yamlconfig.Errorf("store.tls: %v", err)
+		return nil, err
 	}
 	sentinel := configured.Sentinel
 	return redis.Open(redis.Options{
 		URL: configured.URL, TLS: secure, Prefix: configured.Prefix, WaitReplicas: configured.WaitReplicas,
 		Master: sentinel.Master, Sentinels: sentinel.Addresses, SentinelUser: sentinel.User, SentinelPassword: sentinel.Password,
+		SentinelTLS: sentinelTLS, SentinelPlaintext: sentinel.Plaintext,
 	})
+}
+
+func tlsOf(key string, files settings.StoreTLS) (*tls.Config, error) {
+	secure, err := certs.MutualConfig(string(files.CAFile), string(files.CertFile), string(files.KeyFile))
+	if err != nil {
+		return nil, yamlconfig.Errorf("%s: %v", key, err)
+	}
+	return secure, nil
 }
 
 func (r *Runner) openStore(ctx context.Context) (store.Store, error) {

@@ -14,11 +14,21 @@ import (
 type condition struct {
 	log     *slog.Logger
 	subject string
-	failing atomic.Bool
+	// failure is nil while it works.
+	failure atomic.Pointer[failure]
+}
+
+type failure struct {
+	err error
+	at  time.Time
 }
 
 func (c *condition) set(err error) {
-	switch was := c.failing.Swap(err != nil); {
+	var now *failure
+	if err != nil {
+		now = &failure{err, time.Now()}
+	}
+	switch was := c.failure.Swap(now) != nil; {
 	case err != nil && !was:
 		c.log.Error(c.subject+" is failing; retrying", "error", err)
 	case err == nil && was:

@@ -1,7 +1,9 @@
 package service
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"slices"
 	"time"
 
@@ -109,8 +111,8 @@ func (s *Service) runDue(ctx context.Context, locked store.Store, states map[str
 	}
 	began := time.Now()
 	result, err := s.Compare(ctx, locked, due)
-	if ctx.Err() != nil {
-		return ctx.Err()
+	if ctx.Err() != nil || errors.Is(err, ledger.ErrSuperseded) {
+		return cmp.Or(ctx.Err(), err)
 	}
 	if err != nil {
 		for index, source := range due {

@@ -17,6 +17,7 @@ import (
 	"github.com/idbridge/idbridge/internal/backoff"
 	"github.com/idbridge/idbridge/internal/hub"
 	"github.com/idbridge/idbridge/internal/store/table"
+	"github.com/idbridge/idbridge/internal/yamlconfig"
 	"github.com/idbridge/idbridge/sync/internal/ledger"
 	"github.com/idbridge/idbridge/sync/internal/runner"
 	"github.com/idbridge/idbridge/sync/scheduler"
@@ -34,8 +35,8 @@ const (
 // Service runs the loops of one process.
 type Service struct {
 	*runner.Runner
-	// ready is set while the store answers.
-	ready        atomic.Bool
+	// answers is set while the store does.
+	answers      atomic.Bool
 	store, cloud *condition
 	// watching is done once every watch has made its first attempt.
 	watching sync.WaitGroup
@@ -52,17 +53,17 @@ func New(opened *runner.Runner) *Service {
 	}
 }
 
-// CheckStore is OwnStore, and also keeps the answer for Ready.
-func (s *Service) CheckStore(ctx context.Context) error {
-	err := s.OwnStore(ctx)
+// Prepare is the runner's, and also keeps the answer for Ready.
+func (s *Service) Prepare(ctx context.Context) error {
+	err := s.Runner.Prepare(ctx)
 	if !errors.Is(ctx.Err(), context.Canceled) {
-		s.ready.Store(err == nil)
+		s.answers.Store(err == nil)
 	}
 	return err
 }
 
-// Ready reports whether the store answered when it was last asked.
-func (s *Service) Ready() bool { return s.ready.Load() }
+// Ready reports whether the store answers, and takes changes.
+func (s *Service) Ready() bool { return s.answers.Load() && s.WriteError() == nil }
 
 // SCIMOptions describe a SCIM endpoint.
 type SCIMOptions struct {
@@ -76,7 +77,7 @@ type SCIMOptions struct {
 func (s *Service) SCIMHandler(options SCIMOptions) http.Handler {
 	state := &condition{log: s.Log, subject: "the SCIM endpoint"}
 	handler := scim.HandlerOptions{
-		BaseURL: options.BaseURL, Rate: options.Rate, Available: s.Ready,
+		BaseURL: options.BaseURL, Rate: options.Rate, Available: s.answers.Load,
 		OnFault: func(ctx context.Context, err error) { s.blame(ctx, state, err) },
 	}
 	if s.Config.Store.WaitReplicas > 0 {
@@ -97,12 +98,15 @@ func (s *Service) SCIMHandler(options SCIMOptions) http.Handler {
 type RunOptions struct {
 	// Started is called once the store has answered.
 	Started func()
-	// Notify is told of new holds, and of sources that fail or recover. It is called again
+	// Notify is told of new holds, of sources that fail or recover, and of every other change of health. It is called again
 	// until it succeeds, and by only one of the processes that share a store.
 	Notify func(context.Context, Notice) error
+	// Problems returns any of the caller's own, which then count towards health everywhere.
+	Problems func() []ledger.Problem
 }
 
 // Run works until the context ends, and then lets the calls that are under way finish.
+// It returns ledger.ErrSuperseded once another process has brought other settings into force.
 func (s *Service) Run(ctx context.Context, options RunOptions) error {
 	s.Cloud.GiveUpSooner()
 	group, running := errgroup.WithContext(ctx)
@@ -121,10 +125,27 @@ func (s *Service) Run(ctx context.Context, options RunOptions) error {
 	if options.Started != nil {
 		options.Started()
 	}
-	loops := []func(context.Context){s.runWorkers, s.runSchedule}
+	loops := []func(context.Context){func(ctx context.Context) { s.beat(ctx, options.Problems) }}
 	if options.Notify != nil {
-		loops = append(loops, announcer{s, options.Notify}.run)
+		loops = append(loops, announcer{s, options.Notify}.run, announcer{s, options.Notify}.runForStore)
 	}
+	if s.StandsBack() {
+		loops = append(loops, s.standBack)
+	} else {
+		loops = append(loops, s.workLoops()...)
+	}
+	for _, loop := range loops {
+		group.Go(func() error {
+			loop(running)
+			return nil
+		})
+	}
+	return group.Wait()
+}
+
+// workLoops returns what a process with the newest settings runs.
+func (s *Service) workLoops() []func(context.Context) {
+	loops := []func(context.Context){s.runWorkers, s.runSchedule}
 	for _, source := range s.Sources {
 		if source.Connector == nil || source.File != "" {
 			continue
@@ -135,24 +156,19 @@ func (s *Service) Run(ctx context.Context, options RunOptions) error {
 			loops = append(loops, func(ctx context.Context) { s.watch(ctx, source) })
 		}
 	}
-	for _, loop := range loops {
-		group.Go(func() error {
-			loop(running)
-			return nil
-		})
-	}
-	err := group.Wait()
-	s.Log.Info("stopped")
-	return err
+	return loops
 }
 
-// watchStore keeps readiness up to date, and closes owned once the store is
-// known to be ours. Only a store that belongs to somebody else ends it.
+// watchStore keeps readiness up to date, and closes owned once the store is ready for work.
+// Only a store that cannot be used ends it, or settings that are no longer the newest.
 func (s *Service) watchStore(ctx context.Context, owned chan<- struct{}) error {
 	announce := sync.OnceFunc(func() { close(owned) })
 	for {
-		err := s.CheckStore(ctx)
-		if errors.Is(err, ledger.ErrWrongStore) {
+		err := s.Prepare(ctx)
+		if err == nil {
+			err = s.CheckNewest(ctx)
+		}
+		if _, refused := errors.AsType[*yamlconfig.Error](err); refused || errors.Is(err, ledger.ErrWrongStore) || errors.Is(err, ledger.ErrSuperseded) {
 			return err
 		}
 		if ctx.Err() == nil {
@@ -171,7 +187,7 @@ func (s *Service) watchStore(ctx context.Context, owned chan<- struct{}) error {
 // outage is logged once however many loops meet it.
 func (s *Service) blame(ctx context.Context, own *condition, err error) {
 	switch class := hub.ClassOf(err); {
-	case ctx.Err() != nil:
+	case ctx.Err() != nil, errors.Is(err, ledger.ErrSuperseded): // watchStore ends every loop for that
 	case err == nil:
 		own.set(nil)
 	case class == hub.Outage, class == hub.Transient: // the client logs these as they begin and end

@@ -2,6 +2,7 @@ package service
 
 import (
 	"context"
+	"errors"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -19,6 +20,7 @@ import (
 func (s *Service) watch(ctx context.Context, source *runner.Source) {
 	state := &condition{log: s.Log.With("source", source.Name), subject: "the watch"}
 	censusState := &condition{log: state.log, subject: "the census"}
+	coverage := &condition{log: state.log, subject: "following edits"}
 	tried := sync.OnceFunc(s.watching.Done)
 	for failures := 1; ; failures++ {
 		err := ledger.WithLock(ctx, s.Store, "watch/"+source.Name, tried, func(ctx context.Context, locked store.Store) error {
@@ -26,7 +28,7 @@ func (s *Service) watch(ctx context.Context, source *runner.Source) {
 			if err := table.Load(ctx, locked, ledger.Cursors.Into(&cursor, source.Name)); err != nil {
 				return err
 			}
-			following := &follower{Service: s, locked: locked, source: source, censusAsked: make(chan struct{}, 1)}
+			following := &follower{Service: s, locked: locked, source: source, coverage: coverage, censusAsked: make(chan struct{}, 1)}
 			startCensuses, stopCensuses := following.censuses(ctx, censusState)
 			defer stopCensuses()
 			err := source.Connector.Watch(ctx, cursor.Value.Position, func(changes connectors.Changes) error {
@@ -42,7 +44,7 @@ func (s *Service) watch(ctx context.Context, source *runner.Source) {
 				tried()
 				return nil
 			})
-			if err != nil && ctx.Err() == nil {
+			if err != nil && ctx.Err() == nil && !errors.Is(err, ledger.ErrSuperseded) {
 				// This fails if it is the store that is down, which shows by itself.
 				_ = ledger.Cursors.Update(ctx, locked, source.Name, func(cursor *ledger.Cursor) { cursor.Error = err.Error() })
 			}
@@ -60,11 +62,12 @@ func (s *Service) watch(ctx context.Context, source *runner.Source) {
 const lagCheckEvery = 2 * time.Second
 
 // awaitCatchUp notices what a watch may not: a replica that has caught up with
-// changes that bear old dates, and an attribute that can be read again.
+// changes that bear old dates, a restored server, and an attribute that can be read again.
 func (s *Service) awaitCatchUp(ctx context.Context, source *runner.Source) {
-	for backoff.Sleep(ctx, lagCheckEvery) == nil {
+	const roundsPerRestoreCheck = 5
+	for round := 1; backoff.Sleep(ctx, lagCheckEvery) == nil; round++ {
 		// Only the store can fail these, and watchStore reports that.
-		_ = source.Directory.CheckLag(ctx, s.Store)
+		_ = source.Directory.CheckLag(ctx, s.Store, source.Watch && round%roundsPerRestoreCheck == 0)
 		_ = source.Directory.CheckHidden(ctx, s.Store)
 	}
 }
@@ -77,6 +80,8 @@ type follower struct {
 	// refreshing makes the guard count the watch's removals and a census's together.
 	refreshing  sync.Mutex
 	censusAsked chan struct{}
+	// coverage fails while the watch runs but is blind to some changes.
+	coverage *condition
 	// censusPressing is set by a request that is not routine.
 	censusPressing atomic.Bool
 }
@@ -92,7 +97,7 @@ func (f *follower) follow(ctx context.Context, changes connectors.Changes) error
 		return err
 	}
 	err = ledger.Cursors.Update(ctx, f.locked, f.source.Name, func(cursor *ledger.Cursor) {
-		cursor.Position, cursor.At, cursor.Error = changes.Cursor, now.UTC(), ""
+		cursor.Position, cursor.At, cursor.Error, cursor.Blind = changes.Cursor, now.UTC(), "", changes.Blind
 		if changes.Reset {
 			cursor.ResetAt = now.UTC()
 		}
@@ -100,6 +105,11 @@ func (f *follower) follow(ctx context.Context, changes connectors.Changes) error
 			cursor.CensusesAsked++
 		}
 	})
+	if changes.Blind != "" {
+		f.coverage.set(errors.New(changes.Blind))
+	} else {
+		f.coverage.set(nil)
+	}
 	if changes.Census {
 		f.wakeCensus(changes.Routine)
 	}

@@ -21,6 +21,9 @@ type Config struct {
 	Sources []Source `yaml:"sources"`
 	Join    Join     `yaml:"join"`
 
+	// ImpliesStoreOf is the name of the configuration's file, if that leaves store.url to the default.
+	ImpliesStoreOf string
+
 	validated bool
 }
 
@@ -90,6 +93,9 @@ type Sentinel struct {
 	Addresses []string    `yaml:"addresses"`
 	User      string      `yaml:"user"`
 	Password  secret.Text `yaml:"password"`
+	// TLS and Plaintext are for Sentinels that differ from the data servers.
+	TLS       StoreTLS `yaml:"tls"`
+	Plaintext bool     `yaml:"plaintext"`
 }
 
 // The types of source.

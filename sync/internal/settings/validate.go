@@ -148,6 +148,10 @@ func (d validator) validateRedis(store *Store, scheme string) {
 	if d.Has("store.sentinel") && store.Sentinel.Master == "" {
 		d.Reject("store.sentinel.master", "is required")
 	}
+	d.KeyPair("store.sentinel.tls", store.Sentinel.TLS.CertFile, store.Sentinel.TLS.KeyFile)
+	if store.Sentinel.Plaintext && store.Sentinel.TLS != (StoreTLS{}) {
+		d.Reject("store.sentinel", "set tls or plaintext, not both")
+	}
 	for _, address := range store.Sentinel.Addresses {
 		d.HostOf("store.sentinel.addresses", address)
 	}

@@ -92,6 +92,9 @@ type issuer struct {
 
 // Issue gives a password to each of some people who has never had one. The result is nil if it has not begun.
 func Issue(ctx context.Context, opened *runner.Runner, actor string, request Request) (*Result, error) {
+	if pause, err := ledger.Pauses.One(ctx, opened.Store, ledger.Paused); err != nil || pause.Exists() {
+		return nil, cmp.Or(err, errors.New(`idbridge is paused; run "idbridge resume" first`))
+	}
 	keys, err := choose(ctx, opened, request.Names)
 	if err == nil {
 		err = request.Begin()

@@ -3,6 +3,7 @@
 package config
 
 import (
+	"crypto/sha256"
 	"net"
 	"net/url"
 	"path/filepath"
@@ -23,6 +24,8 @@ type Config struct {
 	Log     Log     `yaml:"log"`
 	Webhook Webhook `yaml:"webhook"`
 
+	// Checksum is that of the file.
+	Checksum [sha256.Size]byte
 	// SecretFiles is as in yamlconfig.Document.
 	SecretFiles map[string]string
 }
@@ -76,6 +79,7 @@ func parse(path, text string, lookupEnv func(string) (string, bool)) (*Config, e
 	d := yamlconfig.NewDocument(path)
 	config := &Config{
 		Config: engine.DefaultConfig(filepath.Dir(path)), SCIM: SCIM{Rate: 20_000}, Log: Log{Format: "text", Level: "info"}, SecretFiles: d.SecretFiles,
+		Checksum: sha256.Sum256([]byte(text)),
 	}
 	d.Decode(text, config, lookupEnv)
 	if d.Err() == nil {
@@ -85,6 +89,9 @@ func parse(path, text string, lookupEnv func(string) (string, bool)) (*Config, e
 	}
 	if err := d.Err(); err != nil {
 		return nil, err
+	}
+	if !d.Has("store.url") {
+		config.ImpliesStoreOf = filepath.Base(path)
 	}
 	return config, nil
 }

@@ -17,6 +17,9 @@ func (s *server) apiRoutes() map[string]http.HandlerFunc {
 		"GET /api/v1/audit":               asJSON(s.audit),
 		"POST /api/v1/holds/{id}/approve": asJSON(s.approve),
 		"POST /api/v1/holds/{id}/reject":  asJSON(s.reject),
+		"POST /api/v1/pause":              asJSON(s.setPaused(true)),
+		"POST /api/v1/resume":             asJSON(s.setPaused(false)),
+		"POST /api/v1/reload":             asJSON(s.reloadNow),
 		"POST /api/v1/retry":              asJSON(s.retry),
 		"POST /api/v1/sync":               asJSON(s.syncNow),
 	}

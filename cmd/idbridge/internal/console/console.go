@@ -22,12 +22,13 @@ type server struct {
 	authenticator
 	engine *engine.Engine
 	poolID string
+	reload func(ctx context.Context, actor string) error
 	log    *slog.Logger
 }
 
 // NewHandler returns the console and the API. The configuration must have an admin token.
-func NewHandler(opened *engine.Engine, settings *config.Config, log *slog.Logger) http.Handler {
-	s := &server{authenticator: authenticator{token: settings.Admin.Token, now: opened.Now}, engine: opened, poolID: settings.Hub.UserpoolID, log: log}
+func NewHandler(opened *engine.Engine, settings *config.Config, log *slog.Logger, reload func(ctx context.Context, actor string) error) http.Handler {
+	s := &server{authenticator: authenticator{token: settings.Admin.Token, now: opened.Now}, engine: opened, poolID: settings.Hub.UserpoolID, log: log, reload: reload}
 	mux := http.NewServeMux()
 	mux.Handle("/api/", s.api())
 	s.addPages(mux)

@@ -50,6 +50,8 @@ func (page) Menu() [][2]string {
 // notices are fixed, so that a link cannot put words into the page.
 var notices = map[string]string{
 	"approve": "Approved. The changes are being made.",
+	"pause":   "Paused. Only lock-outs are made.",
+	"resume":  "Resumed. The changes that have waited are being made.",
 	"retry":   "The failures have been queued again.",
 	"sync":    "The sync has been requested. Reload in a moment to see the result.",
 }
@@ -67,6 +69,8 @@ func (s *server) addPages(mux *http.ServeMux) {
 		"GET /explain":             asPage(s, "explain", "Explain", s.explain),
 		"GET /audit":               asPage(s, "audit", "Audit log", s.audit),
 		"POST /holds/{id}/approve": asForm(s, "/holds?done=approve", s.approve),
+		"POST /pause":              asForm(s, "/?done=pause", s.setPaused(true)),
+		"POST /resume":             asForm(s, "/?done=resume", s.setPaused(false)),
 		"POST /retry":              asForm(s, "/failures?done=retry", s.retry),
 		"POST /sync":               asForm(s, "/?done=sync", s.syncNow),
 		"POST /sign-out": func(writer http.ResponseWriter, request *http.Request) {

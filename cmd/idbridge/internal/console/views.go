@@ -161,3 +161,22 @@ func (s *server) syncNow(request *http.Request) (queuedView, error) {
 	count, err := s.engine.RequestSync(ctx, actor(request), request.Form["source"]...)
 	return queuedView{count}, err
 }
+
+type pausedView struct {
+	Paused bool `json:"paused"`
+}
+
+func (s *server) setPaused(paused bool) func(*http.Request) (pausedView, error) {
+	return func(request *http.Request) (pausedView, error) {
+		_, err := s.engine.SetPaused(request.Context(), actor(request), paused)
+		return pausedView{paused}, err
+	}
+}
+
+type reloadedView struct {
+	Reloaded bool `json:"reloaded"`
+}
+
+func (s *server) reloadNow(request *http.Request) (reloadedView, error) {
+	return reloadedView{true}, s.reload(request.Context(), actor(request))
+}

@@ -74,7 +74,7 @@ func TestTheConsoleInChromium(t *testing.T) {
 
 	testbed.Must(t, chromedp.Do(ctx, chromedp.Navigate(c.admin.URL)))
 	testbed.Must(t, chromedp.Do(ctx, chromedp.SendKeys("#token", adminToken)))
-	enter("overview", "changes in the last 24 hours", "Healthy")
+	enter("overview", "changes in the last 24 hours", "Needs attention", "the guard holds 7 changes")
 	tabTo("Runs")
 	enter("runs", "Complete")
 	tabTo("Failures")

@@ -14,23 +14,25 @@ import (
 )
 
 // open assembles the daemon that a site's configuration describes.
-func open(s *site.Site) (parts daemon.Daemon, closeAll func()) {
+func open(s *site.Site) *daemon.Daemon {
 	s.T.Helper()
-	loaded, err := config.Load(s.WriteConfig(), os.LookupEnv)
+	path := s.WriteConfig()
+	opened, err := daemon.Open(s.T.Context(), daemon.Options{Load: func() (*config.Config, *slog.Logger, error) {
+		loaded, err := config.Load(path, os.LookupEnv)
+		return loaded, slog.New(slog.NewTextHandler(&s.Log, nil)), err
+	}})
 	testbed.Must(s.T, err)
-	parts, closeAll, err = daemon.Open(s.T.Context(), loaded, engine.Options{Log: slog.New(slog.NewTextHandler(&s.Log, nil))})
-	testbed.Must(s.T, err)
-	return parts, closeAll
+	return opened
 }
 
 // serveProvider gives the site a SCIM source, and runs the daemon.
 func serveProvider(s *site.Site, settings, moreSources, endpointSettings string) site.Provider {
 	s.T.Helper()
 	p := s.ConfigureProvider(settings, moreSources, endpointSettings)
-	parts, closeAll := open(s)
+	opened := open(s)
 	return p.RunDaemon(func(ctx context.Context, started func()) error {
-		defer closeAll()
-		return parts.Serve(ctx, started)
+		defer opened.Close()
+		return opened.Serve(ctx, started)
 	})
 }
 
@@ -38,9 +40,9 @@ func serveProvider(s *site.Site, settings, moreSources, endpointSettings string)
 func syncOnce(w *site.Export) {
 	w.T.Helper()
 	w.WriteExport()
-	parts, closeAll := open(w.Site)
-	defer closeAll()
-	_, err := parts.Engine.Sync(w.T.Context(), engine.SyncOptions{})
+	opened := open(w.Site)
+	defer opened.Close()
+	_, err := opened.Engine().Sync(w.T.Context(), engine.SyncOptions{})
 	testbed.Must(w.T, err)
 }
 

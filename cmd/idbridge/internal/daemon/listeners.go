@@ -11,77 +11,90 @@ import (
 	"time"
 
 	"github.com/idbridge/idbridge/cmd/idbridge/internal/console"
-	"github.com/idbridge/idbridge/internal/certs"
-	"github.com/idbridge/idbridge/internal/yamlconfig"
-	"github.com/idbridge/idbridge/sync/engine"
 )
 
 // drainTime is how long the requests that are under way may take after a stop.
 const drainTime = 10 * time.Second
 
-// listen serves HTTP on an address, if one is configured. Its stop lets the
-// requests that are under way end.
-func (d Daemon) listen(ctx context.Context, name, address string, certFile, keyFile yamlconfig.Path, handler http.Handler) (stop func(), err error) {
-	if address == "" {
-		return func() {}, nil
-	}
-	var secure *tls.Config
-	if certFile != "" {
-		if secure, err = certs.ServerConfig(string(certFile), string(keyFile), d.Log); err != nil {
-			return nil, yamlconfig.Errorf("%s: %v", name, err)
-		}
-	}
-	listener, err := (&net.ListenConfig{}).Listen(ctx, "tcp", address)
-	if err != nil {
-		return nil, fmt.Errorf("%s.listen: %w", name, err)
-	}
-	server := &http.Server{
-		Handler: handler, TLSConfig: secure, MaxHeaderBytes: 128 << 10,
-		ReadHeaderTimeout: 10 * time.Second, ReadTimeout: time.Minute, WriteTimeout: 2 * time.Minute, IdleTimeout: 5 * time.Minute,
-		ErrorLog: slog.NewLogLogger(d.Log.Handler(), slog.LevelDebug), // anybody can cause a failed handshake
-	}
-	go func() {
-		if secure != nil {
-			_ = server.ServeTLS(listener, "", "")
-		} else {
-			_ = server.Serve(listener)
-		}
-	}()
-	d.Log.Info(name+" listener is up", "address", listener.Addr().String())
-	return func() {
-		draining, cancel := context.WithTimeout(context.WithoutCancel(ctx), drainTime)
-		defer cancel()
-		if server.Shutdown(draining) != nil {
-			_ = server.Close()
-		}
-	}, nil
+var listenerNames = []string{"scim", "admin"}
+
+// listener outlives every reload. It hands each request to the present generation.
+type listener struct {
+	name   string
+	socket net.Listener
+	server *http.Server
 }
 
-func (d Daemon) serveAdmin(ctx context.Context) (stop func(), err error) {
+// bind takes the addresses that are configured. It returns those that it has taken, even with an error.
+func (d *Daemon) bind(ctx context.Context, first *generation) (bound []listener, err error) {
+	for _, name := range listenerNames {
+		wanted := first.endpoints[name]
+		if wanted.address == "" {
+			continue
+		}
+		socket, err := (&net.ListenConfig{}).Listen(ctx, "tcp", wanted.address)
+		if err != nil {
+			return bound, fmt.Errorf("%s.listen: %w", name, err)
+		}
+		server := &http.Server{
+			Handler: http.HandlerFunc(func(writer http.ResponseWriter, request *http.Request) {
+				d.use(func(g *generation) { g.endpoints[name].handler.ServeHTTP(writer, request) })
+			}),
+			MaxHeaderBytes:    128 << 10,
+			ReadHeaderTimeout: 10 * time.Second, ReadTimeout: time.Minute, WriteTimeout: 2 * time.Minute, IdleTimeout: 5 * time.Minute,
+			ErrorLog: slog.NewLogLogger(first.log.Handler(), slog.LevelDebug), // anybody can cause a failed handshake
+		}
+		if wanted.tls != nil {
+			server.TLSConfig = wanted.tls.Clone()
+			server.TLSConfig.GetCertificate = func(hello *tls.ClientHelloInfo) (*tls.Certificate, error) {
+				return d.current.Load().endpoints[name].tls.GetCertificate(hello)
+			}
+		}
+		bound = append(bound, listener{name, socket, server})
+	}
+	return bound, nil
+}
+
+func (l listener) start(log *slog.Logger) {
+	secure := l.server.TLSConfig != nil
+	go func() {
+		if secure {
+			_ = l.server.ServeTLS(l.socket, "", "")
+		} else {
+			_ = l.server.Serve(l.socket)
+		}
+	}()
+	log.Info(l.name+" listener is up", "address", l.socket.Addr().String())
+}
+
+// stop lets the requests that are under way end.
+func (l listener) stop(ctx context.Context) {
+	draining, cancel := context.WithTimeout(context.WithoutCancel(ctx), drainTime)
+	defer cancel()
+	if l.server.Shutdown(draining) != nil {
+		_ = l.server.Close()
+	}
+	_ = l.socket.Close() // in case it was never served
+}
+
+func (d *Daemon) adminHandler(g *generation) http.Handler {
 	mux := http.NewServeMux()
 	mux.HandleFunc("GET /healthz", func(writer http.ResponseWriter, _ *http.Request) {
 		_, _ = io.WriteString(writer, "ok\n")
 	})
 	mux.HandleFunc("GET /readyz", func(writer http.ResponseWriter, _ *http.Request) {
-		if !d.Engine.Ready() || ctx.Err() != nil {
-			http.Error(writer, "the store does not answer, or the daemon is stopping", http.StatusServiceUnavailable)
+		if !g.engine.Ready() || d.stopping.Load() {
+			http.Error(writer, "the store does not answer or cannot be written, or the daemon is stopping", http.StatusServiceUnavailable)
 			return
 		}
 		_, _ = io.WriteString(writer, "ok\n")
 	})
-	mux.Handle("GET /metrics", d.Telemetry.Prometheus)
-	settings := d.Config.Admin
-	if !settings.Token.IsZero() {
-		mux.Handle("/", console.NewHandler(d.Engine, d.Config, d.Log))
+	mux.Handle("GET /metrics", d.telemetry.Prometheus)
+	if !g.config.Admin.Token.IsZero() {
+		mux.Handle("/", console.NewHandler(g.engine, g.config, g.log, d.Reload))
 	}
-	if settings.Exposed() {
-		d.Log.Warn("the admin token crosses the network unencrypted, unless a proxy has TLS; set admin.cert_file and admin.key_file")
+	if g.config.Admin.Exposed() {
+		g.log.Warn("the admin token crosses the network unencrypted, unless a proxy has TLS; set admin.cert_file and admin.key_file")
 	}
-	return d.listen(ctx, "admin", settings.Listen, settings.CertFile, settings.KeyFile, mux)
-}
-
-func (d Daemon) serveSCIM(ctx context.Context) (stop func(), err error) {
-	settings := d.Config.SCIM
-	handler := d.Engine.SCIMHandler(engine.SCIMOptions{BaseURL: settings.BaseURL, Rate: settings.Rate})
-	return d.listen(ctx, "scim", settings.Listen, settings.CertFile, settings.KeyFile, d.Telemetry.ObserveSCIM(handler))
+	return mux
 }

@@ -2,6 +2,7 @@ package daemon
 
 import (
 	"context"
+	"slices"
 	"time"
 
 	"go.opentelemetry.io/otel/metric"
@@ -15,9 +16,11 @@ const gaugeTimeout = 5 * time.Second
 
 // gauges are read from the store, so every replica gives the same values.
 var gauges = map[string]string{
+	"healthy":                               "1 if there is no problem of any kind.",
+	"problem":                               "1 if there is a problem of this kind.",
 	"store.up":                              "1 if the store answers.",
 	"queue.depth":                           "People and groups in the queue.",
-	"queue.oldest_age_seconds":              "How long the first of a lane has been due.",
+	"queue.oldest_age_seconds":              "How long the oldest work of a lane has waited, retries included.",
 	"operations.in_flight":                  "Changes that have been begun and have not ended.",
 	"failures":                              "People and groups that are not in step.",
 	"holds":                                 "Holds that wait for approval.",
@@ -28,26 +31,30 @@ var gauges = map[string]string{
 	"source.people":                         "People in the last complete full run.",
 }
 
-func (d Daemon) observe() error {
+func (d *Daemon) observe() error {
 	made := map[string]metric.Float64ObservableGauge{}
 	var all []metric.Observable
 	for name, description := range gauges {
-		gauge, err := d.Telemetry.Meter.Float64ObservableGauge("idbridge."+name, metric.WithDescription(description))
+		gauge, err := d.telemetry.Meter.Float64ObservableGauge("idbridge."+name, metric.WithDescription(description))
 		if err != nil {
 			return err
 		}
 		made[name], all = gauge, append(all, gauge)
 	}
-	_, err := d.Telemetry.Meter.RegisterCallback(func(ctx context.Context, observer metric.Observer) error {
+	_, err := d.telemetry.Meter.RegisterCallback(func(ctx context.Context, observer metric.Observer) error {
 		ctx, cancel := context.WithTimeout(ctx, gaugeTimeout)
 		defer cancel()
 		set := func(name string, value float64, labels ...string) {
 			observer.ObserveFloat64(made[name], value, telemetry.Labels(labels...))
 		}
-		status, err := d.Engine.Status(ctx)
-		if set("store.up", flag(err == nil)); err == nil {
-			setGauges(status, set)
-		}
+		d.use(func(g *generation) {
+			status, err := g.engine.Status(ctx)
+			setHealth(status, set)
+			set("store.up", flag(err == nil))
+			if err == nil {
+				setGauges(status, set)
+			}
+		})
 		return nil
 	}, all...)
 	return err
@@ -58,6 +65,13 @@ func flag(set bool) float64 {
 		return 1
 	}
 	return 0
+}
+
+func setHealth(status engine.Status, set func(name string, value float64, labels ...string)) {
+	set("healthy", flag(status.Healthy))
+	for _, kind := range engine.ProblemKinds() {
+		set("problem", flag(slices.ContainsFunc(status.Problems, func(problem engine.Problem) bool { return problem.Kind == kind })), "kind", string(kind))
+	}
 }
 
 func setGauges(status engine.Status, set func(name string, value float64, labels ...string)) {

@@ -15,12 +15,12 @@ import (
 
 const webhookTimeout = 10 * time.Second
 
-func (d Daemon) post(ctx context.Context, news engine.Notice) error {
+func (g *generation) post(ctx context.Context, news engine.Notice) error {
 	body, err := json.Marshal(news)
 	if err != nil {
 		return err
 	}
-	request, err := http.NewRequestWithContext(ctx, http.MethodPost, d.Config.Webhook.URL.Reveal(), bytes.NewReader(body))
+	request, err := http.NewRequestWithContext(ctx, http.MethodPost, g.config.Webhook.URL.Reveal(), bytes.NewReader(body))
 	if err != nil {
 		return errors.New("webhook.url is not valid")
 	}

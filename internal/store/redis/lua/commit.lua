@@ -13,6 +13,9 @@ local now_text = string.format('%d', now) -- Redis is slow to format a number
 
 local function enqueue(id, urgent)
   redis.call('HDEL', attempts, id)
+  if urgent == 1 and redis.call('ZREM', since[0], id) == 1 then
+    redis.call('ZADD', since[1], now_text, id)
+  end
   local lease = get_lease(id)
   if lease then
     lease.urgent = math.max(lease.urgent, urgent)
@@ -42,6 +45,9 @@ end
 local function release(id, retry, after, tries)
   local lease = get_lease(id)
   drop_lease(id)
+  if not retry then
+    redis.call('ZREM', since[lease.urgent], id)
+  end
   if lease.again > 0 then
     redis.call('ZADD', lanes[retry and lease.urgent or lease.again - 1], now, id)
   elseif retry then

@@ -19,6 +19,9 @@ local leased = prefix .. 'queue:leased'
 -- enqueued meanwhile: 0 no, 1 bulk, 2 urgent.
 local leases = prefix .. 'queue:leases'
 local attempts = prefix .. 'queue:attempts'
+-- From its first claim until its work is done, an id is also in one of these,
+-- scored by when it came into that lane.
+local since = { [0] = prefix .. 'queue:bulk_since', [1] = prefix .. 'queue:urgent_since' }
 
 local clock = redis.call('TIME')
 local now = clock[1] * 1000 + math.floor(clock[2] / 1000)
