@@ -53,3 +53,16 @@ create_suffix_entry = True
 	server := startServer(t, []string{address}, "ns-slapd", "-D", filepath.Join(folder, "etc/dirsrv/slapd-test"), "-d", "0")
 	return DS389{Server: server, URL: "ldap://" + address, Editor: &Editor{t: t, url: "ldap://" + address, user: ManagerDN, password: BindPassword}}
 }
+
+// Restart stops the server and starts it again, as a change of its plug-ins needs.
+func (d DS389) Restart() {
+	d.Stop()
+	d.Start()
+	d.reconnect()
+}
+
+// Dsidm runs the server's tool for accounts and roles.
+func (d DS389) Dsidm(args ...string) {
+	d.Server.t.Helper()
+	RunTool(d.Server.t, "dsidm", append([]string{"-D", ManagerDN, "-w", BindPassword, "-b", Suffix, d.URL}, args...)...)
+}

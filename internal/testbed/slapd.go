@@ -26,6 +26,8 @@ type SlapdOptions struct {
 	Entries string
 	// Settings are more lines for the database's section, ahead of the default access rule.
 	Settings string
+	// Subordinate, if set, is the suffix of a second database that is glued beneath the first.
+	Subordinate string
 	// Sibling, if set, is a server whose certificate this one shares, and whose entries it starts with.
 	Sibling *Slapd
 }
@@ -60,6 +62,10 @@ func StartSlapd(t testing.TB, options SlapdOptions) Slapd {
 	if options.Sibling != nil {
 		slapd.Certificates = options.Sibling.Certificates
 	}
+	var subordinate string
+	if options.Subordinate != "" {
+		subordinate = fmt.Sprintf("database mdb\ndirectory %s\nsuffix %q\nsubordinate\nrootdn %q", t.TempDir(), options.Subordinate, "cn=admin,"+Suffix)
+	}
 	slapd.ConfigFile = WriteFile(t, folder, "slapd.conf", fmt.Sprintf(`
 include /etc/ldap/schema/core.schema
 include /etc/ldap/schema/cosine.schema
@@ -75,6 +81,7 @@ TLSCertificateKeyFile %s
 TLSCACertificateFile %[9]s
 TLSVerifyClient try
 authz-regexp "^cn=Test server$" %[7]q
+%[10]s
 database mdb
 maxsize 8589934592
 dbnosync
@@ -87,7 +94,7 @@ limits dn.exact=%q size=unlimited time=unlimited
 %s
 # more access rules
 access to * by users read by anonymous auth
-`, extraSchema, slapd.CertFile, slapd.KeyFile, folder, Suffix, BindPassword, ReaderDN, options.Settings, slapd.CAFile))
+`, extraSchema, slapd.CertFile, slapd.KeyFile, folder, Suffix, BindPassword, ReaderDN, options.Settings, slapd.CAFile, subordinate))
 
 	layout := fmt.Sprintf("dn: %s\nobjectClass: domain\ndc: corp\n\n", Suffix)
 	for _, name := range []string{"People", "Leavers"} {
@@ -100,7 +107,8 @@ access to * by users read by anonymous auth
 	if options.Sibling != nil {
 		options.Sibling.Export(load)
 	}
-	RunTool(t, "slapadd", "-q", "-w", "-f", slapd.ConfigFile, "-l", load)
+	// Without -g, slapadd crashes on a glued database.
+	RunTool(t, "slapadd", "-q", "-w", "-g", "-b", Suffix, "-f", slapd.ConfigFile, "-l", load)
 
 	slapd.Server = startServer(t, []string{slapd.Address, slapd.TLSAddress},
 		"slapd", "-d", "0", "-f", slapd.ConfigFile, "-h", "ldap://"+slapd.Address+" ldaps://"+slapd.TLSAddress)

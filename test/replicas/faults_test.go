@@ -95,6 +95,10 @@ func buildRacing(t *testing.T, broken bool) string {
 	if output, err := exec.CommandContext(t.Context(), "go", append(args, site.MainPackage)...).CombinedOutput(); err != nil {
 		t.Fatalf("%v\n%s", err, output)
 	}
+	// The replicas run as other users, who get their capability only once the binary has started.
+	for _, step := range []string{folder, filepath.Dir(folder), os.TempDir()} {
+		testbed.Must(t, os.Chmod(step, 0o711))
+	}
 	return filepath.Join(folder, "idbridge")
 }
 

@@ -9,9 +9,11 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/idbridge/idbridge/internal/testbed"
 )
@@ -149,4 +151,53 @@ func (s *Site) RunJSON(into any, args ...string) {
 	command := s.Start(append(args, "--json")...)
 	command.Wait(0)
 	testbed.Must(s.T, json.Unmarshal([]byte(command.Stdout.String()), into))
+}
+
+// Problem is one of those that status lists.
+type Problem struct{ Kind, Source, Cause, Cure string }
+
+// Problems runs "status --check", and makes sure that its exit code goes with what it says.
+func (s *Site) Problems() []Problem {
+	s.T.Helper()
+	command := s.Start("status", "--check", "--json")
+	_ = command.Command.Wait()
+	var status struct {
+		Healthy  bool
+		Problems []Problem
+	}
+	testbed.Must(s.T, json.Unmarshal([]byte(command.Stdout.String()), &status))
+	testbed.Equal(s.T, "the exit code of status --check", command.Command.ProcessState.ExitCode(), map[bool]int{true: 0, false: 3}[status.Healthy])
+	testbed.Equal(s.T, "healthy", status.Healthy, len(status.Problems) == 0)
+	return status.Problems
+}
+
+// AwaitProblem waits for a problem of a kind whose cause or cure has a text.
+func (s *Site) AwaitProblem(kind, text string) {
+	s.T.Helper()
+	testbed.Eventually(s.T, "there is a problem of kind "+kind+" with "+text, func() bool {
+		time.Sleep(300 * time.Millisecond)
+		return slices.ContainsFunc(s.Problems(), func(problem Problem) bool {
+			return problem.Kind == kind && problem.Cure != "" && strings.Contains(problem.Cause+"; "+problem.Cure, text)
+		})
+	})
+}
+
+// AwaitHealthy waits until there is no problem.
+func (s *Site) AwaitHealthy() {
+	s.T.Helper()
+	testbed.Eventually(s.T, "everything is healthy", func() bool {
+		time.Sleep(300 * time.Millisecond)
+		return len(s.Problems()) == 0
+	})
+}
+
+// Within checks how long something takes.
+func (s *Site) Within(limit time.Duration, what string, await func()) {
+	s.T.Helper()
+	began := time.Now()
+	await()
+	took := time.Since(began).Round(100 * time.Millisecond)
+	if s.T.Logf("%s: %s", what, took); took > limit {
+		s.T.Errorf("%s took %s, which is over %s", what, took, limit)
+	}
 }

@@ -20,6 +20,8 @@ func (s *Service) beat(ctx context.Context, more func() []ledger.Problem) {
 	id, state := rand.Text(), &condition{log: s.Log, subject: "writing to the store"}
 	heartbeat := ledger.Heartbeat{Process: runner.ProcessName(), Started: s.Store.Clock(), StandsBack: s.StandsBack()}
 	for {
+		// A small write may still fit into a file that a full disk will not let grow.
+		s.unwritable.Store(s.Store.Writable(ctx) != nil)
 		heartbeat.Problems = s.ownProblems()
 		if more != nil {
 			heartbeat.Problems = append(heartbeat.Problems, more()...)

@@ -35,9 +35,9 @@ const (
 // Service runs the loops of one process.
 type Service struct {
 	*runner.Runner
-	// answers is set while the store does.
-	answers      atomic.Bool
-	store, cloud *condition
+	// answers is set while the store does, and unwritable while it says that it would refuse changes.
+	answers, unwritable atomic.Bool
+	store, cloud        *condition
 	// watching is done once every watch has made its first attempt.
 	watching sync.WaitGroup
 	// wake has the schedule look again at what is due.
@@ -63,7 +63,9 @@ func (s *Service) Prepare(ctx context.Context) error {
 }
 
 // Ready reports whether the store answers, and takes changes.
-func (s *Service) Ready() bool { return s.answers.Load() && s.WriteError() == nil }
+func (s *Service) Ready() bool {
+	return s.answers.Load() && !s.unwritable.Load() && s.WriteError() == nil
+}
 
 // SCIMOptions describe a SCIM endpoint.
 type SCIMOptions struct {
