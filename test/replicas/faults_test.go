@@ -35,6 +35,7 @@ import (
 var (
 	faultSeed  = flag.Uint64("faults.seed", 1, "chooses the edits and the faults")
 	faultKills = flag.Int("faults.kills", 7, "how many times to kill a replica")
+	faultLog   = flag.String("faults.log", "", "a file for the faults and the replicas' logs")
 	faultBreak = flag.Bool("faults.break", false, "break a rule on purpose, and expect the comparison to fail")
 )
 
@@ -324,6 +325,7 @@ func (r *rig) storm(random *rand.Rand) {
 			deck = slices.Sorted(maps.Keys(faults))
 			random.Shuffle(len(deck), func(a, b int) { deck[a], deck[b] = deck[b], deck[a] })
 		}
+		_, _ = fmt.Fprintf(&r.Log, "time=%s fault=%q\n", time.Now().UTC().Format(time.RFC3339Nano), deck[0])
 		faults[deck[0]]()
 		r.counts[deck[0]]++
 		deck = deck[1:]
@@ -397,6 +399,9 @@ func TestNothingIsLostUnderFaults(t *testing.T) {
 		return
 	}
 	log := r.Log.String()
+	if *faultLog != "" {
+		testbed.Must(t, os.WriteFile(*faultLog, []byte(log), 0o600))
+	}
 	for _, difference := range differences {
 		name, _, _ := strings.Cut(difference, " ")
 		t.Errorf("%s\n%s", difference, strings.Join(regexp.MustCompile(`(?m)^.*login=`+regexp.QuoteMeta(name)+`[@.].*$`).FindAllString(log, 20), "\n"))

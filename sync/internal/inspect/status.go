@@ -84,7 +84,7 @@ func ReadSources(ctx context.Context, opened *runner.Runner) ([]Source, error) {
 		}
 		complete, runs := history.Value.LastComplete, history.Value.Runs
 		source := Source{
-			Name: configured.Name, Type: configured.Type, LastSuccess: complete.Finished, NextRun: configured.NextRun(complete, cursor.Value, now).UTC(),
+			Name: configured.Name, Type: configured.Type, LastSuccess: complete.Finished, NextRun: configured.NextRun(history.Value, cursor.Value, now).UTC(),
 			People: complete.People, Groups: complete.Groups, Runs: runs,
 		}
 		if len(runs) > 0 {

@@ -47,6 +47,8 @@ type Counts struct {
 type History struct {
 	Runs         []Run `json:"runs"`
 	LastComplete Run   `json:"last_complete,omitzero"`
+	// Begun is when the latest run started. One that was cut short may have stored people without queueing them.
+	Begun time.Time `json:"begun,omitzero"`
 }
 
 // Cursor is where a watch resumes.

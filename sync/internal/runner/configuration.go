@@ -72,6 +72,9 @@ func (r *Runner) Prepare(ctx context.Context) error {
 			return err
 		}
 		if !newest.Exists() || len(r.Differences(newest.Value)) > 0 {
+			if err := r.requestRunsAfter(ctx, newest); err != nil {
+				return err
+			}
 			var step store.Step
 			ledger.Configurations.Replace(&step, newest, ledger.Configuration{
 				Sources: r.digests(), Policies: r.Policies, File: r.Config.ImpliesStoreOf, By: ProcessName(), Since: r.Store.Clock().Truncate(time.Second),
@@ -85,6 +88,16 @@ func (r *Runner) Prepare(ctx context.Context) error {
 			return err
 		}
 	}
+}
+
+// requestRunsAfter is for going back to the settings of the last complete run. Those in between may have left their mark without one.
+func (r *Runner) requestRunsAfter(ctx context.Context, replaced table.Record[ledger.Configuration]) (err error) {
+	for _, source := range r.Sources {
+		if replaced.Exists() && replaced.Value.Sources[source.Name] != source.sharedDigest {
+			err = cmp.Or(err, ledger.RequestRun(ctx, r.unfenced, source.Name))
+		}
+	}
+	return err
 }
 
 // awaitFitStore refuses a server that is wrongly set up, after a little patience with what may be a failover.

@@ -1,6 +1,7 @@
 package runner_test
 
 import (
+	"context"
 	"errors"
 	"strings"
 	"testing"
@@ -8,6 +9,7 @@ import (
 	"github.com/idbridge/idbridge/internal/testbed"
 	"github.com/idbridge/idbridge/internal/testbed/site"
 	"github.com/idbridge/idbridge/sync/internal/enginetest"
+	"github.com/idbridge/idbridge/sync/internal/inspect"
 	"github.com/idbridge/idbridge/sync/internal/ledger"
 	"github.com/idbridge/idbridge/sync/internal/runner"
 	"github.com/idbridge/idbridge/sync/plan"
@@ -71,5 +73,37 @@ func TestTurningGroupsOffEndsTheirConflict(t *testing.T) {
 		testbed.Contains(t, strings.Join(enginetest.Causes(w.Run(false)), ""), "has a group with the same id")
 		configure("")
 		testbed.Equal(t, "failures", enginetest.Causes(w.Run(false)), nil)
+	})
+}
+
+// Either leaves rows that the last complete run does not describe: remapped people, or newcomers who are stored but not queued.
+func TestARunIsDueAfterOtherSettingsOrAnInterruptedRun(t *testing.T) {
+	enginetest.Scenario(t, site.Trio, func(t *testing.T, w *enginetest.World) {
+		wantDue := func(want bool) {
+			t.Helper()
+			opened := w.Open(false)
+			defer opened.Close()
+			testbed.Must(t, opened.Prepare(t.Context()))
+			sources, err := inspect.ReadSources(t.Context(), opened)
+			testbed.Must(t, err)
+			testbed.Equal(t, "a run is due", !sources[0].NextRun.After(opened.Store.Clock()), want)
+		}
+		w.Configure(site.Yearly)
+		w.Seed()
+		wantDue(false)
+		w.Configure(site.Yearly + ", mapping: {job_title: uid}")
+		wantDue(true)
+		w.Configure(site.Yearly)
+		wantDue(true)
+		w.Settle()
+		wantDue(false)
+
+		w.Add("dan")
+		ctx, interrupt := context.WithCancel(t.Context())
+		opened := w.Open(false)
+		_, err := opened.Sync(ctx, runner.RunOptions{Progress: func(string, int, int) { interrupt() }})
+		opened.Close()
+		testbed.Fails(t, err, "canceled")
+		wantDue(true)
 	})
 }

@@ -155,6 +155,9 @@ func (r *Runner) compare(ctx context.Context, locked store.Store, options fullRu
 	result.Warnings = append(result.Warnings, warnings...)
 	complete, groupsComplete := map[string]bool{}, map[string]bool{}
 	for _, source := range options.sources {
+		if err := ledger.Histories.Update(ctx, locked, source.Name, func(history *ledger.History) { history.Begun = started.UTC() }); err != nil {
+			return err
+		}
 		reading, span := r.Tracer.Start(ctx, "read "+source.Name)
 		report, err := source.reader.ReadAll(reading, locked, func(people int) { options.Progress("reading "+source.Name, people, 0) })
 		span.End()

@@ -155,11 +155,12 @@ func (s *Source) close() {
 	}
 }
 
-// NextRun goes by the last run that completed, so one that was missed or that
-// failed is made up for. It is never before now.
-func (s *Source) NextRun(last ledger.Run, cursor ledger.Cursor, now time.Time) time.Time {
+// NextRun goes by the last run that completed, so one that was missed, failed or
+// was cut short is made up for. It is never before now.
+func (s *Source) NextRun(history ledger.History, cursor ledger.Cursor, now time.Time) time.Time {
+	last := history.LastComplete
 	next := s.Cron.Next(last.Started.Local()) // a schedule with no zone is in the machine's
-	if last.Settings != s.Digest || last.Started.Before(cursor.ResetAt) || next.Before(now) {
+	if last.Settings != s.Digest || last.Started.Before(history.Begun) || last.Started.Before(cursor.ResetAt) || next.Before(now) {
 		return now
 	}
 	return next

@@ -31,6 +31,6 @@ func TestWhenARunIsDue(t *testing.T) {
 		"a reset since it began":  {last: last, cursor: ledger.Cursor{ResetAt: noon.Add(time.Second)}, due: true},
 		"a reset before it began": {last: last, cursor: ledger.Cursor{ResetAt: noon.Add(-time.Second)}},
 	} {
-		testbed.Equal(t, name, source.NextRun(test.last, test.cursor, noon.Add(test.after)).Equal(noon.Add(test.after)), test.due)
+		testbed.Equal(t, name, source.NextRun(ledger.History{LastComplete: test.last}, test.cursor, noon.Add(test.after)).Equal(noon.Add(test.after)), test.due)
 	}
 }

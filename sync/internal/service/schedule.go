@@ -97,7 +97,7 @@ func (s *Service) dueSources(ctx context.Context, states map[string]*runState) (
 		if err := table.Load(ctx, s.Store, ledger.Histories.Into(&history, source.Name), ledger.Cursors.Into(&cursor, source.Name)); err != nil {
 			return nil, err
 		}
-		if !time.Now().Before(states[source.Name].retryAt) && source.NextRun(history.Value.LastComplete, cursor.Value, now).Equal(now) {
+		if !time.Now().Before(states[source.Name].retryAt) && source.NextRun(history.Value, cursor.Value, now).Equal(now) {
 			due = append(due, source)
 		}
 	}
