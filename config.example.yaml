@@ -27,6 +27,7 @@ store:
   # prefix: "idbridge:"
   # tls: {ca_file: redis-ca.pem, cert_file: client.pem, key_file: client.key}
   # sentinel: {master: bridge, addresses: ["sentinel2:26379"], user: watcher, password: "${SENTINEL_PASSWORD}"}
+  #   with plaintext: true if only the data servers have TLS, or with a tls of its own
   # wait_replicas: 1
 
 scim:                            # needed only for sources of type scim; see docs/scim.md
@@ -88,7 +89,7 @@ sources:
     url: ldap://ldap.partners.example    # uses StartTLS; or file:export.ldif
     # plaintext: true                    # no StartTLS
     # dialect: openldap                  # detected by default; or 389ds, freeipa, generic
-    timeout: 30s                         # for connecting, and for each page
+    timeout: 30s                         # for each request or page
     page_size: 500
     bind:
       user: cn=idbridge,dc=partners,dc=example
