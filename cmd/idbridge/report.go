@@ -137,6 +137,9 @@ func (p printer) pool(pool engine.PoolReport) {
 		line += fmt.Sprintf(", %d suspended by a cloud administrator and left so", pool.SuspendedInCloud)
 	}
 	p.linef(normal, "%s", line)
+	if pool.SuspendedInCloud > 0 {
+		p.linef(faint, `  If a store was lost, some may be idbridge's own: see "sync --reclaim-suspensions"`)
+	}
 	if pool.Deferred > 0 {
 		p.linef(normal, "Left for a later wave by --limit: %s", words.People(pool.Deferred))
 	}

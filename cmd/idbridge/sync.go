@@ -32,7 +32,7 @@ func (a *app) syncCommand() *cobra.Command {
 	}
 	a.addRunFlags(command, &request)
 	command.Flags().StringVar(&who, "user", "", "sync only `WHO`: a login, an email or an id")
-	for _, other := range []string{"source", "claim-orphans", "limit", "report"} {
+	for _, other := range []string{"source", "claim-orphans", "reclaim-suspensions", "limit", "report"} {
 		command.MarkFlagsMutuallyExclusive("user", other)
 	}
 	return command
@@ -43,6 +43,7 @@ type runRequest struct {
 	rehearse     bool
 	sources      []string
 	claimOrphans string
+	reclaim      bool
 	// limit is nil without the flag.
 	limit            *int
 	reportFile       string
@@ -52,6 +53,7 @@ type runRequest struct {
 func (a *app) addRunFlags(command *cobra.Command, r *runRequest) {
 	command.Flags().StringSliceVar(&r.sources, "source", nil, "read only the source with this `NAME`; can be repeated")
 	command.Flags().StringVar(&r.claimOrphans, "claim-orphans", "", "treat the pool's orphans as removals of this `SOURCE`")
+	command.Flags().BoolVar(&r.reclaim, "reclaim-suspensions", false, "after the loss of the store, ask the guard to lift the suspensions of people who are enabled")
 	command.Flags().StringVar(&r.reportFile, "report", "", "write a row for each person to this CSV `FILE`")
 	command.Flags().Func("limit", "create at most `N` new people, the first by login", func(text string) error {
 		limit, err := strconv.Atoi(text)
@@ -81,7 +83,7 @@ func (a *app) fullRun(ctx context.Context, request runRequest) error {
 		access = engine.Rehearsal
 	}
 	return a.withEngine(ctx, access, func(opened *engine.Engine) error {
-		options := engine.SyncOptions{Sources: request.sources, ClaimOrphans: request.claimOrphans, Limit: request.limit}
+		options := engine.SyncOptions{Sources: request.sources, ClaimOrphans: request.claimOrphans, ReclaimSuspensions: request.reclaim, Limit: request.limit}
 		if request.reportFile != "" {
 			options.Report = func(rows []engine.Row) error {
 				return writePrivately(request.reportFile, "\ufefflogin,full_name,source,", func(file io.Writer) error { return writeReport(file, rows) })

@@ -37,6 +37,8 @@ type resource struct {
 	Login string `json:"login,omitempty"`
 	// Disabled outlives the attribute active, so that removing that enables nobody.
 	Disabled bool `json:"disabled,omitempty"`
+	// FormerExternalID is the last externalId of a user who has none now.
+	FormerExternalID string `json:"former_external_id,omitempty"`
 }
 
 type record = table.Record[resource]

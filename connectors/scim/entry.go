@@ -43,6 +43,15 @@ func (s *Source) EachUser(ctx context.Context, visit func([]connectors.Entry) (l
 	return err
 }
 
+// HasUsers reports whether any user is stored.
+func (s *Source) HasUsers(ctx context.Context) (has bool, err error) {
+	err = s.users.rows.Scan(ctx, s.Store, nil, func([]record) error {
+		has = true
+		return table.ErrStop
+	})
+	return has, err
+}
+
 // setLogin gives way to a concurrent request, which sets the login itself, and
 // to another holder, which the workers report as a conflict.
 func (s *Source) setLogin(ctx context.Context, user record, login string) error {

@@ -86,6 +86,18 @@ func (s *Source) stageUser(ctx context.Context, old record, next draft, rehired 
 	}
 	next.push.Entry, next.push.WantedID, next.push.SpareID = s.users.entry(saved), next.attributes.text(keyExternalID), saved.ID
 
+	formerID := cmp.Or(old.Value.Attributes.text(keyExternalID), old.Value.FormerExternalID)
+	if saved.Value.FormerExternalID = ""; next.push.WantedID == "" {
+		saved.Value.FormerExternalID = formerID
+	}
+	// A provider finds a user by name, so this is how a leaver's namesake arrives. It goes by the rule for a rehire.
+	if old.Value.Disabled && !s.Revive && next.push.WantedID != "" && next.push.WantedID != formerID {
+		next.push.Entry.ID, next.push.SpareID = "", newRecord().ID
+		if err := errors.Join(s.Pool.Retire(ctx, &step, old.Value.Key), s.stageLeaving(ctx, &step, old.ID)); err != nil {
+			return old, step, nil, err
+		}
+	}
+
 	var login string
 	saved.Value.Key, login, err = s.Pool.Put(ctx, &step, next.push)
 	if refused, ok := errors.AsType[*connectors.RefusedError](err); ok {

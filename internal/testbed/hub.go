@@ -17,7 +17,9 @@ import (
 const (
 	PoolID = "ek0test"
 	Domain = "example.com"
-	Token  = "static-test-token"
+	// SecondDomain is another of the pool's.
+	SecondDomain = "branch.example"
+	Token        = "static-test-token"
 )
 
 // Hub is an emulator on a socket, which records the changes that it is sent.
@@ -36,7 +38,7 @@ func StartHub(t testing.TB, behaviour emulator.Behaviour, options ...grpc.Server
 	t.Helper()
 	listener := Listen(t)
 	hub := &Hub{
-		Emulator: emulator.New(emulator.Options{PoolID: PoolID, Domains: []string{Domain}, Token: Token, Behaviour: behaviour}),
+		Emulator: emulator.New(emulator.Options{PoolID: PoolID, Domains: []string{Domain, SecondDomain}, Token: Token, Behaviour: behaviour}),
 		Address:  listener.Addr().String(), t: t,
 	}
 	hub.Intercept(hub.record)

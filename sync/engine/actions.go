@@ -90,6 +90,12 @@ func (e *Engine) Unbind(ctx context.Context, actor, login string) ([]Who, error)
 	return e.runner.Unbind(ctx, actor, login)
 }
 
+// Rematch links a source's new ids to the accounts of ids that have gone. On an engine that was opened for
+// a Rehearsal, it only shows the pairs. Progress may be nil.
+func (e *Engine) Rematch(ctx context.Context, actor string, request RematchRequest, progress func(phase string, done, total int)) (RematchSummary, error) {
+	return e.runner.Rematch(ctx, actor, request, progress)
+}
+
 // IssuePasswords gives temporary passwords to people who have never had one. The result is nil if it has not begun.
 func (e *Engine) IssuePasswords(ctx context.Context, actor string, request PasswordRequest) (*PasswordResult, error) {
 	return temppasswords.Issue(ctx, e.runner, actor, request)
@@ -118,7 +124,7 @@ func Import(ctx context.Context, config Config, from io.ReadSeeker) (BackupSumma
 	if err := opened.Writable(ctx); err != nil {
 		return BackupSummary{}, errors.Join(err, opened.Close())
 	}
-	summary, err := backup.Import(ctx, from, opened, config.Hub.UserpoolID, key.ID())
+	summary, err := backup.Import(ctx, from, opened, config.Hub.UserpoolID, key.ID(), runner.PoliciesOf(config))
 	return summary, errors.Join(err, opened.Close())
 }
 

@@ -99,7 +99,7 @@ func TestADisableGoesAheadWithoutTheInvalidParts(t *testing.T) {
 		const disable, retitle = `{"op":"replace","path":"active","value":false}`, `{"op":"add","path":"title","value":"Former"}`
 		testbed.Equal(t, "the valid part", p.Patch("/Users/"+ids[0], `{"op":"replace","path":"name","value":5}`, disable, retitle).At("title"), "Former")
 		p.Patch("/Users/"+ids[1], disable, `{"op":"replace","path":"userName","value":"u03"}`)
-		kept := p.Do(http.StatusOK, "PUT /Users/"+ids[2], `{"userName":"`+strings.Repeat("x", 65)+`","active":false,"title":"Former","nickName":5}`)
+		kept := p.Do(http.StatusOK, "PUT /Users/"+ids[2], `{"userName":" ","active":false,"title":"Former","nickName":5}`)
 		testbed.Equal(t, "what a PUT keeps", kept.At("userName")+" "+kept.At("title"), "u02 Former")
 		p.AwaitStatus(idp.User_SUSPENDED, site.Crowd(3)...)
 		testbed.Equal(t, "lines in the log", strings.Count(p.Log.String(), "its invalid parts are ignored"), 3)

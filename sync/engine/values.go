@@ -10,6 +10,7 @@ import (
 	"github.com/idbridge/idbridge/sync/internal/inspect"
 	"github.com/idbridge/idbridge/sync/internal/joins"
 	"github.com/idbridge/idbridge/sync/internal/ledger"
+	"github.com/idbridge/idbridge/sync/internal/moves"
 	"github.com/idbridge/idbridge/sync/internal/runner"
 	"github.com/idbridge/idbridge/sync/internal/service"
 	"github.com/idbridge/idbridge/sync/internal/settings"
@@ -98,6 +99,23 @@ type (
 	PasswordResult = temppasswords.Result
 	PassedOver     = temppasswords.Passed
 	BackupSummary  = backup.Summary
+)
+
+// RematchRequest and the rest are what Rematch takes and gives.
+type (
+	RematchRequest = moves.Request
+	RematchSummary = moves.Summary
+	RematchRow     = moves.Row
+	RematchSide    = moves.Side
+	RematchOutcome = moves.Outcome
+)
+
+// The outcomes of a RematchRow.
+const (
+	Paired    = moves.Paired
+	Leaver    = moves.Leaver
+	Ambiguous = moves.Ambiguous
+	Unmatched = moves.Unmatched
 )
 
 // The levels of a Finding.

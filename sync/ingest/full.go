@@ -48,11 +48,25 @@ type fullRead struct {
 	outdated   []connectors.Ref
 	lag        *lagCheck
 	attributes AttributeCounts
+	// mayBeBehind is set for a second read, and after the first page.
+	mayBeBehind bool
 }
 
 // ReadAll reads the whole source. Its error is the store's; a fault of the
 // directory is in the report. It leaves newcomers for a survey to queue.
 func (s Reader) ReadAll(ctx context.Context, rows store.Data, progress func(people int)) (Report, error) {
+	report, err := s.readAll(ctx, rows, progress, false)
+	if !errors.Is(err, errBehind) {
+		return report, err
+	}
+	if err := s.forgetIfReplaced(ctx, rows); err != nil {
+		return Report{}, err
+	}
+	return s.readAll(ctx, rows, progress, true)
+}
+
+// readAll returns errBehind unless the server may be so.
+func (s Reader) readAll(ctx context.Context, rows store.Data, progress func(people int), mayBeBehind bool) (Report, error) {
 	since, err := table.Mark(ctx, rows)
 	if err != nil {
 		return Report{}, err
@@ -63,7 +77,7 @@ func (s Reader) ReadAll(ctx context.Context, rows store.Data, progress func(peop
 	}
 	read := &fullRead{
 		recorder: recorder{Reader: s, rows: rows}, report: Report{Unusable: map[string]int{}}, since: since,
-		seen: ledger.NewDigests[uint64](), idless: map[string]*plan.Entry{}, lag: lag,
+		seen: ledger.NewDigests[uint64](), idless: map[string]*plan.Entry{}, lag: lag, mayBeBehind: mayBeBehind,
 	}
 	if err = read.readPages(asking, progress); err == nil {
 		err = lag.save(ctx, rows, false)
@@ -135,6 +149,10 @@ func (f *fullRead) readPages(ctx context.Context, progress func(int)) error {
 	})
 	group.Go(func() error {
 		for page := range pages {
+			if !f.mayBeBehind && f.lag.behind() {
+				return errBehind
+			}
+			f.mayBeBehind = true
 			if err := f.recordPage(ctx, page); err != nil {
 				return err
 			}

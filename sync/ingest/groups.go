@@ -397,6 +397,9 @@ func (g *groupRead) settle(ctx context.Context, observation groupObservation, co
 // nextGroup returns a group's row after the source has said what it is, or that it is not in scope.
 func (g *groupRead) nextGroup(old table.Record[plan.Group], found *plan.Group, complete bool) plan.Group {
 	group := old.Value
+	if found != nil {
+		found = new(found.Continuing(group))
+	}
 	switch own := group.Source == g.Name; {
 	case found != nil && own:
 		if g.Policies[group.Rival].Groups {

@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
+	"slices"
 	"strings"
 	"time"
 	"unicode"
@@ -59,6 +60,9 @@ func (i *Inbox) Put(ctx context.Context, step *store.Step, push connectors.Push)
 	if i.superseded && before != nil {
 		entry = i.withOwnLocks(*before, *entry.Reported(), i.Rows)
 	}
+	if old.Value.IsRetired(i.Name) {
+		push.Password, push.ClearPassword = secret.Text{}, false // nobody would send it, or erase it
+	}
 	if before == nil && old.ID != push.SpareID {
 		entry.SpareID = push.SpareID
 	}
@@ -70,7 +74,10 @@ func (i *Inbox) Put(ctx context.Context, step *store.Step, push connectors.Push)
 	if push.ClearPassword {
 		person = person.WithDecision(plan.Decision{Request: entry.Request(plan.RiskPassword)}, i.Policies, i.Rows.Clock())
 	}
-	if before != nil && entry.Login() != "" && mapping.FoldLogin(entry.Login()) != mapping.FoldLogin(before.Login()) {
+	switch renamed := before != nil && entry.Login() != "" && mapping.FoldLogin(entry.Login()) != mapping.FoldLogin(before.Login()); {
+	case renamed && entry.Disabled: // this is not counted, and stands if they are enabled before it has been made
+		person = person.WithDecision(plan.Decision{Request: entry.Request(plan.RiskLogin)}, i.Policies, i.Rows.Clock())
+	case renamed:
 		if person, err = i.admit(ctx, step, old.ID, person, plan.RiskLogin); err != nil {
 			return "", "", err
 		}
@@ -123,6 +130,7 @@ func (i *Inbox) entryOf(pushed connectors.Entry, person plan.Person) plan.Entry 
 		return entry
 	}
 	entry.SpareID = before.SpareID
+	setAside(&entry, pushed.ID, before)
 	if i.Passwords {
 		entry.Password = before.Password
 	}
@@ -130,6 +138,19 @@ func (i *Inbox) entryOf(pushed connectors.Entry, person plan.Person) plan.Entry 
 		Now: i.Rows.Clock(), Pushed: true, Mapper: i.Mapper, Has: pushed.Has,
 		Absence: func(string) connectors.Absence { return connectors.AbsenceUnexplained },
 	})
+}
+
+// setAside gives a legal login to a disabled user whose new name makes none. Entra ID deletes
+// softly by putting 32 digits before the name, and the old one must then be free.
+func setAside(entry *plan.Entry, id string, before *plan.Entry) {
+	ofLogin := func(problem mapping.Problem) bool { return problem.Field == mapping.Username }
+	if !entry.Disabled || before.Login() == "" || !slices.ContainsFunc(entry.Problems, ofLogin) {
+		return
+	}
+	entry.Fields[mapping.Username], entry.LoginAltered = plan.AsideLogin(id, before.Login()), true
+	entry.Problems = slices.DeleteFunc(entry.Problems, ofLogin)
+	entry.Unmanaged = slices.DeleteFunc(entry.Unmanaged, func(field mapping.Field) bool { return field == mapping.Username })
+	entry.Notes = append(entry.Notes, "the login is set aside, since the user is inactive and their name makes no legal one")
 }
 
 func (i *Inbox) stagePassword(ctx context.Context, step *store.Step, id string, push connectors.Push, entry *plan.Entry) error {
@@ -204,7 +225,7 @@ func (i *Inbox) remove(ctx context.Context, step *store.Step, id string, action 
 	entry.Disabled = entry.Disabled || action != plan.RemoveKeeps
 	entry.Removal, entry.Latest, entry.Proposals = &plan.Removal{At: i.Rows.Clock(), Action: action}, nil, nil
 	person := old.Value.With(entry, i.Policies)
-	if action == plan.RemoveDeletes {
+	if action == plan.RemoveDeletes && !person.IsRetired(i.Name) {
 		var err error
 		if person, err = i.admit(ctx, step, id, person, plan.RiskRemoval); err != nil {
 			return err

@@ -48,7 +48,7 @@ func (i *Inbox) stageGroup(ctx context.Context, step *store.Step, push connector
 		old = table.Record[plan.Group]{ID: push.SpareID}
 	}
 	policy := i.Policies[i.Name]
-	group := plan.Group{Source: i.Name, DN: push.Entry.DN, Group: i.GroupMapper.Map(push.Entry), Rival: old.Value.Rival}
+	group := plan.Group{Source: i.Name, DN: push.Entry.DN, Group: i.GroupMapper.Map(push.Entry), Rival: old.Value.Rival}.Continuing(old.Value)
 	switch {
 	case old.Exists() && old.Value.Source != i.Name:
 		return old.ID, nil

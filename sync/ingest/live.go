@@ -24,6 +24,19 @@ func (s Reader) Refresh(ctx context.Context, rows store.Data, ids []string) erro
 	return live.recheck(ctx, refs, true)
 }
 
+// SplitKnown tells the ids that the source has had from the others.
+func (s Reader) SplitKnown(ctx context.Context, rows store.Rows, ids []string) (known, unknown []string, err error) {
+	refs, err := s.refsOf(ctx, rows, ids)
+	for _, ref := range refs {
+		if ref.DN != "" {
+			known = append(known, ref.ID)
+		} else {
+			unknown = append(unknown, ref.ID)
+		}
+	}
+	return known, unknown, err
+}
+
 // refsOf adds to each id the DN that it was last seen under.
 func (s Reader) refsOf(ctx context.Context, rows store.Rows, ids []string) ([]connectors.Ref, error) {
 	refs := make([]connectors.Ref, 0, len(ids))

@@ -60,6 +60,13 @@ func (r *recorder) next(ctx context.Context, id string, person plan.Person, seen
 	if old == nil && !found.inScope {
 		return entry, false
 	}
+	// A retired entry decides nothing, so nothing about it needs proof.
+	switch retired := person.IsRetired(r.Name); {
+	case retired && found.inScope:
+		return found.entry, true
+	case retired:
+		return person.Removed(*old, r.Policies[r.Name], now), seen.complete
+	}
 	if found.inScope && (old == nil || old.StateUnknown) {
 		found.stateUnknown = cmp.Or(found.stateUnknown, r.whyRuleIsUnreadable(ctx, found))
 	}
@@ -97,6 +104,7 @@ func (r *recorder) removed(person plan.Person, entry plan.Entry, found observati
 	entry.Latest, entry.Proposals = nil, nil
 	if entry.Removal == nil {
 		entry.Deleted, entry.FilteredBy, entry.Settings.Filter = !found.exists, found.entry.FilteredBy, r.Settings.Filter
+		entry.MovedTo = found.entry.DN
 	}
 	if !found.entry.Revision.IsZero() {
 		entry.Revision = found.entry.Revision

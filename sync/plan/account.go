@@ -56,6 +56,8 @@ type Account struct {
 	// Unvetted is the person's first login, for as long as a pool user under
 	// their id may be somebody else.
 	Unvetted string `json:"unvetted,omitempty"`
+	// Restored is set with Unsure when what the store says may come from an outdated backup.
+	Restored bool `json:"restored,omitempty"`
 	// Alias is the account's external id, if that is not the person's own id.
 	Alias string `json:"alias,omitempty"`
 	// Locked means that the suspension is ours to lift: we made it, or an expiry did.
@@ -172,7 +174,7 @@ func (a Account) Observed(user PoolUser, now time.Time) Account {
 	case !a.Suspended && (user.Fields.Expired(now) || a.Fields.Expired(now)):
 		a.Locked = true
 	}
-	a.PoolUser, a.Unsure, a.Unvetted = user, false, ""
+	a.PoolUser, a.Unsure, a.Unvetted, a.Restored = user, false, "", false
 	return a
 }
 

@@ -21,11 +21,23 @@ type Group struct {
 	Gate    Decision `json:"gate,omitzero"`
 	// Rival is another source that has this id in scope, and takes the group over if it is removed.
 	Rival string `json:"rival,omitempty"`
+	// Successor is the key of the group that has this one's pool group since a rematch, and Predecessors are the reverse.
+	Successor    string   `json:"successor,omitempty"`
+	Predecessors []string `json:"predecessors,omitempty"`
 }
 
-// Request returns what the group's removal asks of the guard, or the zero Request.
+// Continuing returns what a source now says of a group, with the links that a rematch gave its earlier row.
+func (g Group) Continuing(earlier Group) Group {
+	g.Successor, g.Predecessors = earlier.Successor, earlier.Predecessors
+	return g
+}
+
+// Request returns what the group's removal or re-creation asks of the guard, or the zero Request.
 func (g Group) Request() Request {
-	if g.Removal == nil || g.Removal.Action == RemoveKeeps || g.Rival != "" {
+	if g.Removal == nil && g.Gate.Imposed() {
+		return g.Gate.Request
+	}
+	if g.Removal == nil || g.Removal.Action == RemoveKeeps || g.Rival != "" || g.Successor != "" {
 		return Request{}
 	}
 	return Request{Source: g.Source, Risk: RiskGroup, Value: g.Removal.asks()}
@@ -48,7 +60,7 @@ func (g Group) Awaiting(key string) Withheld {
 // Managed reports whether the group's members are ours to decide. While a
 // removal waits, nothing is known of them.
 func (g Group) Managed(policies Policies) bool {
-	return policies[g.Source].Groups && (g.Removal == nil || g.Request() != Request{} && !g.Withheld())
+	return policies[g.Source].Groups && g.Successor == "" && (g.Removal == nil || g.Request() != Request{} && !g.Withheld())
 }
 
 // Removed returns the group after its absence has been proven.
@@ -121,6 +133,8 @@ type GroupInput struct {
 	Holder *NameHolder
 	// Impatient is set once a holder has been given time to give the name up.
 	Impatient bool
+	// Deferred keeps the group from being created. Moving keeps it only from becoming the twin of one under an old id.
+	Deferred, Moving bool
 }
 
 // NameHolder is the group that stands between another and its name.
@@ -157,7 +171,8 @@ func (i GroupInput) suffixed(mark string) string {
 // WantedName returns the name that the group would like and does not have, or
 // nothing. A group that has had to take a suffix keeps it.
 func (i GroupInput) WantedName() string {
-	if name := i.Account.Name; !i.Policies[i.Group.Source].Groups || i.Group.Removal != nil || name == i.Group.Name || name == i.suffixed("") {
+	synced := i.Policies[i.Group.Source].Groups && i.Group.Removal == nil && i.Group.Successor == ""
+	if name := i.Account.Name; !synced || name == i.Group.Name || name == i.suffixed("") {
 		return ""
 	}
 	return i.Group.Name
@@ -182,6 +197,12 @@ func MakeGroup(input GroupInput) (planned GroupPlan) {
 	group, account := input.Group, input.Account
 	if !input.Policies[group.Source].Groups {
 		return planned // not ours, so left alone
+	}
+	if group.Successor != "" {
+		return GroupPlan{Forget: group.Removal != nil}
+	}
+	if account.ID == "" && group.Removal == nil && (group.Withheld() || input.Deferred) {
+		return planned
 	}
 	if group.Removal != nil {
 		planned.Forget = account.ID == ""
@@ -227,6 +248,12 @@ func (p *GroupPlan) chooseName(input GroupInput) string {
 	switch {
 	case wanted == "", holder == nil:
 		return wanted
+	case input.Moving && input.Account.ID == "" && holder.Ours != nil && (holder.Ours.Group.Removal != nil || holder.Ours.Group.Source != input.Group.Source):
+		p.Conflicts = append(p.Conflicts, mapping.Problem{
+			Field: mapping.GroupName, Cure: `run "idbridge rematch" if they are the same group, or give this one another name`,
+			Cause: fmt.Sprintf("%s wants the name %s, which %s has under another id", input.Group.DN, wanted, holder.Ours.Group.DN),
+		})
+		return ""
 	case holder.Ours != nil && holder.Ours.givesUp(wanted) && !input.Impatient:
 		if holder.RingBreaker == input.Key {
 			return input.suffixed("aside-")
@@ -242,6 +269,7 @@ func (p *GroupPlan) chooseName(input GroupInput) string {
 	}
 	if holder.ExternalID != "" {
 		conflict.Cause += fmt.Sprintf(", whose external id %s is in no source", holder.ExternalID)
+		conflict.Cure += `; if it is this group under an old id, run "idbridge rematch"`
 	} else if input.Account.ID == "" && !input.Group.NameAltered {
 		conflict.Cure = "set adopt: true if they are the same group, or " + conflict.Cure
 	}

@@ -31,11 +31,13 @@ const (
 	RiskLockout Risk = "lockout"
 	// RiskStale is any change from a server that may not have what we saw before.
 	RiskStale Risk = "stale"
+	// RiskCreation is the making of an account for somebody who may have one under another id, or may have been deleted.
+	RiskCreation Risk = "creation"
 )
 
 // Risks lists every Risk.
 func Risks() []Risk {
-	return []Risk{RiskRemoval, RiskLogin, RiskPassword, RiskGroup, RiskMembers, RiskReactivation, RiskClearing, RiskLockout, RiskStale}
+	return []Risk{RiskRemoval, RiskLogin, RiskPassword, RiskGroup, RiskMembers, RiskReactivation, RiskClearing, RiskLockout, RiskStale, RiskCreation}
 }
 
 // proposed reports whether changes of this kind wait as a Proposal.
@@ -123,6 +125,9 @@ func (p Person) Decision(source string, risk Risk) Decision {
 // Asks reports whether a source still asks for a risky change.
 func (p Person) Asks(request Request, policies Policies) bool {
 	entry := p.Entry(request.Source)
+	if entry != nil && request.Imposed() {
+		return entry.Removal == nil && (request.Risk == RiskCreation || !entry.Disabled)
+	}
 	if entry != nil && request.Risk.proposed() {
 		return entry.proposalFor(request) != nil
 	}
@@ -133,11 +138,14 @@ func (p Person) Asks(request Request, policies Policies) bool {
 // StillAsks is Asks, and also reports false if a doubt has come or gone since the change was withheld.
 func (p Person) StillAsks(withheld Withheld, policies Policies) bool {
 	return p.Asks(withheld.Request, policies) &&
-		(!withheld.Risk.proposed() || p.Entry(withheld.Source).proposalFor(withheld.Request).Doubt == withheld.Doubt)
+		(!withheld.Risk.proposed() || withheld.Imposed() || p.Entry(withheld.Source).proposalFor(withheld.Request).Doubt == withheld.Doubt)
 }
 
 // WithDecision returns the person with a decision recorded. One that allows a Proposal puts that in force.
 func (p Person) WithDecision(decision Decision, policies Policies, now time.Time) Person {
+	if decision.Hold == "" && decision.Request == LiftRequest(decision.Source) {
+		return p.lifting(decision.Request)
+	}
 	if decision.Hold == "" && decision.Risk.proposed() {
 		return p.accept(decision.Request, policies, now)
 	}

@@ -28,7 +28,7 @@ func byLogin(match string) bool { return strings.HasPrefix(match, string(mapping
 // Matches returns what the id's entries can be joined by. A leaver has nothing.
 func (p Person) Matches() (matches []string) {
 	for _, entry := range p.Entries {
-		if entry.matches(entry.Match) && !slices.Contains(matches, entry.Match) {
+		if entry.matches(entry.Match) && !p.IsRetired(entry.Source) && !slices.Contains(matches, entry.Match) {
 			matches = append(matches, entry.Match)
 		}
 	}

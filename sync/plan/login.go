@@ -38,7 +38,7 @@ func WantedLogin(input Input) string {
 		return ""
 	case input.Account.ID == "" && (!entry.creatable() || input.JoinConflict != nil):
 		return ""
-	case input.Account.ID != "" && (entry.YieldsLogin() || !entry.login.opened(entry.login.Request(RiskLogin))):
+	case input.Account.ID != "" && (entry.YieldsLogin() || !entry.RenamesFreely() && !entry.login.opened(entry.login.Request(RiskLogin))):
 		return ""
 	}
 	return mapping.FoldLogin(entry.Login())
@@ -82,11 +82,12 @@ func (p *planner) wait() {
 
 func (p *planner) describeHolder() (holder, cure string) {
 	const renameEither = "rename that pool user, or give this person another login"
+	const orRematch = `; if it is this person's under an old id, run "idbridge rematch"`
 	unmanaged, entry := p.Holder.Stranger, p.Holder.Entry
 	switch {
 	case unmanaged != nil && unmanaged.ExternalID != "":
 		return fmt.Sprintf("pool user %s (%s), whose external id %s is in no source",
-			unmanaged.ID, unmanaged.Fields[mapping.FullName], unmanaged.ExternalID), renameEither
+			unmanaged.ID, unmanaged.Fields[mapping.FullName], unmanaged.ExternalID), renameEither + orRematch
 	case unmanaged != nil:
 		holder = fmt.Sprintf("the unmanaged pool user %s (%s)", unmanaged.ID, unmanaged.Fields[mapping.FullName])
 		if p.Account.ID != "" || p.entry.LoginAltered {
@@ -94,10 +95,10 @@ func (p *planner) describeHolder() (holder, cure string) {
 		}
 		return holder, "set adopt: true if they are the same person, or " + renameEither
 	case entry == nil:
-		return fmt.Sprintf("the pool user with external id %s, whose source is no longer configured", p.Holder.Key), renameEither
+		return fmt.Sprintf("the pool user with external id %s, whose source is no longer configured", p.Holder.Key), renameEither + orRematch
 	case entry.Removal != nil:
 		return fmt.Sprintf("%s (id %s), who has left source %s but keeps the account", entry.DN, p.Holder.Key, entry.Source),
-			"approve that removal if it is held, or " + renameEither
+			"approve that removal if it is held, or " + renameEither + orRematch
 	case entry.Source != p.entry.Source && p.entry.Match == "":
 		return fmt.Sprintf("%s (id %s) in source %s", entry.DN, p.Holder.Key, entry.Source),
 			"set join if they are the same person, or give one of the two another login"
@@ -106,13 +107,15 @@ func (p *planner) describeHolder() (holder, cure string) {
 	}
 }
 
-// asideLogin returns a login that frees the account's own. It is derived from
+func (p *planner) asideLogin() string { return AsideLogin(p.Key, p.Account.Login()) }
+
+// AsideLogin returns a login that frees another. It is derived from
 // the key, so that planning again gives the same one.
-func (p *planner) asideLogin() string {
+func AsideLogin(key, login string) string {
 	const maxLocalPart, maxLogin = 64, 254
-	digest := sha256.Sum256([]byte(p.Key))
+	digest := sha256.Sum256([]byte(key))
 	suffix := fmt.Sprintf(".former-%x", digest[:4])
-	local, domain, _ := strings.Cut(p.Account.Login(), "@")
+	local, domain, _ := strings.Cut(login, "@")
 	local = strings.TrimSuffix(local, suffix)
 	room := max(min(maxLocalPart, maxLogin-len(domain)-1)-len(suffix), 0)
 	return local[:min(len(local), room)] + suffix + "@" + domain

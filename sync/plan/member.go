@@ -39,24 +39,28 @@ func (i Input) Standing(source string, listed func(key string) bool) (Member, St
 	}
 	member := Member{Key: i.Key, UserID: i.Account.ID, Login: cmp.Or(merged.Login(), i.Account.Login())}
 	index := slices.IndexFunc(merged.Voices, func(contributor Contributor) bool {
-		return listed(contributor.Key) && !contributor.left() && !i.knowsAnother(source, contributor)
+		return listed(contributor.Key) && !contributor.Left() && !i.knowsAnother(source, contributor)
 	})
 	if index >= 0 {
 		member.Key = merged.Voices[index].Key
 	}
 	removals := merged.removals()
+	// A source that is being retired still decides on the groups that only it has.
+	stays := slices.ContainsFunc(i.Rows(), func(row Row) bool {
+		return row.Person.IsRetired(source) && row.Person.Entry(source) != nil && listed(row.Key)
+	}) && !slices.ContainsFunc(merged.Voices, func(contributor Contributor) bool { return contributor.Source == source || contributor.Left() })
 	switch {
 	case i.Account.ID == "" && index >= 0 && (i.Account.Intent != nil || i.Account.Unsure || merged.creatable()):
 		return member, Coming
 	// A held removal holds the person's groups in that source too, and a deletion takes them along.
 	case i.Account.ID == "", slices.ContainsFunc(removals, func(contributor Contributor) bool {
-		return !contributor.left() && (contributor.Source == source || listed(contributor.Key))
+		return !contributor.Left() && (contributor.Source == source || listed(contributor.Key))
 	}),
 		merged.deletes() && len(Make(i).Withheld) == 0:
 		return member, Untouched
-	case index >= 0:
+	case index >= 0, stays:
 		return member, Belongs
-	case merged.Disabled, slices.ContainsFunc(removals, Contributor.left):
+	case merged.Disabled, slices.ContainsFunc(removals, Contributor.Left):
 		return member, LockedOut
 	}
 	return member, Out

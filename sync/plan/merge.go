@@ -29,8 +29,8 @@ func (v Contributor) opened(request Request) bool {
 // kept reports whether the entry has left a source that lets the account be.
 func (v Contributor) kept() bool { return v.Removal != nil && v.Removal.Action == RemoveKeeps }
 
-// left reports whether the entry's removal has taken effect.
-func (v Contributor) left() bool {
+// Left reports whether the entry's removal has taken effect.
+func (v Contributor) Left() bool {
 	return v.Removal != nil && !v.kept() && (v.Disabled || v.opened(v.Request(RiskRemoval)))
 }
 
@@ -83,9 +83,11 @@ func (m *Merged) addRow(row Row, policies Policies) {
 	m.enables += row.Person.Enables
 	for index := range row.Person.Entries {
 		contributor := Contributor{Key: row.Key, Entry: &row.Person.Entries[index], decisions: row.Person.Gates}
-		if row.Person.contributes(contributor.Source, policies) {
+		switch {
+		case row.Person.contributes(contributor.Source, policies):
 			m.Voices = append(m.Voices, contributor)
-		} else if row.Person.owner(policies) == nil || slices.Contains(row.Person.Sharers, contributor.Source) {
+		case row.Person.IsRetired(contributor.Source):
+		case row.Person.owner(policies) == nil, slices.Contains(row.Person.Sharers, contributor.Source):
 			m.dormant = append(m.dormant, contributor)
 		}
 	}
@@ -97,7 +99,7 @@ func (m *Merged) addRow(row Row, policies Policies) {
 // change to an account that is only being locked.
 func (m *Merged) ranked(field mapping.Field, policies Policies) []Contributor {
 	contributors := slices.DeleteFunc(slices.Clone(m.Voices), func(contributor Contributor) bool {
-		return contributor.kept() || contributor.left() && field != mapping.Username && field != mapping.Password
+		return contributor.kept() || contributor.Left() && field != mapping.Username && field != mapping.Password
 	})
 	place := func(contributor Contributor) int {
 		if place, preferred := policies[contributor.Source].Prefer[field]; preferred {
@@ -171,6 +173,11 @@ func (m *Merged) choosePassword(policies Policies, delivered string) {
 // YieldsLogin reports whether the login came from an entry that has been
 // removed, so that a newcomer may have it once the account is locked.
 func (m *Merged) YieldsLogin() bool { return m.login.Removal != nil }
+
+// RenamesFreely reports whether a new login needs no leave of the guard: somebody who stays disabled loses nothing with theirs.
+func (m *Merged) RenamesFreely() bool {
+	return slices.ContainsFunc(m.Voices, func(contributor Contributor) bool { return contributor.Disabled && contributor.Reported().Disabled })
+}
 
 // removals returns the entries whose removal locks the account.
 func (m *Merged) removals() (removed []Contributor) {

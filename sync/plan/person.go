@@ -31,6 +31,8 @@ type Person struct {
 	// Sharers are the sources that have joined under this very id, as when a
 	// provider sends a directory's id as its externalId.
 	Sharers []string `json:"sharers,omitempty"`
+	// Retired are the sources whose entry under this id has no say, since the account was rematched to another.
+	Retired []string `json:"retired,omitempty"`
 }
 
 // Entry is what one source says, as far as that is in force.
@@ -50,6 +52,10 @@ type Entry struct {
 	Removal *Removal `json:"removal,omitempty"`
 	// Deleted is set when, at its removal, the entry was nowhere in the directory.
 	Deleted bool `json:"deleted,omitempty"`
+	// LostInMove is set when the entry went while its source was changing to new ids, which need not mean that the person has left.
+	LostInMove bool `json:"lost_in_move,omitempty"`
+	// MovedTo is the DN that the entry had when it was found to be out of scope.
+	MovedTo string `json:"moved_to,omitempty"`
 
 	// Locks, FilteredBy and ExpiresBy name the attributes that keep the person out, as in connectors.Entry.
 	Locks      []string `json:"locks,omitempty"`
@@ -132,6 +138,8 @@ type Policy struct {
 	Allow []Risk
 	// Pushes is set for a source that sends its changes, and has no complete reads.
 	Pushes bool
+	// UniqueIDs is set for a directory whose ids the server has made, so that no other directory has them for somebody else.
+	UniqueIDs bool
 	// Groups is set for a source whose groups are synced.
 	Groups bool
 	// Rank is the source's place in the configuration, and Prefer its place in
@@ -151,32 +159,47 @@ func (p Person) Entry(source string) *Entry {
 	return nil
 }
 
+// IsRetired reports whether a source's entry has lost its say to a rematch.
+func (p Person) IsRetired(source string) bool { return slices.Contains(p.Retired, source) }
+
+// counts reports whether a source is configured, and not retired for this id.
+func (p Person) counts(source string, policies Policies) bool {
+	_, configured := policies[source]
+	return configured && !p.IsRetired(source)
+}
+
 // owner returns the entry that speaks for the id, or nil if no configured
 // source knows the person. It is the first to have arrived. When that one is
-// removed, another with the same id and login takes over: the person has moved
-// from one source's scope to another's.
+// removed, another of the same person takes over: they have moved from one
+// source's scope to another's.
 func (p Person) owner(policies Policies) *Entry {
 	var first *Entry
 	for index := range p.Entries {
 		entry := &p.Entries[index]
-		if _, configured := policies[entry.Source]; !configured {
+		if !p.counts(entry.Source, policies) {
 			continue
 		}
 		if first == nil {
 			first = entry
 		}
-		if entry.Removal == nil && (entry == first || sameLogin(entry.Login(), first.Login())) {
+		if entry.Removal == nil && (entry == first || entry.succeeds(first, policies)) {
 			return entry
 		}
 	}
 	return first
 }
 
+// succeeds reports whether an entry is of the same person as a removed one with its id. An id that
+// people or providers choose, such as an employee's number, may be somebody else's in another source.
+func (e *Entry) succeeds(removed *Entry, policies Policies) bool {
+	sameEntry := removed.MovedTo != "" && strings.EqualFold(removed.MovedTo, e.DN)
+	return sameEntry || policies[e.Source].UniqueIDs && policies[removed.Source].UniqueIDs || sameLogin(e.Login(), removed.Login())
+}
+
 // contributes reports whether a source's entry has a say in the account.
 func (p Person) contributes(source string, policies Policies) bool {
 	if len(p.Sharers) > 0 {
-		_, configured := policies[source]
-		return configured && slices.Contains(p.Sharers, source)
+		return p.counts(source, policies) && slices.Contains(p.Sharers, source)
 	}
 	owner := p.owner(policies)
 	return owner != nil && owner.Source == source
@@ -185,6 +208,9 @@ func (p Person) contributes(source string, policies Policies) bool {
 // With returns the person after a source has said something new. Decisions lapse
 // for whatever the sources no longer ask.
 func (p Person) With(entry Entry, policies Policies) Person {
+	if p.IsRetired(entry.Source) {
+		return p.withRetired(entry)
+	}
 	next := p
 	next.Entries, next.Gates = slices.Clone(p.Entries), nil
 	if existing := next.Entry(entry.Source); existing != nil {
@@ -217,6 +243,15 @@ func (p Person) With(entry Entry, policies Policies) Person {
 	return next
 }
 
+// withRetired keeps a retired source's entry for as long as that has it, so that a rematch can go back to it.
+func (p Person) withRetired(entry Entry) Person {
+	p = p.Without(func(old Entry) bool { return old.Source == entry.Source })
+	if entry.Removal == nil {
+		p.Entries = append(p.Entries, entry)
+	}
+	return p
+}
+
 // carry returns what becomes of a decision when the person changes, and whether it stands.
 func (p Person) carry(decision Decision, next Person, policies Policies) (Decision, bool) {
 	before, after := p.Entry(decision.Source), next.Entry(decision.Source)
@@ -236,8 +271,7 @@ func (p Person) carry(decision Decision, next Person, policies Policies) (Decisi
 // Between two directories, one id is one entry that may be changing scope.
 func (p *Person) share(entry Entry, policies Policies) {
 	for _, other := range p.Entries {
-		policy, configured := policies[other.Source]
-		if configured && policy.Pushes != policies[entry.Source].Pushes && entry.matches(entry.Match) && other.matches(entry.Match) &&
+		if p.counts(other.Source, policies) && policies[other.Source].Pushes != policies[entry.Source].Pushes && entry.matches(entry.Match) && other.matches(entry.Match) &&
 			!entry.matchAltered() && !other.matchAltered() {
 			p.Sharers = slices.Compact(slices.Sorted(slices.Values(slices.Concat(p.Sharers, []string{entry.Source, other.Source}))))
 		}

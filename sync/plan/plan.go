@@ -158,7 +158,7 @@ func (p *planner) findConflicts() {
 	}
 	for _, row := range p.Rows() {
 		for _, other := range row.Person.Entries {
-			if _, configured := p.Policies[other.Source]; configured && other.Removal == nil && !row.Person.contributes(other.Source, p.Policies) {
+			if row.Person.counts(other.Source, p.Policies) && other.Removal == nil && !row.Person.contributes(other.Source, p.Policies) {
 				owner := row.Person.owner(p.Policies)
 				p.plan.Conflicts = append(p.plan.Conflicts, mapping.Problem{
 					Field: mapping.ExternalID,
@@ -173,11 +173,13 @@ func (p *planner) findConflicts() {
 
 func (p *planner) planNewcomer() {
 	p.plan.Problems = p.entry.Problems
-	if !p.entry.creatable() || p.JoinConflict != nil || p.Deferred {
+	held := p.heldBack(RiskCreation)
+	// A holder who has gone is what the hold is about, and no conflict besides.
+	if held && (p.Holder == nil || p.Holder.Entry != nil && p.Holder.Entry.Departed()) || !p.entry.creatable() || p.JoinConflict != nil || p.Deferred {
 		return
 	}
 	if p.Holder != nil {
-		if p.mayAdopt() {
+		if p.mayAdopt() && !held {
 			user := p.Holder.Stranger.PoolUser
 			p.add(Change{Action: Adopt, UserID: user.ID, Fields: user.Fields, Suspended: user.Suspended})
 		} else {
@@ -211,8 +213,9 @@ func (p *planner) planMember() {
 		return
 	}
 	// Taking a source out of the configuration lets in nobody whom it had locked out.
-	dormantLock := slices.ContainsFunc(p.entry.dormant, func(contributor Contributor) bool { return contributor.Disabled || contributor.left() })
+	dormantLock := slices.ContainsFunc(p.entry.dormant, func(contributor Contributor) bool { return contributor.Disabled || contributor.Left() })
 	switch {
+	case p.heldBack(RiskReactivation):
 	case (!p.Account.Locked || dormantLock) && p.Account.Enables == p.entry.enables:
 		p.plan.StaysSuspended = true
 	case passwordCurrent: // or else a password that the source has replaced would work again
@@ -260,7 +263,7 @@ func (p *planner) planFields() mapping.Fields {
 		}
 	}
 	if login := p.entry.Login(); login != "" && !sameLogin(login, p.Account.Login()) && !p.entry.YieldsLogin() && !p.entry.login.StateUnknown &&
-		p.allowed(p.entry.login, p.entry.login.Request(RiskLogin)) {
+		(p.entry.RenamesFreely() || p.allowed(p.entry.login, p.entry.login.Request(RiskLogin))) {
 		switch {
 		case p.Holder == nil:
 			change.Fields[mapping.Username] = login
@@ -300,7 +303,7 @@ func (p *planner) lockOut(asked bool) bool {
 	removed := false
 	for _, contributor := range p.entry.removals() {
 		// Suspending somebody who is disabled anyway risks nothing.
-		removed = contributor.left() || !asked && p.allowed(contributor, contributor.Request(RiskRemoval)) || removed
+		removed = contributor.Left() || !asked && p.allowed(contributor, contributor.Request(RiskRemoval)) || removed
 	}
 	if p.entry.Disabled {
 		p.suspend(reasonDisabled)

@@ -124,7 +124,7 @@ func TestEveryPlanConvergesWithinTheRules(t *testing.T) {
 			"an outdated password never returns":  slices.Contains(made, Reactivate) && entry.Password != nil && end.Password != entry.Password.Stamp,
 			"a deletion needs an open gate":       slices.Contains(made, Delete) && (entry.Removal == nil || !opened(RiskRemoval)),
 			"a suspension needs a reason":         slices.Contains(made, Suspend) && !entry.Disabled && !entry.Fields.Expired(now) && (entry.Removal == nil || !opened(RiskRemoval)),
-			"a rename needs an open gate":         entry.Removal == nil && start.ID != "" && end.Login() != start.Login() && !opened(RiskLogin),
+			"a rename needs an open gate":         entry.Removal == nil && !entry.Disabled && start.ID != "" && end.Login() != start.Login() && !opened(RiskLogin),
 			"an active user is never set aside":   strings.Contains(end.Login(), "former") && !end.Suspended,
 			"an unmanaged field is left alone":    len(entry.Unmanaged) > 0 && end.ID != "" && end.Fields[mapping.JobTitle] != start.Fields[mapping.JobTitle],
 			"a managed field ends as wanted":      entry.Removal == nil && end.ID != "" && end.Fields[mapping.ExpiresAt] != entry.Fields[mapping.ExpiresAt],

@@ -43,7 +43,7 @@ func (p Person) Weigh(seen Entry, evidence Evidence) Entry {
 	contributor := Contributor{Entry: old, decisions: p.Gates}
 	w := weighing{
 		Evidence: evidence, old: old, seen: &seen, next: seen, order: seen.Revision.Compare(old.Revision),
-		lockedOut: contributor.left() || old.Removal != nil && old.Proposal(RiskStale) != nil, rejected: p.Decision(seen.Source, RiskStale).Rejected,
+		lockedOut: contributor.Left() || old.Removal != nil && old.Proposal(RiskStale) != nil, rejected: p.Decision(seen.Source, RiskStale).Rejected,
 	}
 	w.holdBackStale()
 	if seen.Removal == nil {

@@ -127,7 +127,7 @@ func (e *Entry) take(from *Entry, part mapping.Field) {
 	case partState:
 		e.Disabled, e.Locks = from.Disabled, from.Locks
 	case partPresence:
-		e.Removal, e.Deleted, e.FilteredBy = from.Removal, from.Deleted, from.FilteredBy
+		e.Removal, e.Deleted, e.FilteredBy, e.MovedTo = from.Removal, from.Deleted, from.FilteredBy, from.MovedTo
 	case mapping.Password:
 		e.Password = from.Password
 	default:
@@ -225,7 +225,7 @@ func (i Input) MeetingAccount(user PoolUser) (Person, bool) {
 func (p *planner) withholdProposals() {
 	for _, row := range p.Rows() {
 		for _, entry := range row.Person.Entries {
-			if _, configured := p.Policies[entry.Source]; !configured {
+			if !row.Person.counts(entry.Source, p.Policies) {
 				continue
 			}
 			for _, proposal := range entry.Proposals {

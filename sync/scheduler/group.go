@@ -34,9 +34,12 @@ type groupJob struct {
 	key    string
 	stored ledger.GroupCase
 	// account runs ahead of the stored one until the next commit.
-	account       plan.GroupAccount
-	audit, rescan table.Record[struct{}]
-	waited        time.Duration
+	account plan.GroupAccount
+	audit   table.Record[ledger.Audit]
+	rescan  table.Record[struct{}]
+	// move is loaded only for a group that has no account.
+	move   table.Record[ledger.Move]
+	waited time.Duration
 	// unreadable is set when the cloud has refused to tell about the group.
 	unreadable bool
 	memberWork
@@ -51,6 +54,9 @@ func (g *groupJob) load(ctx context.Context) error {
 	if err == nil && g.stored.Account.Version != before {
 		g.account = g.stored.Account.Value
 	}
+	if err == nil && g.account.ID == "" {
+		g.move, err = ledger.Moves.One(ctx, g.Store, g.stored.Group.Value.Source)
+	}
 	return err
 }
 
@@ -59,6 +65,7 @@ func (g *groupJob) who() ledger.Who { return g.stored.Who() }
 func (g *groupJob) input() plan.GroupInput {
 	input := g.stored.Input(g.Policies)
 	input.Account, input.Impatient = g.account, g.waited >= groupPatience
+	input.Moving, input.Deferred = g.move.Exists(), g.move.Value.Halted != ""
 	return input
 }
 
@@ -86,6 +93,8 @@ func (g *groupJob) advance(ctx context.Context) (done bool, err error) {
 		return false, g.repairLateCalls(ctx)
 	case !g.Policies[g.stored.Group.Value.Source].Groups:
 		return true, g.finish(ctx, plan.GroupPlan{}, false)
+	case g.stored.Group.Value.Successor != "":
+		return true, g.finish(ctx, plan.MakeGroup(g.input()), false)
 	case g.account.Unsure, !g.fresh && (g.account.ID == "" || g.audit.Exists()):
 		return false, g.refresh(ctx)
 	}
@@ -130,16 +139,39 @@ func (g *groupJob) refresh(ctx context.Context) (err error) {
 		found, err = g.Cloud.Group(ctx, g.account.ID)
 	}
 	if err == nil && found == nil {
-		found, err = g.Cloud.ResolveGroup(ctx, g.key)
+		found, err = g.resolve(ctx)
 	}
+	var step store.Step
+	var hold string
+	if err == nil && found == nil && g.account.ID != "" {
+		var restored bool
+		if restored, err = g.restored(ctx); restored {
+			hold = g.keeper().HoldRestoredGroup(&step, g.stored)
+		}
+	}
+	if err == nil {
+		err = g.become(ctx, step, plan.GroupAccount{PoolGroup: plan.ListedGroup(found), Recent: g.account.Recent}, true)
+	}
+	if g.fresh = err == nil; g.fresh {
+		g.announce(hold)
+	}
+	return err
+}
+
+// resolve returns the pool group with this group's external id, unless a rematch has given that to another.
+func (g *groupJob) resolve(ctx context.Context) (*organizationmanager.Group, error) {
+	found, err := g.Cloud.ResolveGroup(ctx, g.key)
 	if err == nil && found == nil {
 		found, err = g.findRespelled(ctx)
 	}
-	if err != nil {
-		return err
+	if err != nil || found == nil {
+		return nil, err
 	}
-	g.fresh = true
-	return g.become(ctx, store.Step{}, plan.GroupAccount{PoolGroup: plan.ListedGroup(found), Recent: g.account.Recent}, true)
+	alias, err := ledger.GroupAliases.One(ctx, g.Store, found.GetId())
+	if alias.Exists() && alias.Value != g.key {
+		return nil, err
+	}
+	return found, err
 }
 
 // become stores the account. If it is now another pool group, or none, what was
@@ -153,7 +185,7 @@ func (g *groupJob) become(ctx context.Context, step store.Step, account plan.Gro
 		}
 		ledger.Rescans.Put(&step, g.key, struct{}{})
 		if existing {
-			ledger.Audits.Put(&step, g.key, struct{}{})
+			ledger.Audits.Put(&step, g.key, ledger.Audit{})
 		} else {
 			ledger.Audits.Delete(&step, g.key)
 		}

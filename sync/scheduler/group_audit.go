@@ -1,6 +1,7 @@
 package scheduler
 
 import (
+	"cmp"
 	"context"
 	"maps"
 	"slices"
@@ -93,7 +94,8 @@ func (g *groupJob) auditMissing(ctx context.Context, roster membership.Roster, g
 		keys[index] = grant.Value.Key
 	}
 	verdicts, err := roster.Judge(ctx, keys)
-	if err != nil {
+	restored, restoredErr := g.restored(ctx)
+	if err = cmp.Or(err, restoredErr); err != nil {
 		return err
 	}
 	step := store.Step{Lease: &g.lease}
@@ -105,6 +107,9 @@ func (g *groupJob) auditMissing(ctx context.Context, roster membership.Roster, g
 			continue
 		default:
 			membership.Grants(g.key).Put(&step, grant.ID, membership.Grant{Key: keys[index], Unsure: true})
+			if restored && !grant.Value.Unsure && verdict.Need == membership.Nothing {
+				g.announce(g.keeper().HoldRestoredMember(&step, verdict.Loss.Value))
+			}
 		}
 		membership.Joining(g.key).Put(&step, keys[index], struct{}{})
 	}

@@ -27,7 +27,7 @@ import (
 // begin makes a change, unless a source has since taken it back or another group has taken the name.
 func (g *groupJob) begin(ctx context.Context, change plan.Change, claim table.Record[string]) error {
 	if change.Action == plan.CreateGroup || change.Action == plan.AdoptGroup {
-		if err := g.awaitTakeOver(ctx, g.stored.Group.Value.Source); err != nil {
+		if _, err := g.awaitTakeOver(ctx, g.stored.Group.Value.Source); err != nil {
 			return err
 		}
 	}

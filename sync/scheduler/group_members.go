@@ -11,7 +11,6 @@ import (
 	"github.com/idbridge/idbridge/internal/hub"
 	"github.com/idbridge/idbridge/internal/store"
 	"github.com/idbridge/idbridge/internal/store/table"
-	"github.com/idbridge/idbridge/sync/internal/holds"
 	"github.com/idbridge/idbridge/sync/internal/ledger"
 	"github.com/idbridge/idbridge/sync/internal/membership"
 	"github.com/idbridge/idbridge/sync/plan"
@@ -137,10 +136,8 @@ func (g *groupJob) round(ctx context.Context, roster membership.Roster, marks me
 	case err != nil:
 		return settled, err
 	case len(r.undecided) > 0:
-		hold, err := holds.Keeper{Rows: g.Store, Policies: g.Policies}.DecideLiveLosses(ctx, r.undecided)
-		if hold != "" {
-			g.OnHold(hold)
-		}
+		hold, err := g.keeper().DecideLiveLosses(ctx, r.undecided)
+		g.announce(hold)
 		return advanced, err
 	case len(r.removes) > 0:
 		return advanced, g.sendMembers(ctx, r, plan.RemoveMembers, r.removes)
@@ -223,7 +220,7 @@ func (g *groupJob) failMembers(ctx context.Context, failure *hub.Error, refused 
 		g.stageMade(&step, change)
 	case !g.doubted:
 		g.doubted, g.fresh = true, false
-		ledger.Audits.Put(&step, g.key, struct{}{})
+		ledger.Audits.Put(&step, g.key, ledger.Audit{})
 	case !single:
 		g.batch = len(change.Members) / 2
 	case adding && failure.Code == codes.NotFound:

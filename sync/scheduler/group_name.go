@@ -68,6 +68,9 @@ func (g *groupJob) keyOf(ctx context.Context, listed *organizationmanager.Group)
 	if listed.GetSubjectContainerId() != g.PoolID {
 		return "", nil
 	}
+	if alias, err := ledger.GroupAliases.One(ctx, g.Store, listed.GetId()); err != nil || alias.Exists() {
+		return alias.Value, err
+	}
 	groups, err := ledger.Groups.Get(ctx, g.Store, append([]string{listed.GetExternalId()}, mapping.Readings(listed.GetExternalId())...)...)
 	return groups[max(slices.IndexFunc(groups, table.Record[plan.Group].Exists), 0)].ID, err
 }

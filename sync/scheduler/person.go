@@ -26,13 +26,15 @@ type personJob struct {
 	account plan.Account
 	// correlation is nil until the person's matches have been looked at.
 	correlation *joins.Correlation
+	// awaitsGuard is set for a newcomer whose creation a full run has yet to decide on.
+	awaitsGuard bool
 	// halt is a fault that stops every worker once this job has done what it can.
 	halt error
 }
 
 func (j *personJob) load(ctx context.Context) error {
 	before := j.stored.Account.Version
-	j.stored, j.correlation = ledger.Case{}, nil
+	j.stored, j.correlation, j.awaitsGuard = ledger.Case{}, nil, false
 	err := table.Load(ctx, j.Store,
 		ledger.People.Into(&j.stored.Person, j.lease.ID),
 		ledger.Accounts.Into(&j.stored.Account, j.lease.ID),
@@ -59,7 +61,7 @@ func (j *personJob) input() plan.Input {
 	if j.correlation != nil {
 		input.JoinConflict = j.correlation.Conflict
 	}
-	input.Deferred = j.MayCreate != nil && !j.MayCreate[input.Key]
+	input.Deferred = j.awaitsGuard || j.MayCreate != nil && !j.MayCreate[input.Key]
 	input.Refused = j.forbidden()
 	for _, refused := range j.refused {
 		input.Refused = append(input.Refused, refused.change.Action)
@@ -134,7 +136,11 @@ func (j *personJob) refresh(ctx context.Context) error {
 	if input.Disowns(user) {
 		j.account.Alias, user = input.Merged().SpareID, plan.PoolUser{}
 	}
-	j.account = j.account.Observed(user, j.Store.Clock())
+	observed := j.account.Observed(user, j.Store.Clock())
+	if held, err := j.holdAfterRestore(ctx, observed); held || err != nil {
+		return err
+	}
+	j.account = observed
 	return nil
 }
 

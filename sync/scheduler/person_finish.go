@@ -80,7 +80,7 @@ func (j *personJob) forget(ctx context.Context, step store.Step, input plan.Inpu
 				return contributor.Key == row.ID && contributor.Source == entry.Source
 			})
 		})
-		ledger.PutPerson(&step, row, plan.Person{Entries: rest.Entries})
+		ledger.PutPerson(&step, row, plan.Person{Entries: rest.Entries, Retired: rest.Retired})
 		ledger.Accounts.Delete(&step, row.ID)
 		if len(rest.Entries) > 0 {
 			step.Enqueue = append(step.Enqueue, store.Work{ID: row.ID})

@@ -5,13 +5,14 @@ import (
 	"errors"
 	"fmt"
 	"reflect"
+	"slices"
 
 	"github.com/idbridge/idbridge/internal/store"
 	"github.com/idbridge/idbridge/internal/store/table"
 	"github.com/idbridge/idbridge/mapping"
-	"github.com/idbridge/idbridge/sync/internal/holds"
 	"github.com/idbridge/idbridge/sync/internal/joins"
 	"github.com/idbridge/idbridge/sync/internal/ledger"
+	"github.com/idbridge/idbridge/sync/plan"
 )
 
 // join looks for the person in other sources. Only a newcomer makes a link: a
@@ -44,10 +45,8 @@ func (j *personJob) join(ctx context.Context) error {
 	if _, err := store.Apply(ctx, j.Store, step); err != nil {
 		return err
 	}
-	hold, err := holds.Keeper{Rows: j.Store, Policies: j.Policies}.AdmitMerged(ctx, primary)
-	if hold != "" {
-		j.OnHold(hold)
-	}
+	hold, err := j.keeper().AdmitMerged(ctx, primary)
+	j.announce(hold)
 	return errors.Join(err, j.load(ctx))
 }
 
@@ -65,7 +64,12 @@ func (j *personJob) awaitFirstRuns(ctx context.Context) error {
 	if merged == nil || merged.Removal != nil {
 		return nil
 	}
-	if err := j.awaitTakeOver(ctx, merged.Source); err != nil || len(j.stored.Person.Value.Matches()) == 0 {
+	move, err := j.awaitTakeOver(ctx, merged.Source)
+	if err == nil && move.Exists() && !slices.ContainsFunc(merged.Voices, plan.Contributor.CreationDecided) {
+		// Only a full run can tell whether they look like somebody under an old id.
+		j.awaitsGuard, err = true, ledger.RequestRun(ctx, j.Store, merged.Source)
+	}
+	if err != nil || len(j.stored.Person.Value.Matches()) == 0 {
 		return err
 	}
 	var unread table.Record[string]
@@ -78,13 +82,13 @@ func (j *personJob) awaitFirstRuns(ctx context.Context) error {
 	}}
 }
 
-// awaitTakeOver has nothing created for a source whose first run has been stopped.
-func (t *task) awaitTakeOver(ctx context.Context, source string) error {
+// awaitTakeOver has nothing created for a source whose first run has been stopped. It returns the source's move to new ids, if any.
+func (t *task) awaitTakeOver(ctx context.Context, source string) (move table.Record[ledger.Move], err error) {
 	var stopped table.Record[struct{}]
-	if err := table.Load(ctx, t.Store, ledger.Stopped.Into(&stopped, source)); err != nil || !stopped.Exists() {
-		return err
+	if err := table.Load(ctx, t.Store, ledger.Stopped.Into(&stopped, source), ledger.Moves.Into(&move, source)); err != nil || !stopped.Exists() {
+		return move, err
 	}
-	return &setback{mapping.Problem{
+	return move, &setback{mapping.Problem{
 		Cause: fmt.Sprintf("the pool was filled under other ids than those of source %s, so it may have this one already", source),
 		Cure:  "do what the error of that source's full run says",
 	}}

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net/url"
 	"path"
+	"path/filepath"
 	"runtime/debug"
 	"slices"
 	"strings"
@@ -30,6 +31,7 @@ func BenchmarkTargets(b *testing.B) {
 	imports := map[string]float64{}
 	b.Run("import", func(b *testing.B) { benchImport(b, table, imports) })
 	b.Run("paced", func(b *testing.B) { benchPaced(b, table) })
+	b.Run("rematch", func(b *testing.B) { benchRematch(b, table) })
 	b.Run("million", func(b *testing.B) { benchMillion(b, table, imports) })
 	b.Run("disable", func(b *testing.B) { benchDisable(b, table) })
 	b.Run("scim", func(b *testing.B) { benchSCIM(b, table) })
@@ -83,6 +85,25 @@ func benchPaced(b *testing.B, table *sheet) {
 		took := s.measureSync("import")
 		table.set("10,000 at 20 ms a call, operations of 200 ms, `rate: 500` | 95% of the rate; 1.3 polls each", kind, "%.1f%% over %.1f s; %.2f polls",
 			100*float64(took.calls["all"])/took.seconds/rate, took.seconds, float64(took.calls["OperationService.Get"])/float64(took.calls["writes"]))
+	})
+}
+
+func benchRematch(b *testing.B, table *sheet) {
+	b.Helper()
+	old, rebuilt := startCrowd(b, benchSize), startCrowd(b, benchSize)
+	onEachStore(b, func(b *testing.B, kind string) {
+		b.Helper()
+		s := newBench(b, kind)
+		s.UseSlapd(old)
+		s.measureSync("import")
+		s.UseSlapd(rebuilt)
+		halted := s.measure("halted", 3, "sync")
+		shown := s.measure("shown", 0, "rematch", "--source", "corp", "--by", "email", "--json")
+		applied := s.measure("applied", 0, "rematch", "--source", "corp", "--by", "email", "--apply", "--report", filepath.Join(s.Folder, "pairs.csv"))
+		after := s.measureSync("after")
+		table.set("`rematch` of 100,000: shown; applied | 150 MiB", kind, "%.0f s, %.0f MiB; %.0f s, %.0f MiB", shown.seconds, shown.mebibytes, applied.seconds, applied.mebibytes)
+		table.set("The run that halts before it; the run after it | ", kind, "%.0f s, %.0f MiB; %.0f s, %.0f MiB, %d creates",
+			halted.seconds, halted.mebibytes, after.seconds, after.mebibytes, after.calls["UserService.Create"])
 	})
 }
 

@@ -95,12 +95,12 @@ func (s bench) awaitCalls(method string, count int) {
 	}
 }
 
-func (s bench) launch(name, command string) *site.Process {
+func (s bench) launch(name string, args ...string) *site.Process {
 	var environment []string
 	if *benchProfiles != "" {
 		environment = []string{"IDBRIDGE_PROFILE=" + filepath.Join(*benchProfiles, strings.ReplaceAll(s.T.Name(), "/", "-")+"-"+name)}
 	}
-	return s.StartBinary(os.Getenv(site.BinaryVariable), environment, command)
+	return s.StartBinary(os.Getenv(site.BinaryVariable), environment, args...)
 }
 
 var peakMemory = regexp.MustCompile(`VmHWM:\s*(\d+) kB`)
@@ -111,9 +111,12 @@ type cost struct {
 	calls              map[string]int
 }
 
-// measureSync makes a full run. The kernel's own figure for memory at exit would include this process's, from before the exec.
-func (s bench) measureSync(name string) (took cost) {
-	before, began, running := s.calls(), time.Now(), s.launch(name, "sync")
+// measureSync makes a full run.
+func (s bench) measureSync(name string) cost { return s.measure(name, 0, "sync") }
+
+// measure runs a command. The kernel's own figure for memory at exit would include this process's, from before the exec.
+func (s bench) measure(name string, exitCode int, args ...string) (took cost) {
+	before, began, running := s.calls(), time.Now(), s.launch(name, args...)
 	for {
 		status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", running.Command.Process.Pid))
 		found := peakMemory.FindSubmatch(status)
@@ -124,7 +127,7 @@ func (s bench) measureSync(name string) (took cost) {
 		took.mebibytes = float64(kibibytes) / 1024
 		time.Sleep(20 * time.Millisecond)
 	}
-	running.Wait(0)
+	running.Wait(exitCode)
 	took.seconds, took.calls = time.Since(began).Seconds(), s.calls()
 	for method := range before {
 		took.calls[method] -= before[method]

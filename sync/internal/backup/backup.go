@@ -50,7 +50,7 @@ type Summary struct {
 
 func linesOf(step store.Step) (lines []line) {
 	for _, write := range step.Writes {
-		if !ledger.IsTransient(write.Table) && !ledger.IsIdentity(write.Key) {
+		if !ledger.IsTransient(write.Table) && write.Table != string(ledger.Restored) && !ledger.IsIdentity(write.Key) {
 			lines = append(lines, line{Table: write.Table, ID: &write.ID, Value: write.Value, Removed: write.Value == nil})
 		}
 	}

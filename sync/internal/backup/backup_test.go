@@ -56,7 +56,7 @@ func TestABackupComesBackWholeHoweverItWasSaved(t *testing.T) {
 	original := sample(t, 3)
 	for name, saved := range testbed.Savings(original) {
 		target := newStore(t)
-		summary, err := Import(t.Context(), strings.NewReader(saved), target, "pool", "key")
+		summary, err := Import(t.Context(), strings.NewReader(saved), target, "pool", "key", nil)
 		testbed.Must(t, err)
 		testbed.Equal(t, "records", summary.Records, 6)
 		testbed.Equal(t, name, changes(export(t, target)), changes(original))
@@ -78,7 +78,7 @@ func TestABadBackupWritesNothing(t *testing.T) {
 		"format 3": resealed(`"format":2`, `"format":3`), "user pool other": resealed(`:"pool"`, `:"other"`), "another key": resealed(`:"key"`, `:"other"`),
 	} {
 		target := newStore(t)
-		_, err := Import(t.Context(), strings.NewReader(text), target, "pool", "key")
+		_, err := Import(t.Context(), strings.NewReader(text), target, "pool", "key", nil)
 		testbed.Fails(t, err, want)
 		identity, err := ledger.ReadIdentity(t.Context(), target)
 		testbed.Must(t, err)
@@ -101,10 +101,10 @@ func (f *failing) Commit(ctx context.Context, steps []store.Step) ([]store.Outco
 
 func TestAnInterruptedImportIsRefusedUntilItIsRepeated(t *testing.T) {
 	original, target := sample(t, 2500), newStore(t)
-	_, err := Import(t.Context(), strings.NewReader(original), &failing{target, 2}, "pool", "key")
+	_, err := Import(t.Context(), strings.NewReader(original), &failing{target, 2}, "pool", "key", nil)
 	testbed.Fails(t, err, "the disk is full")
 	testbed.Fails(t, ledger.Own(t.Context(), target, "pool", "key"), "an import into it has not finished")
-	_, err = Import(t.Context(), strings.NewReader(original), target, "pool", "key")
+	_, err = Import(t.Context(), strings.NewReader(original), target, "pool", "key", nil)
 	testbed.Must(t, err)
 	testbed.Equal(t, "changes", changes(export(t, target)), changes(original))
 }

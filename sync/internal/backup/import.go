@@ -16,6 +16,7 @@ import (
 	"github.com/idbridge/idbridge/internal/store/table"
 	"github.com/idbridge/idbridge/internal/textfile"
 	"github.com/idbridge/idbridge/sync/internal/ledger"
+	"github.com/idbridge/idbridge/sync/plan"
 )
 
 // maxLineBytes is far above the largest row.
@@ -74,7 +75,7 @@ func read(from io.Reader, visit func(line) error) (found contents, err error) {
 // Import fills an empty store. The whole backup is checked before anything is
 // written, and the store is refused to every other use until it is all there.
 // The key id is empty if there is no key file.
-func Import(ctx context.Context, from io.ReadSeeker, to store.Store, poolID, keyID string) (Summary, error) {
+func Import(ctx context.Context, from io.ReadSeeker, to store.Store, poolID, keyID string, policies plan.Policies) (Summary, error) {
 	found, err := read(from, func(line) error { return ctx.Err() })
 	if err == nil {
 		err = found.identity.Fits(poolID, keyID)
@@ -105,8 +106,13 @@ func Import(ctx context.Context, from io.ReadSeeker, to store.Store, poolID, key
 	if err != nil || again.checksum != found.checksum {
 		return Summary{}, cmp.Or(err, errors.New("the backup changed while it was being read"))
 	}
-	ledger.PutIdentity(&step, identity, found.identity)
-	_, err = store.Apply(ctx, to, step)
+	if _, err := store.Apply(ctx, to, step); err != nil {
+		return Summary{}, err
+	}
+	step, err = doubtProviders(ctx, to, policies)
+	if ledger.PutIdentity(&step, identity, found.identity); err == nil {
+		_, err = store.Apply(ctx, to, step)
+	}
 	return found.Summary, err
 }
 

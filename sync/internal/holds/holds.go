@@ -201,7 +201,7 @@ func (k Keeper) putDecision(ctx context.Context, step *store.Step, old table.Rec
 	if decision.Hold != "" {
 		return nil
 	}
-	locksOut := !slices.Contains([]plan.Risk{plan.RiskLogin, plan.RiskReactivation, plan.RiskClearing}, decision.Risk)
+	locksOut := !slices.Contains([]plan.Risk{plan.RiskLogin, plan.RiskReactivation, plan.RiskClearing, plan.RiskCreation}, decision.Risk)
 	step.Enqueue = append(step.Enqueue, store.Work{ID: cmp.Or(old.Value.Host, old.ID), Urgent: locksOut})
 	// Somebody who is back gets their groups again, even if their account stays suspended.
 	if before, after := old.Value.Entry(decision.Source), person.Entry(decision.Source); after != nil && before.Removal != nil && after.Removal == nil {

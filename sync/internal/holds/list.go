@@ -131,12 +131,18 @@ func (h Held) IsOf(keys []string) bool {
 // Describe says what is held.
 func (h Hold) Describe() string {
 	count := len(h.Subjects)
+	switch first := h.Subjects[0].Withheld; {
+	case h.Risk == plan.RiskGroup && first.Imposed():
+		return fmt.Sprintf("the creation of %s of source %s", words.Count(count, "group", "groups"), h.Source)
+	case first.Value == addAgain:
+		return fmt.Sprintf("the return of %s of source %s", words.Count(count, "membership", "memberships"), h.Source)
+	}
 	switch h.Risk {
 	case plan.RiskGroup:
 		return fmt.Sprintf("the removal of %s of source %s", words.Count(count, "group", "groups"), h.Source)
 	case plan.RiskMembers:
 		return fmt.Sprintf("the loss of %s of source %s", words.Count(count, "membership", "memberships"), h.Source)
-	case plan.RiskRemoval, plan.RiskReactivation:
+	case plan.RiskRemoval, plan.RiskReactivation, plan.RiskCreation:
 		return fmt.Sprintf("the %s of %s of source %s", h.Risk, words.People(count), h.Source)
 	case plan.RiskLockout:
 		return fmt.Sprintf("the suspension of %s of source %s", words.People(count), h.Source)

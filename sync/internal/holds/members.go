@@ -21,8 +21,13 @@ type GroupLosses struct {
 	Size int
 }
 
+const addAgain = "add to the group again"
+
 func lossRequest(loss membership.Loss) plan.Withheld {
 	request := plan.Request{Source: loss.Source, Risk: plan.RiskMembers, Value: "remove from the group"}
+	if loss.Regain {
+		request.Value = addAgain
+	}
 	answer := plan.Decision{Request: request, Hold: loss.Hold, Live: loss.Live, Reason: loss.Reason, Since: loss.Since, Rejected: loss.Rejected}
 	return plan.Withheld{Key: loss.ID(), Request: request, Answer: answer}
 }

@@ -85,7 +85,7 @@ type Said struct {
 	Source string `json:"source"`
 	ID     string `json:"id"`
 	DN     string `json:"dn,omitempty"`
-	// State is enabled, disabled, removed or not configured.
+	// State is enabled, disabled, removed, retired or not configured.
 	State    string         `json:"state"`
 	Fields   mapping.Fields `json:"fields"`
 	Password string         `json:"password,omitempty"`
@@ -251,6 +251,9 @@ func (e *explainer) explainGroup(ctx context.Context, found ledger.GroupCase) er
 		story.Fields = append(story.Fields, Field{Field: field, Value: said[field], Source: group.Source, InPool: account.Fields()[field]})
 	}
 	story.Verdict = "The pool has no such group."
+	if group.Successor != "" {
+		story.Verdict = "Its pool group has been rematched to the id " + group.Successor + "."
+	}
 	if account.ID != "" {
 		story.Pool, story.Verdict = &Pool{ID: account.ID, State: "active", Current: current}, fmt.Sprintf("The group has %d of our users.", members)
 	}

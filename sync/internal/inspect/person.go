@@ -38,7 +38,11 @@ func (e *explainer) explainPerson(ctx context.Context, found ledger.Case) error 
 	}
 	for _, row := range input.Rows() {
 		for _, entry := range row.Person.Entries {
-			story.Sources = append(story.Sources, e.said(ctx, row.Key, entry))
+			said := e.said(ctx, row.Key, entry)
+			if row.Person.IsRetired(entry.Source) {
+				said.State = "retired"
+			}
+			story.Sources = append(story.Sources, said)
 		}
 	}
 	slices.SortStableFunc(story.Sources, func(a, b Said) int { return cmp.Compare(e.Policies[a.Source].Rank, e.Policies[b.Source].Rank) })
@@ -131,6 +135,8 @@ func verdict(input plan.Input, planned plan.Plan, story Story) string {
 	switch {
 	case merged == nil:
 		return "No configured source knows this person, so the account is left alone."
+	case account.ID == "" && slices.ContainsFunc(story.Held, func(change HeldChange) bool { return change.Kind == plan.RiskCreation }):
+		return "Cannot sign in: the guard holds the creation of their account."
 	case account.ID == "" && len(story.Failures) > 0:
 		return "Cannot sign in: no account could be made, as " + story.Failures[0].Cause + "."
 	case account.ID == "" && len(planned.Changes) > 0:

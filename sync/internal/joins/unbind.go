@@ -77,6 +77,9 @@ func (b Linker) stageUnbind(step *store.Step, found ledger.Case) (forgotten []le
 			forgotten = append(forgotten, ledger.Who{Source: entry.Source, ExternalID: row.ID, DN: entry.DN, Login: found.Account.Value.Login()})
 			return true
 		})
+		if row.ID != found.Person.ID && len(rest.Entries) == 0 {
+			rest.Retired = nil
+		}
 		ledger.PutPerson(step, found.Row(row.ID), rest)
 		switch {
 		case row.ID == found.Person.ID:

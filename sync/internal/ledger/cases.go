@@ -2,6 +2,7 @@ package ledger
 
 import (
 	"context"
+	"errors"
 	"time"
 
 	"github.com/idbridge/idbridge/internal/store"
@@ -58,6 +59,15 @@ func Cases(ctx context.Context, rows store.Rows, keys ...string) ([]Case, error)
 		return nil, err
 	}
 	return cases, LoadLinked(ctx, rows, cases)
+}
+
+// CasesOf is Cases for people who have been read.
+func CasesOf(ctx context.Context, rows store.Rows, people []table.Record[plan.Person]) ([]Case, error) {
+	cases, reads := make([]Case, len(people)), make([]table.Read, len(people))
+	for index, person := range people {
+		cases[index].Person, reads[index] = person, Accounts.Into(&cases[index].Account, person.ID)
+	}
+	return cases, errors.Join(table.Load(ctx, rows, reads...), LoadLinked(ctx, rows, cases))
 }
 
 // LoadLinked completes cases whose Person has been read.

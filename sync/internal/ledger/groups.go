@@ -22,9 +22,17 @@ const (
 	GroupNames table.Of[string] = "group_names"
 	// Audits has a row for each group that is to be compared with the cloud, and
 	// Rescans for each whose every member is to be looked at.
-	Audits  table.Of[struct{}] = "audits"
+	Audits  table.Of[Audit]    = "audits"
 	Rescans table.Of[struct{}] = "rescans"
+	// GroupAliases holds the key for each pool group that has been rematched, by the pool group's id.
+	GroupAliases table.Of[string] = "group_aliases"
 )
+
+// Audit is a request to compare a group with the cloud.
+type Audit struct {
+	// Restored is as in plan.Account.
+	Restored bool `json:"restored,omitempty"`
+}
 
 // groupPrefix sets groups apart in the queue. No person's id starts with a tab.
 const groupPrefix = "\tgroup "

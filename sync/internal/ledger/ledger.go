@@ -158,7 +158,8 @@ func PutPerson(step *store.Step, old table.Record[plan.Person], person plan.Pers
 			step.Links = append(step.Links, store.Link{Set: MatchSet(match), Member: old.ID, Remove: !stays})
 		}
 	}
-	if len(person.Entries)+len(person.Guests) == 0 {
+	// A linked id that has been retired stays, as its primary still lists it.
+	if len(person.Entries)+len(person.Guests) == 0 && (person.Host == "" || len(person.Retired) == 0) {
 		People.Delete(step, old.ID)
 	} else {
 		People.Put(step, old.ID, person)

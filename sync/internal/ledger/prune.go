@@ -68,6 +68,11 @@ func Prune(ctx context.Context, rows store.Rows, policies plan.Policies) error {
 		prune(ctx, rows, Hidden, func(hidden table.Record[map[string]string], _ *store.Step) (bool, error) {
 			return unconfigured(hidden.ID), nil
 		}),
+		prune(ctx, rows, Moves, func(move table.Record[Move], _ *store.Step) (bool, error) { return unconfigured(move.ID), nil }),
+		prune(ctx, rows, GroupAliases, func(alias table.Record[string], _ *store.Step) (bool, error) {
+			account, err := GroupAccounts.One(ctx, rows, alias.Value)
+			return account.Value.ID != alias.ID, err
+		}),
 		traces.Clear(ctx, rows, nil),
 		prune(ctx, rows, Histories, func(history table.Record[History], _ *store.Step) (bool, error) { return unconfigured(history.ID), nil }),
 		prune(ctx, rows, Cursors, func(cursor table.Record[Cursor], _ *store.Step) (bool, error) { return unconfigured(cursor.ID), nil }),

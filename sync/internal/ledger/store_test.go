@@ -113,7 +113,7 @@ func openFixture(t *testing.T, fixtureFile, kind string) {
 	testbed.Must(t, err)
 	key, err := secret.ReadKey(filepath.Join(w.Folder, "idbridge.key"))
 	testbed.Must(t, err)
-	_, err = backup.Import(t.Context(), bytes.NewReader(fixture), opened.Store, testbed.PoolID, key.ID())
+	_, err = backup.Import(t.Context(), bytes.NewReader(fixture), opened.Store, testbed.PoolID, key.ID(), nil)
 	testbed.Must(t, err)
 	sameRows(t, opened.Store, ledger.People)
 	sameRows(t, opened.Store, ledger.Accounts)

@@ -6,8 +6,8 @@
 package membership
 
 import (
+	"cmp"
 	"context"
-	"slices"
 	"strings"
 
 	"github.com/idbridge/idbridge/connectors"
@@ -102,9 +102,13 @@ func (g graph) syncedAbove(ctx context.Context, source, id string, policies plan
 		return nil, err
 	}
 	groups, err := ledger.Groups.Get(ctx, g.data, above...)
-	return table.IDs(slices.DeleteFunc(groups, func(group table.Record[plan.Group]) bool {
-		return group.Value.Source != source || group.Value.Removal != nil
-	})), err
+	var keys []string
+	for _, group := range groups {
+		if group.Value.Source == source && group.Value.Removal == nil {
+			keys = append(keys, cmp.Or(group.Value.Successor, group.ID))
+		}
+	}
+	return keys, err
 }
 
 // Direct returns a group's direct members.

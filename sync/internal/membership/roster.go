@@ -1,6 +1,7 @@
 package membership
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -35,6 +36,8 @@ type Loss struct {
 	Reason   string    `json:"reason,omitempty"`
 	Since    time.Time `json:"since,omitzero"`
 	Rejected bool      `json:"rejected,omitempty"`
+	// Regain turns the question round: the pool's group has lost the member since a backup was taken, and would get them back.
+	Regain bool `json:"regain,omitempty"`
 }
 
 // LossID returns the id in Losses for the keys of a group and a person.
@@ -79,6 +82,8 @@ type Roster struct {
 	group    ledger.GroupCase
 	// nodes are the group and all that are nested in it, or none if it is being emptied.
 	nodes map[string]bool
+	// shared is set when some of them are another source's, which may list ids that no longer count.
+	shared bool
 }
 
 // NewRoster returns a group's roster.
@@ -87,9 +92,18 @@ func NewRoster(ctx context.Context, data store.Data, policies plan.Policies, gro
 	if group.Group.Value.Removal != nil {
 		return roster, nil
 	}
-	below, err := newGraph(data).reach(ctx, group.Group.Value.Source, group.Group.ID, downwards)
-	for _, id := range below {
-		roster.nodes[node(group.Group.Value.Source, id)] = true
+	predecessors, err := ledger.Groups.Get(ctx, data, group.Group.Value.Predecessors...)
+	// During a move in waves, the source that is being retired still has the members who have not moved yet.
+	lists := slices.DeleteFunc(predecessors, func(old table.Record[plan.Group]) bool {
+		return !policies[old.Value.Source].Groups || old.Value.Source == group.Group.Value.Source
+	})
+	roster.shared = len(lists) > 0
+	for _, list := range append(lists, group.Group) {
+		below, belowErr := newGraph(data).reach(ctx, list.Value.Source, list.ID, downwards)
+		for _, id := range below {
+			roster.nodes[node(list.Value.Source, id)] = true
+		}
+		err = cmp.Or(err, belowErr)
 	}
 	return roster, err
 }
@@ -161,11 +175,13 @@ func (r Roster) need(standing plan.Standing, grant table.Record[Grant], loss tab
 	switch {
 	case standing == plan.Coming:
 		return Wait
+	case standing == plan.Belongs && loss.Value.Regain && loss.Value.Hold != "":
+		return Ask
 	case standing == plan.Belongs && (!grant.Exists() || grant.Value.Unsure):
 		return Add
 	case standing == plan.Belongs, standing == plan.Untouched, !grant.Exists():
 		return Nothing
-	case standing == plan.LockedOut, r.group.Group.Value.Removal != nil, loss.Exists() && loss.Value.Hold == "":
+	case standing == plan.LockedOut, r.group.Group.Value.Removal != nil, loss.Value.Regain, loss.Exists() && loss.Value.Hold == "":
 		return Remove
 	}
 	return Ask
@@ -193,7 +209,8 @@ func (r Roster) Differences(ctx context.Context) (found Differences, err error) 
 	err = Grants(r.group.Group.ID).Scan(ctx, r.data, nil, func(grants []table.Record[Grant]) error {
 		found.Granted += len(grants)
 		for _, grant := range grants {
-			if _, listed := granted[grant.Value.Key]; !listed {
+			if _, listed := granted[grant.Value.Key]; !listed || r.shared {
+				delete(granted, grant.Value.Key)
 				found.Surplus = append(found.Surplus, grant.Value.Key)
 			} else if !grant.Value.Unsure {
 				granted[grant.Value.Key] = true

@@ -13,6 +13,7 @@ import (
 	"github.com/idbridge/idbridge/sync/internal/holds"
 	"github.com/idbridge/idbridge/sync/internal/ledger"
 	"github.com/idbridge/idbridge/sync/internal/membership"
+	"github.com/idbridge/idbridge/sync/internal/moves"
 	"github.com/idbridge/idbridge/sync/scheduler"
 )
 
@@ -29,9 +30,12 @@ func (r *Runner) Refresh(ctx context.Context, backend store.Store, source *Sourc
 		return nil, source.Directory.RefreshLocks(ctx, backend, changes.IDs)
 	}
 	keeper := holds.Keeper{Rows: backend, Policies: r.Policies}
-	readErr := source.Directory.Refresh(ctx, backend, changes.IDs)
-	if _, badScope := errors.AsType[*connectors.ScopeError](readErr); badScope {
+	moved, readErr := r.refreshPeople(ctx, backend, source, changes)
+	if _, badScope := errors.AsType[*connectors.ScopeError](readErr); badScope || moved && readErr == nil {
 		readErr = ledger.RequestRun(ctx, backend, source.Name)
+	}
+	if moved {
+		return nil, readErr
 	}
 	// Whatever has been recorded goes to the guard, even if the read has to be repeated.
 	held, err := keeper.DecideLive(ctx, changes.IDs)
@@ -42,6 +46,23 @@ func (r *Runner) Refresh(ctx context.Context, backend store.Store, source *Sourc
 	removals, readErr := source.Directory.RefreshGroups(ctx, backend, changes)
 	more, err := keeper.DecideLiveGroups(ctx, removals)
 	return append(held, more...), cmp.Or(LeaveGroupsToRun(ctx, backend, source, readErr), err)
+}
+
+// refreshPeople records newcomers last, and not at all if the source may have moved to new ids. A full run decides on that.
+func (r *Runner) refreshPeople(ctx context.Context, backend store.Store, source *Source, changes connectors.Changes) (moved bool, err error) {
+	known, unknown, err := source.Directory.SplitKnown(ctx, backend, changes.IDs)
+	if err != nil {
+		return false, err
+	}
+	knownErr := source.Directory.Refresh(ctx, backend, known)
+	move, err := moves.Load(ctx, backend, r.Policies, source.Name)
+	if err == nil {
+		moved, err = move.Suspect(ctx, known, len(unknown)+len(changes.Others))
+	}
+	if err == nil && !moved {
+		err = source.Directory.Refresh(ctx, backend, unknown)
+	}
+	return moved, cmp.Or(knownErr, err)
 }
 
 // LeaveGroupsToRun asks for a full run in place of a directory's error, and returns any other.

@@ -158,13 +158,17 @@ func (r *Result) addSurvey(report survey.Report) {
 			"passwords older than the pool's password lifetime, which may expire at once: %d; set hub.hashes.date: false to leave their date out",
 			report.OldPasswords))
 	}
+	for _, source := range slices.Sorted(maps.Keys(report.Halted)) {
+		r.Warnings = append(r.Warnings, report.Halted[source])
+	}
 	r.Warnings = append(r.Warnings, report.Quotas...)
 	if count := len(report.OrphanGroups); count > 0 {
 		r.Warnings = append(r.Warnings, fmt.Sprintf("groups of this pool whose external id no source knows, and which are left alone: %d, such as %s", count, report.OrphanGroups[0]))
 	}
 	if len(report.Orphans) > 0 {
 		r.Warnings = append(r.Warnings, fmt.Sprintf(
-			"orphans, who are active and have an external id that no source knows: %d; \"sync --claim-orphans SOURCE\" treats them as that source's removals",
+			"orphans, who are active and have an external id that no source knows: %d; "+
+				"\"rematch\" gives them to people who have new ids, and \"sync --claim-orphans SOURCE\" treats them as that source's removals",
 			len(report.Orphans)))
 	}
 }

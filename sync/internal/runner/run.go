@@ -18,6 +18,7 @@ import (
 	"github.com/idbridge/idbridge/internal/store/table"
 	"github.com/idbridge/idbridge/internal/yamlconfig"
 	"github.com/idbridge/idbridge/mapping"
+	"github.com/idbridge/idbridge/sync/ingest"
 	"github.com/idbridge/idbridge/sync/internal/holds"
 	"github.com/idbridge/idbridge/sync/internal/ledger"
 	"github.com/idbridge/idbridge/sync/internal/survey"
@@ -33,6 +34,8 @@ type RunOptions struct {
 	Sources []string
 	// ClaimOrphans names the source whose removals the pool's orphans become.
 	ClaimOrphans string
+	// ReclaimSuspensions asks to lift, through the guard, the suspensions that stand as an administrator's.
+	ReclaimSuspensions bool
 	// Limit, if set, is the most people who may get an account.
 	Limit *int
 	// Report, if set, is given a row for each person once the run has ended, even with an error.
@@ -95,6 +98,11 @@ func (r *Runner) Sync(ctx context.Context, requested RunOptions) (*Result, error
 	if err := r.Prepare(ctx); err != nil {
 		return result, err
 	}
+	if options.ClaimOrphans != "" {
+		if err := r.refuseEmptyProvider(ctx); err != nil {
+			return nil, err
+		}
+	}
 	err = r.Exclusively(ctx, func(ctx context.Context, locked store.Store) error { return r.compare(ctx, locked, options, result) })
 	// What has been read is queued, disables among it, so a failure elsewhere in the run does not stop the workers.
 	if err == nil || len(result.Sources) > 0 && ctx.Err() == nil && !cloudIsOut(err) && !errors.Is(err, ledger.ErrSuperseded) {
@@ -110,6 +118,24 @@ func (r *Runner) Sync(ctx context.Context, requested RunOptions) (*Result, error
 		err = errors.Join(err, rowsErr, options.Report(rows))
 	}
 	return result, err
+}
+
+// refuseEmptyProvider keeps a provider's people from being claimed as orphans after the loss of the store.
+func (r *Runner) refuseEmptyProvider(ctx context.Context) error {
+	for _, source := range r.Sources {
+		if source.SCIM == nil {
+			continue
+		}
+		has, err := source.SCIM.HasUsers(ctx)
+		if err == nil && !has {
+			err = yamlconfig.Errorf("--claim-orphans would lock out everybody whom source %s has provisioned, as the store has nobody of it; "+
+				"import a backup, or have the provider push everybody again, or take the source out of the configuration if it has never had anybody", source.Name)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // cloudIsOut reports whether an error shows that no call to the cloud can succeed now.
@@ -153,16 +179,14 @@ func (r *Runner) compare(ctx context.Context, locked store.Store, options fullRu
 		return err
 	}
 	result.Warnings = append(result.Warnings, warnings...)
-	complete, groupsComplete := map[string]bool{}, map[string]bool{}
+	complete, groupsComplete, read := map[string]bool{}, map[string]bool{}, map[string]int{}
 	for _, source := range options.sources {
-		if err := ledger.Histories.Update(ctx, locked, source.Name, func(history *ledger.History) { history.Begun = started.UTC() }); err != nil {
-			return err
-		}
-		reading, span := r.Tracer.Start(ctx, "read "+source.Name)
-		report, err := source.reader.ReadAll(reading, locked, func(people int) { options.Progress("reading "+source.Name, people, 0) })
-		span.End()
+		report, err := r.read(ctx, locked, source, started, options.Progress)
 		if err != nil {
 			return err
+		}
+		if source.Directory != nil {
+			read[source.Name] = report.People
 		}
 		result.addRead(source.Name, report)
 		if report.Incomplete == nil || report.People > 0 || report.Changed > 0 {
@@ -176,7 +200,8 @@ func (r *Runner) compare(ctx context.Context, locked store.Store, options fullRu
 	if poolErr == nil && len(complete) > 0 {
 		surveyErr = r.survey(ctx, survey.Options{
 			Rows: locked, Cloud: r.Cloud, Pool: pool, Policies: r.Policies, Join: r.Config.Join.By != "",
-			Complete: complete, GroupsComplete: groupsComplete, ClaimOrphans: options.ClaimOrphans, Limit: options.Limit,
+			Complete: complete, GroupsComplete: groupsComplete, Read: read,
+			ClaimOrphans: options.ClaimOrphans, ReclaimSuspensions: options.ReclaimSuspensions, Limit: options.Limit,
 			Progress: func(users int) { options.Progress("listing the pool", users, 0) },
 		}, result)
 	}
@@ -184,6 +209,16 @@ func (r *Runner) compare(ctx context.Context, locked store.Store, options fullRu
 		return ctx.Err()
 	}
 	return errors.Join(surveyErr, r.recordRuns(ctx, locked, started, options.sources, result, surveyErr), ledger.PruneDaily(ctx, locked, r.Policies))
+}
+
+// read makes a full run of the source due until one that started no earlier has been recorded.
+func (r *Runner) read(ctx context.Context, locked store.Store, source *Source, started time.Time, progress Progress) (ingest.Report, error) {
+	if err := ledger.Histories.Update(ctx, locked, source.Name, func(history *ledger.History) { history.Begun = started.UTC() }); err != nil {
+		return ingest.Report{}, err
+	}
+	ctx, span := r.Tracer.Start(ctx, "read "+source.Name)
+	defer span.End()
+	return source.reader.ReadAll(ctx, locked, func(people int) { progress("reading "+source.Name, people, 0) })
 }
 
 // hasAccounts reports whether there is anybody whom a disable could concern.

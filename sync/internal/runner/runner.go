@@ -78,7 +78,7 @@ func Open(ctx context.Context, options Options) (*Runner, error) {
 		return nil, err
 	}
 	options.Log = cmp.Or(options.Log, slog.New(slog.DiscardHandler))
-	r := &Runner{Options: options, Policies: plan.Policies{}, passwordPolicy: passwordPolicy{minLength: assumedMinLength}}
+	r := &Runner{Options: options, Policies: PoliciesOf(options.Config), passwordPolicy: passwordPolicy{minLength: assumedMinLength}}
 	r.mode = r.chooseMode()
 	if err := r.assemble(ctx); err != nil {
 		r.Close()
@@ -107,8 +107,7 @@ func (r *Runner) assemble(ctx context.Context) error {
 	if err := r.loadKey(ctx); err != nil {
 		return err
 	}
-	for rank, configured := range r.Config.Sources {
-		r.Policies[configured.Name] = policyOf(configured, rank, r.Config.Join)
+	for _, configured := range r.Config.Sources {
 		source, err := r.newSource(configured)
 		if err != nil {
 			return yamlconfig.Errorf("source %s: %v", configured.Name, err)

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"path/filepath"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/idbridge/idbridge/connectors/drs"
@@ -47,6 +48,15 @@ type Source struct {
 	replicator   *drs.Client
 }
 
+// PoliciesOf returns the policy of each source of a configuration.
+func PoliciesOf(config settings.Config) plan.Policies {
+	policies := plan.Policies{}
+	for rank, configured := range config.Sources {
+		policies[configured.Name] = policyOf(configured, rank, config.Join)
+	}
+	return policies
+}
+
 func policyOf(configured settings.Source, rank int, join settings.Join) plan.Policy {
 	prefer := map[mapping.Field]int{}
 	for field, sources := range join.Prefer {
@@ -56,10 +66,15 @@ func policyOf(configured settings.Source, rank int, join settings.Join) plan.Pol
 	}
 	return plan.Policy{
 		Adopt: configured.Adopt, AdoptGroups: configured.Groups.Adopt, OnRemove: plan.OnRemove(configured.OnRemove), DeleteAfter: time.Duration(configured.DeleteAfter),
-		Guard:  plan.Guard{MaxRemovals: configured.Guard.MaxRemovals, MaxPercent: configured.Guard.MaxPercent},
-		Allow:  configured.Guard.Allow,
+		Guard: plan.Guard{MaxRemovals: configured.Guard.MaxRemovals, MaxPercent: configured.Guard.MaxPercent},
+		Allow: configured.Guard.Allow, UniqueIDs: configured.Type != settings.TypeSCIM && serverMade(configured.IDAttribute),
 		Pushes: configured.Type == settings.TypeSCIM, Groups: configured.Groups.Enabled, Rank: rank, Prefer: prefer,
 	}
+}
+
+// serverMade reports whether an attribute holds ids that a server makes. Without one, the server's own is used.
+func serverMade(attribute string) bool {
+	return slices.Contains([]string{"", "objectguid", "objectsid", "entryuuid", "nsuniqueid", "ipauniqueid"}, strings.ToLower(attribute))
 }
 
 func (r *Runner) newSource(configured settings.Source) (*Source, error) {

@@ -48,7 +48,10 @@ func (s *surveyor) surveyGroups(ctx context.Context) error {
 	}
 	steps := make([]store.Step, len(cases))
 	for index, found := range cases {
-		ledger.Audits.Put(&steps[index], found.Group.ID, struct{}{})
+		if successor := found.Group.Value.Successor; successor != "" {
+			ledger.Rescan(&steps[index], successor, false)
+		}
+		ledger.Audits.Put(&steps[index], found.Group.ID, ledger.Audit{Restored: slices.Contains(s.restored, found.Group.Value.Source)})
 		ledger.Rescan(&steps[index], found.Group.ID, false)
 	}
 	for batch := range slices.Chunk(steps, table.BatchSize) {
@@ -66,15 +69,17 @@ func (s *surveyor) listGroups(ctx context.Context, all, inRun []ledger.GroupCase
 		return nil, nil // the workers meet the same refusal, and report it
 	}
 	known, inPool, names := map[string]bool{}, map[string]bool{}, map[string]bool{}
+	owners := map[string]string{}
 	for _, found := range all {
 		_, known[found.Group.ID] = s.Policies[found.Group.Value.Source]
+		owners[found.Account.Value.ID] = found.Group.ID
 	}
 	for _, group := range listed {
 		if group.GetSubjectContainerId() != s.Pool.GetId() {
 			names[group.GetName()] = true
 			continue
 		}
-		ids := append([]string{group.GetExternalId()}, mapping.Readings(group.GetExternalId())...)
+		ids := append([]string{owners[group.GetId()], group.GetExternalId()}, mapping.Readings(group.GetExternalId())...)
 		if index := slices.IndexFunc(ids, func(id string) bool { return known[id] }); index >= 0 {
 			inPool[ids[index]] = true
 		} else {
@@ -85,7 +90,7 @@ func (s *surveyor) listGroups(ctx context.Context, all, inRun []ledger.GroupCase
 	s.report.Groups = len(listed)
 	after := len(listed)
 	for _, found := range inRun {
-		if group := found.Group.Value; group.Removal == nil && group.Name != "" && !inPool[found.Group.ID] && !names[group.Name] {
+		if group := found.Group.Value; group.Removal == nil && group.Successor == "" && group.Name != "" && !inPool[found.Group.ID] && !names[group.Name] {
 			after++
 		}
 	}
@@ -119,9 +124,9 @@ func (s *surveyor) guardGroups(ctx context.Context, source string, cases []ledge
 	keeper, removals := holds.Keeper{Rows: s.Rows, Policies: s.Policies}, holds.Waves{}
 	var losses []holds.GroupLosses
 	for _, found := range cases {
-		if group := found.Group.Value; group.Withheld() {
+		if group := found.Group.Value; group.Removal != nil && group.Withheld() {
 			removals.Add(group.Awaiting(found.Group.ID))
-		} else if group.Removal == nil {
+		} else if group.Removal == nil && group.Successor == "" {
 			lost, err := s.compareMembers(ctx, found, inPool[found.Group.ID])
 			if err != nil {
 				return err
@@ -134,7 +139,7 @@ func (s *surveyor) guardGroups(ctx context.Context, source string, cases []ledge
 		return nil
 	}
 	for _, wave := range removals {
-		if err := keeper.Decide(ctx, wave, len(losses)); err != nil {
+		if err := s.decide(ctx, wave, len(losses)); err != nil {
 			return err
 		}
 	}

@@ -121,7 +121,7 @@ func (s *surveyor) compare(step *store.Step, user *idp.User, found ledger.Case) 
 		changes = append(changes, ledger.AccountChange{Step: step, Old: found.Account, New: input.Account})
 	case !atRest || !account.Equal(listed):
 		input.Account = account.Observed(listed, input.Now)
-		changes = append(changes, doubt(step, found.Account))
+		changes = append(changes, s.doubt(step, found))
 	}
 	s.review(step, input, plan.PoolUser{})
 	return changes

@@ -52,7 +52,11 @@ type Options struct {
 	Join bool
 	// ClaimOrphans, if set, is the source whose removals the orphans become.
 	ClaimOrphans string
-	Progress     func(users int)
+	// ReclaimSuspensions puts to the guard the lifting of every suspension that stands as an administrator's.
+	ReclaimSuspensions bool
+	// Read has how many people each directory of this run has shown.
+	Read     map[string]int
+	Progress func(users int)
 }
 
 // Report is what a survey found.
@@ -82,6 +86,8 @@ type Report struct {
 	Quotas []string `json:"-"`
 	// Stopped says why some sources were left out of the survey. The others went ahead.
 	Stopped *StoppedError `json:"-"`
+	// Halted says by source why one whose ids are new creates and removes nobody.
+	Halted map[string]string `json:"-"`
 	// Queued counts by source the people who need attention.
 	Queued map[string]int `json:"-"`
 }
@@ -103,29 +109,56 @@ type surveyor struct {
 	// adoptable has the users without an external id, by folded login. It is nil unless a source adopts.
 	adoptable map[string]plan.PoolUser
 	// wanted maps each login to the first newcomer who wants it.
-	wanted  ledger.Digests[string]
-	present map[string]int
+	wanted ledger.Digests[string]
+	// present counts each source's people, and renamedFreely those who are disabled, and get a new login without the guard.
+	present, renamedFreely map[string]int
+	// restored has the sources that have had no run since a backup was imported.
+	restored []string
 	// foreign has the external ids that no source knows, by folded login.
 	foreign   ledger.Digests[string]
 	newcomers []newcomer
 	// growth is how many more users the pool is to have.
-	growth int
-	waves  holds.Waves
+	growth           int
+	waves, reclaimed holds.Waves
 }
 
-// Run makes a survey.
-func Run(ctx context.Context, options Options) (Report, error) {
+func newSurveyor(ctx context.Context, options Options) (*surveyor, error) {
 	s := &surveyor{
-		Options: options, report: Report{Orphans: []Orphan{}, ForeignDomains: map[string]int{}, Queued: map[string]int{}},
+		Options: options, report: Report{Orphans: []Orphan{}, ForeignDomains: map[string]int{}, Queued: map[string]int{}, Halted: map[string]string{}},
 		listed: ledger.NewDigests[struct{}](), wanted: ledger.NewDigests[string](), foreign: ledger.NewDigests[string](),
-		present: map[string]int{}, waves: holds.Waves{},
+		present: map[string]int{}, renamedFreely: map[string]int{}, waves: holds.Waves{}, reclaimed: holds.Waves{},
 	}
 	for _, policy := range options.Policies {
 		if policy.Adopt {
 			s.adoptable = map[string]plan.PoolUser{}
 		}
 	}
-	for _, phase := range []func(context.Context) error{s.join, s.listPool, s.checkTakeOver, s.noteUnread, s.findUnlisted, s.chooseWave, s.retryFailures, s.applyGuard, s.surveyGroups} {
+	restored, err := ledger.Restored.All(ctx, s.Rows)
+	s.restored = table.IDs(restored)
+	return s, err
+}
+
+// List only brings the store's knowledge of the pool's users up to date. It queues no newcomer, and asks the guard nothing.
+func List(ctx context.Context, options Options) error {
+	s, err := newSurveyor(ctx, options)
+	if err == nil {
+		err = s.join(ctx)
+	}
+	if err != nil {
+		return err
+	}
+	return s.listPool(ctx)
+}
+
+// Run makes a survey.
+func Run(ctx context.Context, options Options) (Report, error) {
+	s, err := newSurveyor(ctx, options)
+	if err != nil {
+		return s.report, err
+	}
+	for _, phase := range []func(context.Context) error{
+		s.join, s.listPool, s.checkTakeOver, s.checkMoves, s.noteUnread, s.findUnlisted, s.chooseWave, s.retryFailures, s.applyGuard, s.surveyGroups, s.endRestore,
+	} {
 		if err := phase(ctx); err != nil {
 			return s.report, err
 		}
@@ -148,7 +181,8 @@ func (s *surveyor) join(ctx context.Context) error {
 	linker := joins.Linker{Rows: s.Rows, Policies: s.Policies, Resolve: s.Cloud.ResolveSpelled}
 	return ledger.People.Scan(ctx, s.Rows, nil, func(people []table.Record[plan.Person]) error {
 		return linker.LinkAll(ctx, table.IDs(slices.DeleteFunc(people, func(person table.Record[plan.Person]) bool {
-			return person.Value.Host != "" || len(person.Value.Guests) == len(s.Policies)-1
+			inEverySource := len(person.Value.Guests) == len(s.Policies)-1 && len(person.Value.Entries) > 0 && len(person.Value.Retired) == 0
+			return person.Value.Host != "" || inEverySource
 		})))
 	})
 }
@@ -178,6 +212,9 @@ func (s *surveyor) review(step *store.Step, input plan.Input, adoptable plan.Poo
 			if contributor.Present() {
 				s.present[source]++
 			}
+			if contributor.Present() && entry.RenamesFreely() && plan.WantedLogin(input) != "" && input.Account.ID != "" {
+				s.renamedFreely[source]++
+			}
 		}
 	}
 	if source == "" {
@@ -192,9 +229,12 @@ func (s *surveyor) review(step *store.Step, input plan.Input, adoptable plan.Poo
 		adopted.Account = plan.Account{PoolUser: adoptable}
 		planned.Withheld = plan.Make(adopted).Withheld
 	}
-	s.waves.Add(planned.Withheld...)
+	s.waves.Add(slices.DeleteFunc(planned.Withheld, func(request plan.Withheld) bool { return request.Imposed() })...)
 	if planned.StaysSuspended {
 		s.report.SuspendedInCloud++
+	}
+	if lead := entry.Voices[0]; planned.StaysSuspended && s.ReclaimSuspensions {
+		s.reclaimed.Add(plan.Withheld{Key: lead.Key, Request: plan.LiftRequest(lead.Source)})
 	}
 	for _, change := range planned.Changes {
 		s.foresee(change, entry, input.Now)
@@ -250,7 +290,16 @@ func (s *surveyor) applyGuard(ctx context.Context) error {
 		if !s.inRun(wave.Source) || wave.Risk == plan.RiskRemoval && !s.Complete[wave.Source] {
 			continue
 		}
-		if err := keeper.Decide(ctx, wave, s.present[wave.Source]); err != nil {
+		total := s.present[wave.Source]
+		if wave.Risk == plan.RiskLogin {
+			total -= s.renamedFreely[wave.Source]
+		}
+		if err := s.decide(ctx, wave, total); err != nil {
+			return err
+		}
+	}
+	for _, wave := range s.reclaimed {
+		if err := keeper.Reclaim(ctx, wave); err != nil {
 			return err
 		}
 	}
@@ -271,9 +320,9 @@ func (s *surveyor) commit(ctx context.Context, keys []string, steps []store.Step
 }
 
 // doubt has a worker ask the pool about an account.
-func doubt(step *store.Step, account table.Record[plan.Account]) ledger.AccountChange {
-	step.Enqueue = append(step.Enqueue, store.Work{ID: account.ID})
-	doubted := account.Value
-	doubted.Unsure = true
-	return ledger.AccountChange{Step: step, Old: account, New: doubted}
+func (s *surveyor) doubt(step *store.Step, found ledger.Case) ledger.AccountChange {
+	step.Enqueue = append(step.Enqueue, store.Work{ID: found.Account.ID})
+	doubted := found.Account.Value
+	doubted.Unsure, doubted.Restored = true, doubted.Restored || len(s.restored) > 0
+	return ledger.AccountChange{Step: step, Old: found.Account, New: doubted}
 }

@@ -36,9 +36,17 @@ func (s *surveyor) followSpellings(ctx context.Context, keys []string, cases []l
 	return err
 }
 
-// noteRecognised records that the pool has a user of these sources whom we did not make.
+// noteRecognised records that the pool has a user of these sources whom we did not make for them.
 func (s *surveyor) noteRecognised(input plan.Input) {
-	if len(s.FirstContact) == 0 || slices.ContainsFunc(input.Account.Recent, func(past plan.Past) bool { return past.Action == plan.Create }) {
+	if len(s.FirstContact) == 0 {
+		return
+	}
+	ours := slices.ContainsFunc(input.Account.Recent, func(past plan.Past) bool { return past.Action == plan.Create })
+	renamed := slices.ContainsFunc(input.Person.Entries, func(entry plan.Entry) bool {
+		_, configured := s.Policies[entry.Source]
+		return !configured
+	})
+	if rematched := len(input.Person.Retired) > 0; ours && !renamed && !rematched {
 		return
 	}
 	for _, row := range input.Rows() {
@@ -83,7 +91,8 @@ func (s *surveyor) checkTakeOver(ctx context.Context) error {
 		delete(s.GroupsComplete, source)
 	}
 	s.report.Stopped = &StoppedError{Sources: stopped, Err: fmt.Errorf("nothing was changed for source %s, since the pool has %s with our logins, and no user's external id is one of ours in any spelling: %s; "+
-		"set mapping.external_id to the attribute that their ids came from, or, if they are other people, rename them or leave those logins out of scope",
+		"set mapping.external_id to the attribute that their ids came from; if those ids are gone for good, run \"idbridge rematch\"; "+
+		"if they are other people, rename them or leave those logins out of scope",
 		strings.Join(slices.Sorted(maps.Keys(stopped)), " and "), words.Count(count, "external user", "external users"), example)}
 	return nil
 }

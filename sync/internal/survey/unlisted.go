@@ -2,7 +2,6 @@ package survey
 
 import (
 	"context"
-	"errors"
 	"slices"
 
 	"github.com/idbridge/idbridge/internal/store"
@@ -42,12 +41,8 @@ func (s *surveyor) findUnlisted(ctx context.Context) error {
 
 func (s *surveyor) compareUnlisted(ctx context.Context, people []table.Record[plan.Person]) error {
 	keys := table.IDs(people)
-	cases := make([]ledger.Case, len(keys))
-	reads := make([]table.Read, len(keys))
-	for index, person := range people {
-		cases[index].Person, reads[index] = person, ledger.Accounts.Into(&cases[index].Account, person.ID)
-	}
-	if err := errors.Join(table.Load(ctx, s.Rows, reads...), ledger.LoadLinked(ctx, s.Rows, cases)); err != nil {
+	cases, err := ledger.CasesOf(ctx, s.Rows, people)
+	if err != nil {
 		return err
 	}
 	// A listing that lags must not get anybody created twice.
@@ -63,7 +58,7 @@ func (s *surveyor) compareUnlisted(ctx context.Context, people []table.Record[pl
 		switch userID := existing[account.ID]; {
 		case account.Value.Intent != nil:
 		case account.Value.ID != "":
-			changes = append(changes, doubt(&steps[index], account))
+			changes = append(changes, s.doubt(&steps[index], found))
 		case userID != "" && account.Value.Alias == "" && account.Value.Unvetted == "":
 			// The guard has to know the user in this run, so a worker cannot be left to ask.
 			user, err := s.Cloud.User(ctx, userID)
