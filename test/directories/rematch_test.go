@@ -22,7 +22,7 @@ func testMoveTo389(t *testing.T, d site.Domain) {
 	for _, name := range []string{"moving1", "moving2", "moving3"} {
 		d.Set("CN="+name+","+ou, "mail", name+"@corp.example")
 		server.Add(site.PersonDN("new."+name), testbed.Attributes{
-			"objectClass": {"inetOrgPerson"}, "cn": {"New " + name}, "sn": {"Made-up"}, "mail": {name + "@corp.example"}, "userPassword": {"Not-carried-1"},
+			"objectClass": {"inetOrgPerson"}, "cn": {"New " + name}, "sn": {"Made-up"}, "mail": {name + "@corp.example"}, "userPassword": {"{CRYPT}$6$made$up"},
 		})
 	}
 	d.Set("CN=moving3,"+ou, "userAccountControl", "66050")
