@@ -64,6 +64,7 @@ sources:
     users:                               # everybody in the domain by default
       bases: ["OU=Staff,DC=corp,DC=example"]
       filter: (mail=*)
+      local_filter: (!(dn=*,OU=Service,*))   # applied by idbridge, so it can test a part of a DN
       member_of: ["CN=Cloud,OU=Groups,DC=corp,DC=example"]
     groups:                              # synced only when this key is there; see docs/groups.md
       bases: ["OU=Groups,DC=corp,DC=example"]

@@ -70,6 +70,8 @@ type Group struct {
 	Members Members
 	// Skipped counts the members that are neither people nor groups, or that do not exist.
 	Skipped int
+	// Twins are the DNs of the other groups in scope that have the same id.
+	Twins []string
 }
 
 // Members are direct members of a group, by immutable id.
@@ -88,6 +90,9 @@ const (
 	HashPBKDF2SHA512         HashType = "LDAP_PBKDF2_SHA512"
 	HashPKCS5S2              HashType = "LDAP_PKCS5S2"
 )
+
+// NoHash is why a password is Unusable when its entry shows none at all.
+const NoHash = "no password hash can be read"
 
 // Password describes a person's current password.
 type Password struct {

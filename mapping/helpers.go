@@ -10,6 +10,8 @@ import (
 	"github.com/go-ldap/ldap/v3"
 	"golang.org/x/text/cases"
 	"golang.org/x/text/language"
+
+	"github.com/idbridge/idbridge/connectors"
 )
 
 const (
@@ -89,7 +91,7 @@ func dnPart(params ...any) (any, error) {
 	var values []string
 	for _, rdn := range parsed.RDNs {
 		for _, part := range rdn.Attributes {
-			if strings.EqualFold(part.Type, partType) {
+			if connectors.PrimaryName(part.Type) == connectors.PrimaryName(partType) {
 				values = append(values, part.Value)
 			}
 		}

@@ -14,6 +14,8 @@ const (
 	maxLocalPart = 64
 )
 
+var errNoDomain = errors.New("the login has no domain, and the source has no domain setting")
+
 // legalLogin returns a login that the pool can take, and whether the part
 // before the domain had to change for that.
 func legalLogin(raw, domain string) (login string, altered bool, err error) {
@@ -32,7 +34,7 @@ func legalLogin(raw, domain string) (login string, altered bool, err error) {
 	case legal == "":
 		return "", false, fmt.Errorf("the login %q has no name before its domain", raw)
 	case domain == "":
-		return "", false, fmt.Errorf("the login %q has no domain, and the source has no domain setting", raw)
+		return "", false, errNoDomain
 	case len(legal) > maxLocalPart:
 		return "", false, fmt.Errorf("the login has %d characters before its domain, and the pool takes %d", len(legal), maxLocalPart)
 	case len(login) > maxLogin:

@@ -2,6 +2,7 @@ package mapping
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -144,7 +145,11 @@ func (m *Mapper) Map(entry connectors.Entry) User {
 				err = m.assign(&user, field, value)
 			}
 			if managed = err == nil; !managed {
-				user.Problems = append(user.Problems, Problem{Field: field, Cause: err.Error(), Cure: cure("mapping", field, compiled)})
+				problem := Problem{Field: field, Cause: err.Error(), Cure: cure("mapping", field, compiled)}
+				if errors.Is(err, errNoDomain) {
+					problem.Cure = "set domain for this source to one of the pool's, as in domain: example.com"
+				}
+				user.Problems = append(user.Problems, problem)
 			}
 		}
 		if !managed {

@@ -88,7 +88,11 @@ func TestProblemsLeaveAFieldUnmanaged(t *testing.T) {
 		user := compile(t, Options{}).Map(entryOf(test.attribute, test.value, "uid", "ann@x"))
 		testbed.Equal(t, "unmanaged", user.Unmanaged, []Field{test.field})
 		testbed.Contains(t, user.Problems[0].Cause, test.cause)
-		testbed.Contains(t, user.Problems[0].Cure, test.attribute)
+		if test.cause == "no domain" {
+			testbed.Contains(t, user.Problems[0].Cure, "set domain")
+		} else {
+			testbed.Contains(t, user.Problems[0].Cure, test.attribute)
+		}
 	}
 }
 

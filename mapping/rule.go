@@ -39,7 +39,9 @@ func compileRule(text string) (rule, error) {
 	compiled := attributeRule(text)
 	if !IsAttributeName(text) || strings.EqualFold(text, dnVariable) {
 		var err error
-		if compiled, err = expressionRule(text); err != nil {
+		if compiled, err = expressionRule(text); err != nil && !strings.ContainsAny(text, `()[]?+|"'`) {
+			return rule{}, fmt.Errorf(`this is neither an attribute nor an expression (%w); fixed text needs inner quotes: '"%s"'`, err, text)
+		} else if err != nil {
 			return rule{}, err
 		}
 	}

@@ -16,8 +16,9 @@ func (a *app) approveCommand() *cobra.Command {
 	var all bool
 	var only []string
 	command := &cobra.Command{
-		Use:   "approve {HOLD... [--only WHO] | --all}",
-		Short: "Release changes that the guard holds",
+		Use:     "approve {HOLD... [--only WHO] | --all}",
+		Short:   "Release changes that the guard holds",
+		Example: "  idbridge approve 3f9a1c\n  idbridge approve 3f9a1c --only ann@example.com",
 		Args: func(_ *cobra.Command, ids []string) error {
 			if all == (len(ids) > 0) {
 				return errors.New(`name the holds to release, or give --all; "idbridge status" lists them`)
@@ -46,7 +47,7 @@ func addOnlyFlag(command *cobra.Command, only *[]string) {
 
 // answer approves or rejects holds, and returns the parts of them that it has answered.
 func (a *app) answer(ctx context.Context, answer engine.Answer) (answered []engine.Hold, err error) {
-	err = a.withEngine(ctx, engine.ReadWrite, func(opened *engine.Engine) error {
+	err = a.withStore(ctx, engine.ReadWrite, func(opened *engine.Engine) error {
 		answered, err = opened.Answer(ctx, actor(), answer)
 		return err
 	})

@@ -18,10 +18,11 @@ import (
 func (a *app) checkCommand() *cobra.Command {
 	var offline bool
 	command := &cobra.Command{
-		Use:   "check",
-		Short: "Test the configuration, and every connection and right; change nothing",
-		Args:  cobra.NoArgs,
-		RunE:  func(command *cobra.Command, _ []string) error { return a.check(command.Context(), offline) },
+		Use:     "check",
+		Short:   "Test the configuration, and every connection and right; change nothing",
+		Example: "  idbridge check --config /etc/idbridge/idbridge.yaml",
+		Args:    cobra.NoArgs,
+		RunE:    func(command *cobra.Command, _ []string) error { return a.check(command.Context(), offline) },
 	}
 	command.Flags().BoolVar(&offline, "offline", false, "test only the files")
 	return command

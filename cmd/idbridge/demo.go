@@ -24,10 +24,11 @@ import (
 func (a *app) demoCommand() *cobra.Command {
 	var once bool
 	command := &cobra.Command{
-		Use:   "demo",
-		Short: "Sync a made-up company into the emulator, with no set-up",
-		Args:  cobra.NoArgs,
-		RunE:  func(command *cobra.Command, _ []string) error { return a.demo(command.Context(), once) },
+		Use:     "demo",
+		Short:   "Sync a made-up company into the emulator, with no set-up",
+		Example: "  idbridge demo",
+		Args:    cobra.NoArgs,
+		RunE:    func(command *cobra.Command, _ []string) error { return a.demo(command.Context(), once) },
 	}
 	command.Flags().BoolVar(&once, "once", false, "exit after the tour, and do not go on to serve the console and SCIM")
 	return command

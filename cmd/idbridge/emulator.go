@@ -28,10 +28,11 @@ type emulatorRequest struct {
 func (a *app) emulatorCommand() *cobra.Command {
 	var request emulatorRequest
 	command := &cobra.Command{
-		Use:   "emulator",
-		Short: "Run a local stand-in for Identity Hub, with its state in memory",
-		Args:  cobra.NoArgs,
-		RunE:  func(command *cobra.Command, _ []string) error { return a.emulate(command.Context(), request) },
+		Use:     "emulator",
+		Short:   "Run a local stand-in for Identity Hub, with its state in memory",
+		Example: "  idbridge emulator --userpool-id ek0example --inspect 127.0.0.1:7444",
+		Args:    cobra.NoArgs,
+		RunE:    func(command *cobra.Command, _ []string) error { return a.emulate(command.Context(), request) },
 	}
 	flags := command.Flags()
 	flags.SortFlags = false
@@ -68,6 +69,7 @@ func addBehaviourFlags(flags *pflag.FlagSet, b *emulator.Behaviour) {
 	flags.BoolVar(&b.LowerCaseLogins, "lower-case-logins", false, "store logins in lower case")
 	flags.BoolVar(&b.LengthInBytes, "length-in-bytes", false, "count limits in bytes, not characters")
 	flags.BoolVar(&b.RepeatIsError, "repeat-is-error", false, "refuse a repeated Suspend or Reactivate")
+	flags.BoolVar(&b.SelfServicePasswords, "allow-edit-self-password", false, "show the pool as one whose users may change their own passwords")
 	flags.BoolVar(&b.AnyDomain, "any-domain", false, "accept logins outside the pool's domains")
 	flags.BoolVar(&b.DuplicateExternalIDs, "duplicate-external-ids", false, "let two users share an external id")
 	flags.BoolVar(&b.LowerCaseHex, "lower-case-hex", false, "at sign-in, expect NT hashes in lower case")

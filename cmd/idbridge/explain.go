@@ -17,9 +17,10 @@ import (
 
 func (a *app) explainCommand() *cobra.Command {
 	return &cobra.Command{
-		Use:   "explain WHO",
-		Short: "Tell the story of one person or group, by login, email, id or name",
-		Args:  cobra.ExactArgs(1),
+		Use:     "explain WHO",
+		Short:   "Tell the story of one person or group, by login, email, id or name",
+		Example: "  idbridge explain ann@example.com",
+		Args:    cobra.ExactArgs(1),
 		RunE: func(command *cobra.Command, args []string) error {
 			return a.withEngine(command.Context(), engine.ReadOnly, func(opened *engine.Engine) error {
 				explained, err := opened.Explain(command.Context(), args[0])

@@ -53,6 +53,8 @@ type app struct {
 	stdout, stderr io.Writer
 	configPath     string
 	json           bool
+	// storeOnly is set by a command that needs no secret but the store's.
+	storeOnly bool
 	// started is set once the arguments have been accepted.
 	started bool
 	// printed is set once the one JSON document has been written.
@@ -108,6 +110,8 @@ func (a *app) rootCommand() *cobra.Command {
 Exit codes: 0 done; 1 could not run, or a read was incomplete; 2 bad usage or
 configuration; 3 ran, with failures, conflicts or holds left for a person, or
 not healthy, with status --check; 4 the pool differs, with plan --detailed-exitcode.`,
+		Example:       "  idbridge init > idbridge.yaml\n  idbridge check\n  idbridge plan\n  idbridge serve",
+		Version:       readBuild().String(),
 		SilenceErrors: true, SilenceUsage: true,
 		PersistentPreRunE: func(command *cobra.Command, _ []string) error {
 			err := errors.Join(command.ValidateRequiredFlags(), command.ValidateFlagGroups())
@@ -115,6 +119,7 @@ not healthy, with status --check; 4 the pool differs, with plan --detailed-exitc
 			return err
 		},
 	}
+	root.SetVersionTemplate("{{.Version}}\n")
 	root.SetOut(a.stdout)
 	root.SetErr(a.stderr)
 	root.PersistentFlags().StringVarP(&a.configPath, "config", "c", "idbridge.yaml", "the configuration `FILE`")
@@ -129,6 +134,7 @@ not healthy, with status --check; 4 the pool differs, with plan --detailed-exitc
 func addCompletion(root *cobra.Command) {
 	root.InitDefaultCompletionCmd()
 	if completion, _, err := root.Find([]string{"completion"}); err == nil {
+		completion.Example = "  source <(idbridge completion bash)"
 		completion.RunE = func(*cobra.Command, []string) error {
 			return yamlconfig.Errorf("name a shell: bash, zsh, fish or powershell")
 		}
@@ -137,7 +143,11 @@ func addCompletion(root *cobra.Command) {
 
 // load reads the configuration, and makes the logger that it describes.
 func (a *app) load() (*config.Config, *slog.Logger, error) {
-	loaded, err := config.Load(a.configPath, os.LookupEnv)
+	load := config.Load
+	if a.storeOnly {
+		load = config.LoadForStore
+	}
+	loaded, err := load(a.configPath, os.LookupEnv)
 	if err != nil {
 		return nil, nil, err
 	}
@@ -161,6 +171,12 @@ func (a *app) withEngine(ctx context.Context, access engine.Access, body func(*e
 		}
 		return body(opened.Engine())
 	})
+}
+
+// withStore is withEngine for a command that talks to neither the cloud nor a directory.
+func (a *app) withStore(ctx context.Context, access engine.Access, body func(*engine.Engine) error) error {
+	a.storeOnly = true
+	return a.withEngine(ctx, access, body)
 }
 
 // actor names whoever runs the command, for the audit log.

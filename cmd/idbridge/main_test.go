@@ -173,7 +173,7 @@ func TestEveryCommandAndFlagIsDocumented(t *testing.T) {
 		testbed.Must(t, err)
 		reference += string(text)
 	}
-	flags := map[string]bool{"--help": true}
+	flags := map[string]bool{"--help": true, "--version": true}
 	var visit func(*cobra.Command)
 	visit = func(command *cobra.Command) {
 		if command.HasParent() {

@@ -10,9 +10,10 @@ import (
 
 func (a *app) pauseCommand() *cobra.Command {
 	return &cobra.Command{
-		Use:   "pause",
-		Short: "Stop every change but lock-outs, on all replicas, until resume",
-		Args:  cobra.NoArgs,
+		Use:     "pause",
+		Short:   "Stop every change but lock-outs, on all replicas, until resume",
+		Example: "  idbridge pause",
+		Args:    cobra.NoArgs,
 		RunE: func(command *cobra.Command, _ []string) error {
 			return a.setPaused(command.Context(), true, `Paused. Lock-outs are still made, and everything else waits for "idbridge resume".`, "It is paused already.")
 		},
@@ -21,9 +22,10 @@ func (a *app) pauseCommand() *cobra.Command {
 
 func (a *app) resumeCommand() *cobra.Command {
 	return &cobra.Command{
-		Use:   "resume",
-		Short: "End a pause",
-		Args:  cobra.NoArgs,
+		Use:     "resume",
+		Short:   "End a pause",
+		Example: "  idbridge resume",
+		Args:    cobra.NoArgs,
 		RunE: func(command *cobra.Command, _ []string) error {
 			return a.setPaused(command.Context(), false, "Resumed. The next sync makes what has waited, or a running daemon does now.", "It is not paused.")
 		},
@@ -31,7 +33,7 @@ func (a *app) resumeCommand() *cobra.Command {
 }
 
 func (a *app) setPaused(ctx context.Context, paused bool, done, needless string) error {
-	return a.withEngine(ctx, engine.ReadWrite, func(opened *engine.Engine) error {
+	return a.withStore(ctx, engine.ReadWrite, func(opened *engine.Engine) error {
 		changed, err := opened.SetPaused(ctx, actor(), paused)
 		if err != nil {
 			return err

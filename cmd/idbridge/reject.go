@@ -11,8 +11,9 @@ import (
 func (a *app) rejectCommand() *cobra.Command {
 	var only []string
 	command := &cobra.Command{
-		Use:   "reject HOLD... [--only WHO]",
-		Short: "Refuse changes that the guard holds",
+		Use:     "reject HOLD... [--only WHO]",
+		Short:   "Refuse changes that the guard holds",
+		Example: "  idbridge reject 3f9a1c --only ann@example.com",
 		Args: func(_ *cobra.Command, ids []string) error {
 			if len(ids) == 0 {
 				return errors.New(`name the holds to refuse; "idbridge status" lists them`)

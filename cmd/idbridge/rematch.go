@@ -23,8 +23,9 @@ func (a *app) rematchCommand() *cobra.Command {
 	var apply bool
 	var reportFile string
 	command := &cobra.Command{
-		Use:   "rematch --source NAME --by email|employee_id|username [--from NAME] [--apply]",
-		Short: "Give people and groups who have new ids their old accounts",
+		Use:     "rematch --source NAME --by email|employee_id|username [--from NAME] [--apply]",
+		Short:   "Give people and groups who have new ids their old accounts",
+		Example: "  idbridge rematch --source ipa --from corp --by email\n  idbridge rematch --source ipa --from corp --by email --apply",
 		Long: `Give people and groups who have new ids their old accounts.
 
 It pairs the entries of a source that have no account with the accounts whose

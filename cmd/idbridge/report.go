@@ -1,7 +1,6 @@
 package main
 
 import (
-	"cmp"
 	"fmt"
 	"maps"
 	"slices"
@@ -50,7 +49,11 @@ func (p printer) report(result *engine.Result, rehearsed, whole bool) {
 		p.pool(*result.Pool)
 	}
 	p.totals(result, rehearsed, whole)
-	p.reasons(`Created with a generated password that nobody knows ("idbridge temp-passwords" issues one)`, result.GeneratedPasswords)
+	generated := "Created with a generated password that nobody knows"
+	if !slices.ContainsFunc(result.Sources, func(source engine.SourceResult) bool { return source.HashesHidden }) {
+		generated += ` ("idbridge temp-passwords" issues one)`
+	}
+	p.reasons(generated, result.GeneratedPasswords)
 
 	for _, warning := range result.Warnings {
 		p.blank()
@@ -161,10 +164,19 @@ func (p printer) totals(result *engine.Result, rehearsed, whole bool) {
 	if rehearsed {
 		title = "Plan"
 	}
-	if !whole {
-		title += " so far"
+	nobodyRead := len(result.Sources) > 0 && !slices.ContainsFunc(result.Sources, func(source engine.SourceResult) bool { return source.People+source.Groups > 0 })
+	switch {
+	case len(parts) > 0 && whole:
+		p.linef(bold, "%s: %s.", title, strings.Join(parts, ", "))
+	case len(parts) > 0:
+		p.linef(bold, "%s so far: %s.", title, strings.Join(parts, ", "))
+	case !whole:
+		p.linef(red, "The run is incomplete, so it is not known what has to change.")
+	case nobodyRead:
+		p.linef(yellow, "%s: nobody is in scope, so there is nobody to sync.", title)
+	default:
+		p.linef(bold, "%s: no changes.", title)
 	}
-	p.linef(bold, "%s: %s.", title, cmp.Or(strings.Join(parts, ", "), "no changes"))
 }
 
 func (p printer) reasons(title string, counts map[string]int) {
@@ -190,6 +202,9 @@ func (p printer) failure(group *engine.FailureGroup) {
 	}
 	p.linef(normal, "  Cause: %s", group.Cause)
 	p.linef(normal, "  Cure:  %s", group.Cure)
+	if group.RequestID != "" {
+		p.linef(normal, "  For the cloud's support: x-request-id %s", group.RequestID)
+	}
 }
 
 func (p printer) hold(hold engine.Hold) {

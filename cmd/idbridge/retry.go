@@ -11,12 +11,13 @@ import (
 
 func (a *app) retryCommand() *cobra.Command {
 	return &cobra.Command{
-		Use:   "retry",
-		Short: "Queue every failure again",
-		Args:  cobra.NoArgs,
+		Use:     "retry",
+		Short:   "Queue every failure again",
+		Example: "  idbridge retry",
+		Args:    cobra.NoArgs,
 		RunE: func(command *cobra.Command, _ []string) error {
 			ctx := command.Context()
-			return a.withEngine(ctx, engine.ReadWrite, func(opened *engine.Engine) error { return a.retry(ctx, opened) })
+			return a.withStore(ctx, engine.ReadWrite, func(opened *engine.Engine) error { return a.retry(ctx, opened) })
 		},
 	}
 }

@@ -14,10 +14,11 @@ import (
 
 func (a *app) serveCommand() *cobra.Command {
 	return &cobra.Command{
-		Use:   "serve",
-		Short: "Run the daemon: scheduled runs, changes as they happen, and the SCIM endpoint",
-		Args:  cobra.NoArgs,
-		RunE:  func(command *cobra.Command, _ []string) error { return a.serve(command.Context()) },
+		Use:     "serve",
+		Short:   "Run the daemon: scheduled runs, changes as they happen, and the SCIM endpoint",
+		Example: "  idbridge serve --config /etc/idbridge/idbridge.yaml",
+		Args:    cobra.NoArgs,
+		RunE:    func(command *cobra.Command, _ []string) error { return a.serve(command.Context()) },
 	}
 }
 

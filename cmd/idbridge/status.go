@@ -15,10 +15,11 @@ import (
 func (a *app) statusCommand() *cobra.Command {
 	var check bool
 	command := &cobra.Command{
-		Use:   "status",
-		Short: "Show the health, the sources, the queue, failures and holds",
-		Args:  cobra.NoArgs,
-		RunE:  func(command *cobra.Command, _ []string) error { return a.status(command.Context(), check) },
+		Use:     "status",
+		Short:   "Show the health, the sources, the queue, failures and holds",
+		Example: "  idbridge status\n  idbridge status --check --json",
+		Args:    cobra.NoArgs,
+		RunE:    func(command *cobra.Command, _ []string) error { return a.status(command.Context(), check) },
 	}
 	command.Flags().BoolVar(&check, "check", false, "exit 3 unless everything is healthy")
 	return command
@@ -26,7 +27,7 @@ func (a *app) statusCommand() *cobra.Command {
 
 func (a *app) status(ctx context.Context, check bool) error {
 	var status engine.Status
-	err := a.withEngine(ctx, engine.ReadOnly, func(opened *engine.Engine) (err error) {
+	err := a.withStore(ctx, engine.ReadOnly, func(opened *engine.Engine) (err error) {
 		status, err = opened.Status(ctx)
 		return err
 	})

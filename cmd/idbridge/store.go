@@ -16,22 +16,27 @@ import (
 
 func (a *app) storeCommand() *cobra.Command {
 	command := &cobra.Command{
-		Use: "store", Short: "Back the store up, or restore it", Args: cobra.NoArgs,
+		Use:     "store",
+		Short:   "Back the store up, or restore it",
+		Example: "  idbridge store export backup.jsonl",
+		Args:    cobra.NoArgs,
 		RunE: func(*cobra.Command, []string) error {
 			return yamlconfig.Errorf(`write "store export" or "store import"`)
 		},
 	}
 	command.AddCommand(&cobra.Command{
-		Use:   "export [FILE]",
-		Short: "Write a consistent backup to a file or to stdout, even beside running daemons",
-		Args:  cobra.MaximumNArgs(1),
+		Use:     "export [FILE]",
+		Short:   "Write a consistent backup to a file or to stdout, even beside running daemons",
+		Example: "  idbridge store export backup.jsonl",
+		Args:    cobra.MaximumNArgs(1),
 		RunE: func(command *cobra.Command, args []string) error {
 			return a.export(command.Context(), append(args, "-")[0])
 		},
 	}, &cobra.Command{
-		Use:   "import [FILE]",
-		Short: "Fill an empty store of either kind from a file or from stdin",
-		Args:  cobra.MaximumNArgs(1),
+		Use:     "import [FILE]",
+		Short:   "Fill an empty store of either kind from a file or from stdin",
+		Example: "  idbridge store import backup.jsonl",
+		Args:    cobra.MaximumNArgs(1),
 		RunE: func(command *cobra.Command, args []string) error {
 			return a.restore(command.Context(), append(args, "-")[0], command.InOrStdin())
 		},
@@ -43,7 +48,7 @@ func (a *app) export(ctx context.Context, path string) error {
 	if path == "-" && a.json {
 		return yamlconfig.Errorf("with --json, name a file for the backup")
 	}
-	loaded, err := config.Load(a.configPath, os.LookupEnv)
+	loaded, err := config.LoadForStore(a.configPath, os.LookupEnv)
 	if err != nil {
 		return err
 	}
@@ -64,7 +69,7 @@ func (a *app) export(ctx context.Context, path string) error {
 }
 
 func (a *app) restore(ctx context.Context, path string, stdin io.Reader) error {
-	loaded, err := config.Load(a.configPath, os.LookupEnv)
+	loaded, err := config.LoadForStore(a.configPath, os.LookupEnv)
 	if err != nil {
 		return err
 	}

@@ -20,9 +20,10 @@ func (a *app) syncCommand() *cobra.Command {
 	var request runRequest
 	var who string
 	command := &cobra.Command{
-		Use:   "sync",
-		Short: "Make one full run, and wait for every operation",
-		Args:  cobra.NoArgs,
+		Use:     "sync",
+		Short:   "Make one full run, and wait for every operation",
+		Example: "  idbridge sync\n  idbridge sync --limit 100 --report wave1.csv\n  idbridge sync --user ann@example.com",
+		Args:    cobra.NoArgs,
 		RunE: func(command *cobra.Command, _ []string) error {
 			if command.Flags().Changed("user") {
 				return a.syncOne(command.Context(), who)
@@ -69,7 +70,7 @@ func (a *app) addRunFlags(command *cobra.Command, r *runRequest) {
 }
 
 func (a *app) completeSource(*cobra.Command, []string, string) (names []string, _ cobra.ShellCompDirective) {
-	if loaded, err := config.Load(a.configPath, os.LookupEnv); err == nil {
+	if loaded, err := config.LoadForStore(a.configPath, os.LookupEnv); err == nil {
 		for _, source := range loaded.Sources {
 			names = append(names, source.Name)
 		}

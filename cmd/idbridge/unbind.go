@@ -12,8 +12,9 @@ import (
 
 func (a *app) unbindCommand() *cobra.Command {
 	return &cobra.Command{
-		Use:   "unbind LOGIN",
-		Short: "Have a joined account forget the sources that have removed the person",
+		Use:     "unbind LOGIN",
+		Short:   "Have a joined account forget the sources that have removed the person",
+		Example: "  idbridge unbind ann@example.com",
 		Long: `Have a joined account forget the sources that have removed the person.
 
 Their removals then no longer keep the account suspended, and a new id in
@@ -21,7 +22,7 @@ such a source can join it. Use it only if the person has not left.`,
 		Args: cobra.ExactArgs(1),
 		RunE: func(command *cobra.Command, args []string) error {
 			ctx := command.Context()
-			return a.withEngine(ctx, engine.ReadWrite, func(opened *engine.Engine) error { return a.unbind(ctx, opened, args[0]) })
+			return a.withStore(ctx, engine.ReadWrite, func(opened *engine.Engine) error { return a.unbind(ctx, opened, args[0]) })
 		},
 	}
 }

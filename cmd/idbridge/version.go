@@ -20,6 +20,10 @@ type build struct {
 	Platform string `json:"platform"`
 }
 
+func (b build) String() string {
+	return strings.TrimSpace(fmt.Sprintf("idbridge %s %s %s %s", b.Version, b.Go, b.Platform, b.Commit))
+}
+
 func readBuild() build {
 	found := build{Version: version, Go: runtime.Version(), Platform: runtime.GOOS + "/" + runtime.GOARCH}
 	if info, ok := debug.ReadBuildInfo(); ok {
@@ -36,15 +40,16 @@ func readBuild() build {
 
 func (a *app) versionCommand() *cobra.Command {
 	return &cobra.Command{
-		Use:   "version",
-		Short: "Print build information",
-		Args:  cobra.NoArgs,
+		Use:     "version",
+		Short:   "Print build information",
+		Example: "  idbridge version --json",
+		Args:    cobra.NoArgs,
 		RunE: func(*cobra.Command, []string) error {
 			found := readBuild()
 			if a.json {
 				return a.printJSON(found)
 			}
-			_, err := fmt.Fprintln(a.stdout, strings.TrimSpace(fmt.Sprintf("idbridge %s %s %s %s", found.Version, found.Go, found.Platform, found.Commit)))
+			_, err := fmt.Fprintln(a.stdout, found)
 			return err
 		},
 	}

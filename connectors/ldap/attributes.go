@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"maps"
 	"regexp"
 	"slices"
 	"strings"
@@ -18,7 +17,19 @@ import (
 
 // schema has the names of a directory's attributes, by their lower-case form. It
 // is empty if the server does not show them.
-type schema map[string]string
+type schema map[string]schemaName
+
+type schemaName struct {
+	// spelled is the name as the schema has it, and primary the attribute's first name in lower case.
+	spelled, primary string
+}
+
+func (s schema) names() (names []string) {
+	for _, name := range s {
+		names = append(names, name.spelled)
+	}
+	return slices.Sorted(slices.Values(names))
+}
 
 var schemaNames = regexp.MustCompile(`\bNAME\s+(\([^)]*\)|'[^']*')`)
 
@@ -26,8 +37,9 @@ func parseSchema(definitions []string) schema {
 	names := schema{}
 	for _, definition := range definitions {
 		if match := schemaNames.FindStringSubmatch(definition); match != nil {
-			for _, name := range strings.FieldsFunc(match[1], func(char rune) bool { return strings.ContainsRune("()' ", char) }) {
-				names[strings.ToLower(name)] = name
+			all := strings.FieldsFunc(match[1], func(char rune) bool { return strings.ContainsRune("()' ", char) })
+			for _, name := range all {
+				names[strings.ToLower(name)] = schemaName{name, strings.ToLower(all[0])}
 			}
 		}
 	}
@@ -38,13 +50,13 @@ func parseSchema(definitions []string) schema {
 func (s schema) lacks(attribute string) bool {
 	name, _, _ := strings.Cut(strings.ToLower(attribute), ";")
 	isOID := name != "" && name[0] <= '9'
-	return len(s) > 0 && s[name] == "" && !isOID
+	return len(s) > 0 && s[name].spelled == "" && !isOID
 }
 
 // schema reads the server's. For an export, it is the attributes that the file has.
 func (s *session) schema(ctx context.Context) (schema, error) {
 	return s.schemas.get("", time.Minute, func() (schema, error) {
-		if file, isExport := s.directory.(export); isExport {
+		if file, isExport := s.directory.(*export); isExport {
 			return file.attributeNames(ctx), nil
 		}
 		dn := s.root.value("subschemasubentry")
@@ -147,6 +159,9 @@ func (s *Source) Review(ctx context.Context, uses []connectors.AttributeUse) (fi
 func (s *session) review(ctx context.Context, use connectors.AttributeUse) (connectors.AttributeFinding, error) {
 	var finding connectors.AttributeFinding
 	known, err := s.schema(ctx)
+	if s.server == nil && (isDNAttribute(use.Name) || !known.lacks(connectors.PrimaryName(use.Name)) && use.Unrequested) {
+		return finding, err
+	}
 	if err != nil || use.Unrequested && !known.lacks(use.Name) && s.anyEntryHas(ctx, use.Name) {
 		return finding, err
 	}
@@ -164,8 +179,10 @@ func (s *session) review(ctx context.Context, use connectors.AttributeUse) (conn
 		unused = "no entry has the mapped attribute " + subject
 	}
 	spelling := "check its spelling"
-	if near := words.Nearest(use.Name, slices.Sorted(maps.Values(known))); near != "" && known.lacks(use.Name) {
+	if near := words.Nearest(use.Name, known.names()); near != "" && known.lacks(use.Name) {
 		spelling = "did you mean " + near + "?"
+	} else if strings.Contains(use.Setting, "mapping.") && !strings.HasSuffix(use.Setting, "external_id") {
+		spelling += fmt.Sprintf(`, or write '"%s"' if it is fixed text`, use.Name)
 	}
 	switch {
 	case absence == connectors.AbsenceHidden:
@@ -206,7 +223,7 @@ func (s *session) firstMatch(ctx context.Context, search query) (found record) {
 	_ = s.server.do(ctx, func() error { // passing the size limit is the usual end
 		result, err := s.server.conn.Search(request)
 		if result != nil && len(result.Entries) > 0 {
-			found = toRecord(result.Entries[0])
+			found = s.server.toRecord(result.Entries[0])
 		}
 		return err
 	})

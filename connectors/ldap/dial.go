@@ -9,6 +9,7 @@ import (
 	"net"
 	"net/url"
 	"regexp"
+	"slices"
 	"strings"
 
 	ber "github.com/go-asn1-ber/asn1-ber"
@@ -46,7 +47,7 @@ func dial(ctx context.Context, options Options, address string) (*server, error)
 	}
 	err = connection.doWithin(ctx, dialer.Timeout, func() error { return connection.secure(ctx, tlsConfig, implicitTLS, options.Plaintext) })
 	if err != nil {
-		err = explainTLS(err)
+		err = explainTLS(err, implicitTLS, port)
 	} else {
 		err = connection.bind(ctx, options)
 	}
@@ -71,7 +72,7 @@ func (s *server) bind(ctx context.Context, options Options) error {
 			return fmt.Errorf("bind with the certificate: %w; the server must ask for one, trust its issuer, and map its subject to an account", err)
 		}
 	case options.BindUser != "":
-		return explainBind(s.do(ctx, func() error { return s.conn.Bind(options.BindUser, options.BindPassword.Reveal()) }), options.BindUser)
+		return explainBind(s.do(ctx, func() error { return s.conn.Bind(options.BindUser, options.BindPassword.Reveal()) }), options)
 	}
 	return nil
 }
@@ -105,8 +106,16 @@ func (s *server) secure(ctx context.Context, config *tls.Config, implicitTLS, pl
 	return s.conn.StartTLS(config)
 }
 
-func explainTLS(err error) error {
+func explainTLS(err error, implicitTLS bool, port string) error {
+	_, notTLS := errors.AsType[tls.RecordHeaderError](err)
+	hungUp := slices.ContainsFunc([]string{"EOF", "reset by peer", "closed"}, func(text string) bool { return strings.Contains(err.Error(), text) })
 	switch {
+	case implicitTLS && (port == goldap.DefaultLdapPort || port == "3268") && !strings.Contains(err.Error(), "x509: "), implicitTLS && notTLS:
+		return fmt.Errorf("port %s does not start with TLS; write ldap:// for it, which uses StartTLS, or ldaps:// with port 636", port)
+	case implicitTLS && hungUp:
+		return fmt.Errorf("the server hung up on TLS: %w; if port %s is for plain LDAP, write ldap://, which uses StartTLS, and otherwise give the server a certificate", err, port)
+	case !implicitTLS && hungUp:
+		return fmt.Errorf("the server hung up on StartTLS: %w; if port %s starts with TLS, write ldaps://", err, port)
 	// go-ldap flattens StartTLS errors to text.
 	case strings.Contains(err.Error(), "x509: "):
 		return fmt.Errorf("the server's certificate is not trusted: %w; set ca_file to the authority that issued it, and use a host name that it lists", err)
@@ -132,10 +141,15 @@ var (
 	}
 )
 
-func explainBind(err error, user string) error {
+func explainBind(err error, options Options) error {
+	user, password := options.BindUser, options.BindPassword.Reveal()
 	switch {
 	case err == nil:
 		return nil
+	case goldap.IsErrorWithCode(err, goldap.LDAPResultInvalidDNSyntax) && options.Dialect == ActiveDirectory:
+		return fmt.Errorf("the server takes only a DN for %s, so it is not Active Directory; set type: ldap, and give the account's whole DN in bind.user", user)
+	case goldap.IsErrorWithCode(err, goldap.LDAPResultInvalidDNSyntax):
+		return fmt.Errorf("bind.user is %q, which is not a DN; give the account's whole DN, such as cn=reader,dc=example,dc=com", user)
 	case goldap.IsErrorWithCode(err, goldap.LDAPResultInvalidCredentials):
 		reason := bindReasons["52e"]
 		if code := bindDataCode.FindStringSubmatch(err.Error()); code != nil {
@@ -143,6 +157,9 @@ func explainBind(err error, user string) error {
 		}
 		if !strings.ContainsAny(user, `=@\`) {
 			reason += ", and bind.user is a bare name, not a DN or name@domain"
+		}
+		if strings.TrimSpace(password) != password {
+			reason += ", and the password starts or ends with a blank (whitespace), as may happen in a password_file"
 		}
 		return fmt.Errorf("%w for %s: %s; check the account, bind.user and bind.password", errBadCredentials, user, reason)
 	case goldap.IsErrorAnyOf(err, goldap.LDAPResultStrongAuthRequired, goldap.LDAPResultConfidentialityRequired):

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"encoding/binary"
 	"errors"
+	"fmt"
 	"slices"
 	"strconv"
 	"strings"
@@ -49,6 +50,9 @@ func chooseDialect(configured, detected Dialect) (Dialect, error) {
 	if configured == "" && detected == ActiveDirectory {
 		return "", errors.New("this is Active Directory; set type: ad")
 	}
+	if configured == ActiveDirectory && slices.Contains([]Dialect{OpenLDAP, DS389, FreeIPA}, detected) {
+		return "", fmt.Errorf("this is not Active Directory, but %s; set type: ldap", detected)
+	}
 	return cmp.Or(configured, detected), nil
 }
 
@@ -71,13 +75,29 @@ func isGUIDAttribute(name string) bool {
 	return name == "objectguid" || name == "ms-ds-consistencyguid"
 }
 
-// id returns an entry's id as text, or nothing if it has no usable one.
-func (s *session) id(entry record) string {
-	name := s.idAttribute()
-	value := entry.value(name)
+func isSIDAttribute(name string) bool { return name == "objectsid" }
+
+// idText spells a binary GUID or SID as Windows does. Anything else stays as it is.
+func idText(name, value string) string {
+	const sidHeader, subAuthorityBytes = 8, 4
 	switch {
 	case isGUIDAttribute(name) && len(value) == len(uuid.UUID{}):
 		return connectors.SwapGUID(uuid.UUID([]byte(value))).String()
+	case !isSIDAttribute(name), len(value) < sidHeader, value[0] != 1, len(value) != sidHeader+subAuthorityBytes*int(value[1]):
+		return value
+	}
+	text := fmt.Sprintf("S-1-%d", binary.BigEndian.Uint64([]byte("\x00\x00"+value[2:sidHeader])))
+	for part := range slices.Chunk([]byte(value[sidHeader:]), subAuthorityBytes) {
+		text += fmt.Sprintf("-%d", binary.LittleEndian.Uint32(part))
+	}
+	return text
+}
+
+// id returns an entry's id as text, or nothing if it has no usable one.
+func (s *session) id(entry record) string {
+	name := s.idAttribute()
+	value := idText(name, entry.value(name))
+	switch {
 	case !utf8.ValidString(value), len(entry.attributes[name]) > 1:
 		return ""
 	case s.options.IDAttribute == "", isGUIDAttribute(name), name == "entryuuid":
@@ -144,7 +164,7 @@ func (s *session) isSystemEntry(entry record) bool {
 
 // scopeAttributes are those that tell who an entry is, and whether it is in scope.
 func (s *session) scopeAttributes() []string {
-	names := []string{s.idAttribute()}
+	names := append(s.localAttributes(), s.idAttribute())
 	if s.dialect == ActiveDirectory {
 		names = append(names, "userAccountControl", "objectSid", "sAMAccountName", "isCriticalSystemObject")
 	}

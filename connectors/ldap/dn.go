@@ -1,12 +1,15 @@
 package ldap
 
 import (
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
 
 	goldap "github.com/go-ldap/ldap/v3"
 	"golang.org/x/text/unicode/norm"
+
+	"github.com/idbridge/idbridge/connectors"
 )
 
 // foldedDN is a DN's parts, from the entry outwards, in a form that is the same
@@ -15,7 +18,7 @@ type foldedDN []string
 
 // parseDN folds a DN. One that does not parse is equal only to itself.
 func parseDN(text string) foldedDN {
-	parsed, err := goldap.ParseDN(text)
+	parsed, err := goldap.ParseDN(escapeQuoted(text))
 	if err != nil {
 		return foldedDN{text}
 	}
@@ -23,12 +26,26 @@ func parseDN(text string) foldedDN {
 	for index, rdn := range parsed.RDNs {
 		parts := make([]string, len(rdn.Attributes))
 		for position, part := range rdn.Attributes {
-			parts[position] = foldText(part.Type) + "=" + strconv.Quote(foldText(part.Value))
+			parts[position] = connectors.PrimaryName(strings.TrimSpace(part.Type)) + "=" + strconv.Quote(foldText(part.Value))
 		}
 		slices.Sort(parts)
 		folded[index] = strings.Join(parts, "+")
 	}
 	return folded
+}
+
+// quotedValue matches a value in the quotes of RFC 1779, with what comes before and after it.
+var quotedValue = regexp.MustCompile(`(^|[^\\])=\s*"((?:[^"\\]|\\.)*)"\s*([,;+]|$)`)
+
+// escapeQuoted rewrites a DN whose values are in quotes, as 389 Directory Server still allows, in today's form.
+func escapeQuoted(dn string) string {
+	if !strings.Contains(dn, `"`) {
+		return dn
+	}
+	return quotedValue.ReplaceAllStringFunc(dn, func(match string) string {
+		parts := quotedValue.FindStringSubmatch(match)
+		return parts[1] + "=" + goldap.EscapeDN(strings.NewReplacer(`\"`, `"`, `\\`, `\`).Replace(parts[2])) + parts[3]
+	})
 }
 
 // foldText ignores case and repeated spaces, as directories do.
@@ -42,3 +59,5 @@ func (d foldedDN) within(base foldedDN) bool {
 }
 
 func (d foldedDN) key() string { return strings.Join(d, ",") }
+
+func (d foldedDN) parent() foldedDN { return d[min(1, len(d)):] }

@@ -5,12 +5,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
-	"os"
 	"slices"
 	"strings"
-
-	goldap "github.com/go-ldap/ldap/v3"
 
 	"github.com/idbridge/idbridge/connectors"
 )
@@ -18,20 +14,22 @@ import (
 // export is an LDIF file that is searched as a server would be. Each search is
 // one pass over the file.
 type export struct {
-	path     string
-	pageSize int
+	path    string
+	session *session
+	names   spellings
+	virtual virtualCache
 }
 
 func openExport(ctx context.Context, options Options) (*session, error) {
-	file := export{path: options.File, pageSize: options.PageSize}
+	file := &export{path: options.File, names: newSpellings(options, nil)}
 	opened := &session{directory: file, options: options, baseDN: options.BaseDN, bases: options.Bases, partitions: []string{""}}
-	opened.boundDN = parseDN(options.BindUser)
+	file.session, opened.boundDN = opened, parseDN(options.BindUser)
 	if len(opened.bases) == 0 {
 		opened.bases = []string{options.BaseDN}
 	}
 	var detected Dialect
-	if options.Dialect == "" {
-		detected = file.detect(ctx)
+	if options.Dialect == "" || options.Dialect == ActiveDirectory {
+		detected = file.detect(ctx, options.Dialect)
 	}
 	var err error
 	if opened.dialect, err = chooseDialect(options.Dialect, detected); err != nil {
@@ -50,61 +48,30 @@ type idMarker struct {
 // own, and 389 may have entryUUID.
 var idMarkers = []idMarker{{"ipauniqueid", FreeIPA}, {"nsuniqueid", DS389}, {"entryuuid", Generic}, {"objectguid", ActiveDirectory}}
 
-func (e export) detect(ctx context.Context) Dialect {
-	dialect, better := Generic, idMarkers
+// detect goes by the ids in the file.
+func (e *export) detect(ctx context.Context, expected Dialect) (dialect Dialect) {
+	better := idMarkers
 	// The read that follows meets the same damage, and reports it.
-	_ = e.each(ctx, func(entry record) error {
+	_, _ = e.eachStored(ctx, func(*record) error { return nil }, func(entry record) error {
+		if expected == ActiveDirectory && (entry.value("objectguid") != "" || entry.hasClass("user")) {
+			dialect = expected
+			return errFound
+		}
 		if rank := slices.IndexFunc(better, func(marker idMarker) bool { return entry.value(marker.attribute) != "" }); rank >= 0 {
 			dialect, better = better[rank].dialect, better[:rank]
 		}
 		return nil
 	})
-	return dialect
-}
-
-type pastDamageKey struct{}
-
-// pastDamage has searches of an export go on with the next entry after one that
-// is damaged, and fail only at the end. What they find may only lock people out.
-func pastDamage(ctx context.Context) context.Context {
-	return context.WithValue(ctx, pastDamageKey{}, true)
-}
-
-func (e export) each(ctx context.Context, visit func(record) error) error {
-	file, err := os.Open(e.path)
-	if err != nil {
-		return err
+	if expected == ActiveDirectory && dialect == Generic {
+		return OpenLDAP
 	}
-	defer func() { _ = file.Close() }()
-	var damage error
-	exhausted := false
-	for reader := newLDIFReader(file); ctx.Err() == nil; {
-		entry, err := reader.next()
-		if errors.Is(err, io.EOF) {
-			return damage
-		}
-		if err != nil {
-			damage = cmp.Or(damage, fmt.Errorf("%s: %w", e.path, err))
-			if ctx.Value(pastDamageKey{}) == nil || exhausted {
-				return damage
-			}
-			exhausted = !reader.skipToNextEntry()
-		}
-		// An entry that the damage may have cut short can still show a lock.
-		if entry.dn == "" {
-			continue
-		}
-		if err := visit(entry); err != nil {
-			return err
-		}
-	}
-	return ctx.Err()
+	return cmp.Or(dialect, expected, Generic)
 }
 
 var errFound = errors.New("found")
 
 // first returns the file's first entry, which in slapcat's output is the top of the database.
-func (e export) first(ctx context.Context) (top record) {
+func (e *export) first(ctx context.Context) (top record) {
 	_ = e.each(ctx, func(entry record) error { // the read that follows reports any damage
 		top = entry
 		return errFound
@@ -113,7 +80,7 @@ func (e export) first(ctx context.Context) (top record) {
 }
 
 // getAll leaves it to the read that follows to report any damage.
-func (e export) getAll(ctx context.Context, dns, _ []string) (map[string]record, error) {
+func (e *export) getAll(ctx context.Context, dns, _ []string) (map[string]record, error) {
 	found, wanted := map[string]record{}, map[string]string{}
 	for _, dn := range dns {
 		wanted[strings.ToLower(dn)] = dn
@@ -131,13 +98,13 @@ func (e export) getAll(ctx context.Context, dns, _ []string) (map[string]record,
 }
 
 // attributeNames returns the names that the file's entries use, up to a limit that no real schema reaches.
-func (e export) attributeNames(ctx context.Context) schema {
+func (e *export) attributeNames(ctx context.Context) schema {
 	const maxNames = 10_000
 	names := schema{}
 	_ = e.each(ctx, func(entry record) error {
 		for description := range entry.attributes {
-			if name, _, _ := strings.Cut(description, ";"); names[name] == "" && len(names) < maxNames {
-				names[name] = name
+			if name, _, _ := strings.Cut(description, ";"); names[name].spelled == "" && len(names) < maxNames {
+				names[name] = schemaName{name, name}
 			}
 		}
 		return nil
@@ -145,7 +112,7 @@ func (e export) attributeNames(ctx context.Context) schema {
 	return names
 }
 
-func (e export) checkWhole(ctx context.Context) error {
+func (e *export) checkWhole(ctx context.Context) error {
 	return e.each(ctx, func(entry record) error {
 		if entry.partial {
 			return fmt.Errorf("%s lacks entries that it had, and does not end with a newline, so it may be cut short; add one if it is whole", e.path)
@@ -155,9 +122,10 @@ func (e export) checkWhole(ctx context.Context) error {
 }
 
 // checkBase asks only for something under the base, as exports often leave containers out.
-func (e export) checkBase(ctx context.Context, dn string) error {
-	base := parseDN(dn)
+func (e *export) checkBase(ctx context.Context, dn string) error {
+	base, top := parseDN(dn), ""
 	err := e.each(ctx, func(entry record) error {
+		top = cmp.Or(top, entry.dn)
 		if parseDN(entry.dn).within(base) {
 			return errFound
 		}
@@ -171,15 +139,11 @@ func (e export) checkBase(ctx context.Context, dn string) error {
 	case dn == "":
 		return fmt.Errorf("%s holds no entries", e.path)
 	}
-	return &connectors.ScopeError{Err: fmt.Errorf("%s holds nothing under %s; check base_dn and bases", e.path, dn)}
+	return &connectors.ScopeError{Err: fmt.Errorf("%s holds nothing under %s; check base_dn and bases: the file starts with %q", e.path, dn, top)}
 }
 
-func (e export) search(ctx context.Context, query query, visit func([]record) error) ([]string, error) {
-	filter, err := goldap.CompileFilter(query.filter)
-	if err != nil {
-		return nil, err
-	}
-	matches, err := compileMatcher(filter)
+func (e *export) search(ctx context.Context, query query, visit func([]record) error) ([]string, error) {
+	matches, err := newMatcher(query.filter)
 	if err != nil {
 		return nil, err
 	}
@@ -192,13 +156,18 @@ func (e export) search(ctx context.Context, query query, visit func([]record) er
 		return visit(full)
 	}
 	base := parseDN(query.base)
-	err = e.each(ctx, func(entry record) error {
+	references, err := e.eachWithReferences(ctx, func(entry record) error {
 		if matches(entry) && (len(base) == 0 || parseDN(entry.dn).within(base)) {
-			if page = append(page, entry); len(page) >= e.pageSize {
+			if page = append(page, entry); len(page) >= e.session.options.PageSize {
 				return flush()
 			}
 		}
 		return nil
 	})
-	return nil, errors.Join(err, flush())
+	// A reference that lies elsewhere is not met by this search.
+	references = slices.DeleteFunc(references, func(reference string) bool {
+		target, valid := parseLDAPURL(reference)
+		return valid && target.host == "" && !parseDN(target.base).within(base)
+	})
+	return references, errors.Join(err, flush())
 }

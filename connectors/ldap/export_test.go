@@ -154,7 +154,7 @@ func FuzzLDIF(f *testing.F) {
 			}
 			matches(entry)
 			for _, dialect := range []Dialect{Generic, FreeIPA, ActiveDirectory} {
-				opened := &session{dialect: dialect, directory: export{}}
+				opened := &session{dialect: dialect, directory: &export{}}
 				opened.isSystemEntry(entry)
 				opened.password(entry, protectedAccounts{})
 				for name := range opened.entry(t.Context(), entry, protectedAccounts{}).Attributes {

@@ -3,17 +3,29 @@ package ldap
 import (
 	"cmp"
 	"errors"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	ber "github.com/go-asn1-ber/asn1-ber"
 	goldap "github.com/go-ldap/ldap/v3"
+
+	"github.com/idbridge/idbridge/connectors"
 )
 
-// matcher applies a filter to an entry of an export. With no schema to go by,
+// matcher applies a filter to an entry, without a server. With no schema to go by,
 // it ignores case, and compares numbers as numbers and DNs as DNs.
 type matcher func(record) bool
+
+func newMatcher(filter string) (matcher, error) {
+	packet, err := goldap.CompileFilter(filter)
+	if err != nil {
+		return nil, err
+	}
+	return compileMatcher(packet)
+}
 
 func compileMatcher(filter *ber.Packet) (matcher, error) {
 	operand := func(index int) string { return filter.Children[index].Data.String() }
@@ -51,9 +63,40 @@ func compileCombination(filter *ber.Packet) (matcher, error) {
 }
 
 func someValue(attribute string, test func(string) bool) matcher {
-	attribute = strings.ToLower(attribute)
+	if isDNAttribute(attribute) {
+		return func(entry record) bool { return test(entry.dn) }
+	}
+	attribute = connectors.PrimaryName(attribute)
 	return func(entry record) bool { return slices.ContainsFunc(entry.attributes[attribute], test) }
 }
+
+// isDNAttribute reports whether a name stands for the entry's own DN.
+func isDNAttribute(name string) bool {
+	return slices.Contains([]string{"dn", "distinguishedname", "entrydn"}, strings.ToLower(name))
+}
+
+// CheckLocalFilter reports why a filter cannot be applied without a server.
+func CheckLocalFilter(filter string) error {
+	_, err := newMatcher(filter)
+	return err
+}
+
+// passesLocalFilter applies the filter that the server is not asked to.
+func (s *session) passesLocalFilter(entry record) bool {
+	if s.options.LocalFilter == "" {
+		return true
+	}
+	matches, err := s.localFilter.get("", time.Hour, func() (matcher, error) { return newMatcher(s.options.LocalFilter) })
+	return err == nil && matches(entry)
+}
+
+// localAttributes are those that the local filter tests.
+func (s *session) localAttributes() []string {
+	return slices.DeleteFunc(FilterAttributes(s.options.LocalFilter), isDNAttribute)
+}
+
+// partOfDN matches a test of a part of a DN, for which servers have no rule.
+var partOfDN = regexp.MustCompile(`(?i)\((distinguishedName|entryDN|dn|memberOf|member|manager|objectCategory)=([^)*]+\*|\*[^)])`)
 
 func equals(attribute, wanted string) func(string) bool {
 	switch {

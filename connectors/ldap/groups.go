@@ -1,6 +1,7 @@
 package ldap
 
 import (
+	"cmp"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -10,6 +11,8 @@ import (
 	"strconv"
 	"strings"
 
+	goldap "github.com/go-ldap/ldap/v3"
+
 	"github.com/idbridge/idbridge/connectors"
 )
 
@@ -17,7 +20,8 @@ import (
 func (s *session) forGroups() *session {
 	settings := s.options.Groups
 	groups := &session{directory: s.directory, server: s.server, options: s.options, dialect: s.dialect, root: s.root, partitions: s.partitions, invocationID: s.invocationID}
-	groups.options.IDAttribute, groups.options.Filter, groups.options.MemberOf = settings.IDAttribute, settings.Filter, nil
+	groups.options.IDAttribute, groups.options.MemberOf = settings.IDAttribute, nil
+	groups.options.Filter, groups.options.LocalFilter = settings.Filter, settings.LocalFilter
 	if groups.options.ObjectClasses = settings.ObjectClasses; len(settings.ObjectClasses) == 0 {
 		// FreeIPA also has a private group for each user, and groups of hosts, roles and rights.
 		if groups.options.ObjectClasses = groupClasses; s.dialect == FreeIPA {
@@ -41,21 +45,34 @@ type groupReader struct {
 	index *memberIndex
 	// cutShort names a group that was visited with only some of its members.
 	cutShort *error
+	// scoped has the DNs under which each id has been seen in scope.
+	scoped map[string][]string
 }
 
 func newGroupReader(opened *session) groupReader {
 	groups := opened.forGroups()
-	return groupReader{session: groups, index: newMemberIndex(opened, groups), cutShort: new(error)}
+	return groupReader{session: groups, index: newMemberIndex(opened, groups), cutShort: new(error), scoped: map[string][]string{}}
 }
 
 // anyGroupFilter matches whatever can be nested, in scope or not.
 func (s *session) anyGroupFilter() string {
-	return anyValue("objectClass", slices.Concat(groupClasses, s.options.Groups.ObjectClasses)...)
+	return anyValue("objectClass", slices.Concat(groupClasses, cmp.Or(s.options.Groups, &GroupOptions{}).ObjectClasses)...)
 }
 
 // isCopy reports whether an entry is one of FreeIPA's copies. Active Directory's
 // built-in groups are no system entries: Domain Users is one.
 func (r groupReader) isCopy(group record) bool { return r.dialect == FreeIPA && r.isSystemEntry(group) }
+
+// admit reports whether a group that a search of the scope has found is in it, and notes where.
+func (r groupReader) admit(group record) bool {
+	if r.isCopy(group) || !r.passesLocalFilter(group) {
+		return false
+	}
+	if id := r.id(group); id != "" && !slices.Contains(r.scoped[id], group.dn) {
+		r.scoped[id] = append(r.scoped[id], group.dn)
+	}
+	return true
+}
 
 // scope visits the groups in scope, without their members.
 func (r groupReader) scope(ctx context.Context, visit func(record)) error {
@@ -63,9 +80,11 @@ func (r groupReader) scope(ctx context.Context, visit func(record)) error {
 	for _, base := range r.bases {
 		err := r.checkBase(ctx, base)
 		if err == nil {
-			_, err = r.search(ctx, query{base, r.scopeFilter(), []string{r.idAttribute(), "cn"}}, func(page []record) error {
-				for _, group := range slices.DeleteFunc(page, r.isCopy) {
-					visit(group)
+			_, err = r.search(ctx, query{base, r.scopeFilter(), append(r.localAttributes(), r.idAttribute(), "cn")}, func(page []record) error {
+				for _, group := range page {
+					if r.admit(group) {
+						visit(group)
+					}
 				}
 				return nil
 			})
@@ -115,14 +134,14 @@ func (s *Source) LookupGroups(ctx context.Context, ids []string, known map[strin
 			return err
 		}
 		maps.DeleteFunc(level, func(id string, inScope bool) bool { return !inScope && !known[id] })
-		visited := 0
+		visited := map[string]bool{}
 		err = reader.descend(ctx, level, known, func(group connectors.Group) error {
 			if _, asked := level[group.ID]; asked {
-				visited++
+				visited[group.ID] = true
 			}
 			return visit(group)
 		})
-		if err != nil || visited == len(ids) {
+		if err != nil || len(visited) == len(ids) {
 			return err
 		}
 		return errors.Join(reader.checkBases(ctx), reader.proveGone(ctx, []connectors.Ref{{}}, nil))
@@ -135,9 +154,9 @@ func (r groupReader) inScope(ctx context.Context, ids []string) (map[string]bool
 	for _, id := range ids {
 		inScope[id] = false
 	}
-	_, err := r.searchIDs(ctx, setOf(slices.Values(ids)), r.scopeFilter(), []string{r.idAttribute()}, func(group record) bool {
-		inScope[r.id(group)] = r.underBases(group.dn) && !r.isCopy(group)
-		return inScope[r.id(group)]
+	_, err := r.searchIDs(ctx, setOf(slices.Values(ids)), r.scopeFilter(), append(r.localAttributes(), r.idAttribute()), func(group record) bool {
+		inScope[r.id(group)] = r.underBases(group.dn) && r.admit(group) || inScope[r.id(group)]
+		return false // another may have the same id
 	})
 	return inScope, err
 }
@@ -169,9 +188,13 @@ func (r groupReader) descend(ctx context.Context, level, known map[string]bool, 
 	return *r.cutShort
 }
 
+// mayShareIDs is true for ids that people assign.
+func (r groupReader) mayShareIDs() bool { return r.options.IDAttribute != "" || r.server == nil }
+
 func (r groupReader) fetch(ctx context.Context, level map[string]bool, visit func(connectors.Group) error) error {
-	attributes := slices.Concat(r.options.Groups.Attributes, r.revisionAttributes(), []string{r.idAttribute(), "objectSid", "gidNumber", "member", "uniqueMember", "memberUid"})
+	attributes := slices.Concat(r.options.Groups.Attributes, r.revisionAttributes(), memberAttributes, []string{r.idAttribute()})
 	var postponed []record
+	handed := map[string]bool{}
 	var visitErr error
 	hand := func(found record) {
 		if found.lacksMembers {
@@ -182,23 +205,29 @@ func (r groupReader) fetch(ctx context.Context, level map[string]bool, visit fun
 				Ref: connectors.Ref{ID: r.id(found), DN: found.dn}, Attributes: found.attributes, Partial: found.partial, OutOfScope: !level[r.id(found)],
 				Revision: r.revision(found),
 			}}
+			group.Twins = slices.DeleteFunc(slices.Clone(r.scoped[group.ID]), func(dn string) bool { return dn == found.dn })
 			preferNamingValue(found.dn, "cn", found.attributes["cn"])
 			group.Members, group.Skipped = r.index.members(found)
 			visitErr = visit(group)
 		}
 	}
 	_, err := r.searchIDs(ctx, setOf(maps.Keys(level)), r.anyGroupFilter(), attributes, func(found record) bool {
-		switch {
-		case r.isCopy(found):
+		id := r.id(found)
+		// Of those with one id, the ones in scope count, or else the first.
+		if r.isCopy(found) || handed[found.dn] || level[id] && !slices.Contains(r.scoped[id], found.dn) && r.mayShareIDs() {
 			return false
-		case r.index.whole:
+		}
+		if handed[found.dn] = true; r.index.whole && found.value("memberurl") == "" {
 			hand(found)
-		default:
+		} else {
 			postponed = append(postponed, found) // a connection has one paged search at a time
 		}
-		return true
+		return len(r.scoped[id]) < 2
 	})
-	if err == nil && len(postponed) > 0 {
+	for index := 0; err == nil && index < len(postponed); index++ {
+		*r.cutShort = cmp.Or(r.index.people.addDynamicMembers(ctx, postponed[index]), *r.cutShort)
+	}
+	if err == nil && len(postponed) > 0 && !r.index.whole {
 		err = r.index.loadFor(ctx, postponed)
 	}
 	for index := 0; err == nil && index < len(postponed); index++ {
@@ -239,16 +268,27 @@ func (s *Source) Parents(ctx context.Context, people []string) (parents map[stri
 			}
 			return !opened.isSystemEntry(person)
 		})
+		var dynamic []record
+		if err == nil && len(found) > 0 {
+			dynamic, err = reader.dynamicGroups(ctx)
+		}
 		parents = map[string][]string{}
 		for index := 0; err == nil && index < len(found); index++ {
-			parents[opened.id(found[index])], err = reader.parentsOf(ctx, found[index])
+			parents[opened.id(found[index])], err = reader.parentsOf(ctx, found[index], dynamic)
 		}
 		return err
 	})
 	return parents, err
 }
 
-func (r groupReader) parentsOf(ctx context.Context, person record) (ids []string, err error) {
+func (r groupReader) parentsOf(ctx context.Context, person record, dynamic []record) (ids []string, err error) {
+	for _, group := range dynamic {
+		if has, err := r.isDynamicMember(ctx, group, person); err != nil {
+			return nil, err
+		} else if has {
+			ids = append(ids, r.id(group))
+		}
+	}
 	filter := anyValue("member", person.dn)
 	if rid, err := strconv.ParseUint(primaryOfPerson(person), 10, 32); err == nil && len(person.value("objectsid")) > 4 {
 		sid := []byte(person.value("objectsid"))
@@ -264,7 +304,7 @@ func (r groupReader) parentsOf(ctx context.Context, person record) (ids []string
 	}
 	for _, login := range person.attributes["uid"] {
 		if r.index.byLogin(login) == r.index.people.id(person) {
-			filter += anyValue("memberUid", login)
+			filter += r.memberUIDFilter(login)
 		}
 	}
 	_, err = r.searchPartitions(ctx, allOf(r.anyGroupFilter(), "(|"+filter+")"), []string{r.idAttribute()}, func(page []record) error {
@@ -273,7 +313,17 @@ func (r groupReader) parentsOf(ctx context.Context, person record) (ids []string
 		}
 		return nil
 	})
-	return ids, err
+	return slices.Compact(slices.Sorted(slices.Values(ids))), err
+}
+
+// memberUIDFilter ignores case as far as the server can be asked to, since a login does and the attribute does not.
+func (r groupReader) memberUIDFilter(login string) string {
+	const caseIgnoreIA5Match = "1.3.6.1.4.1.1466.109.114.2"
+	filter := anyValue("memberUid", login, strings.ToLower(login))
+	if r.server != nil && r.dialect != ActiveDirectory && r.dialect != Generic {
+		filter += "(memberUid:" + caseIgnoreIA5Match + ":=" + goldap.EscapeFilter(login) + ")"
+	}
+	return filter
 }
 
 func setOf(ids iter.Seq[string]) map[string]bool {

@@ -15,6 +15,7 @@ import (
 
 	goldap "github.com/go-ldap/ldap/v3"
 
+	"github.com/idbridge/idbridge/connectors"
 	"github.com/idbridge/idbridge/internal/textfile"
 )
 
@@ -35,6 +36,7 @@ type ldifReader struct {
 	// dn and start are the next entry's DN and line, once those have been read.
 	dn    string
 	start int
+	searchLog
 }
 
 func newLDIFReader(source io.Reader) *ldifReader {
@@ -82,48 +84,66 @@ func (r *ldifReader) unfolded() (line string, number int, err error) {
 
 var attributeDescription = regexp.MustCompile(`^[a-z0-9][a-z0-9._-]*(;[a-z0-9=*_-]+)*$`)
 
-// parseLine never quotes the line, which may hold a hash.
+// parseLine never quotes the line, which may hold a hash. With an error, the name is that of the damaged attribute, if it is known.
 func parseLine(line string, number int) (name, value string, err error) {
 	name, value, found := strings.Cut(line, ":")
 	if name = strings.ToLower(name); !found || !attributeDescription.MatchString(name) {
-		return "", "", damaged(number, `expected "attribute: value"`)
+		return "", "", lineError{damaged(number, `expected "attribute: value"`)}
 	}
+	name = connectors.PrimaryName(name)
+	if value, err = parseValue(value); err != nil {
+		return name, "", lineError{damaged(number, "%v", err)}
+	}
+	return name, value, nil
+}
+
+// lineError is damage that ends with its line, so that the rest of the file can be trusted.
+type lineError struct{ error }
+
+func parseValue(value string) (string, error) {
 	switch {
 	case strings.HasPrefix(value, ":"):
 		decoded, err := base64.StdEncoding.DecodeString(strings.Join(strings.Fields(value[1:]), ""))
 		if err != nil {
-			return "", "", damaged(number, "the value is not valid base64")
+			return "", errors.New("the value is not valid base64")
 		}
-		return name, string(decoded), nil
+		return string(decoded), nil
 	case strings.HasPrefix(value, "<"):
-		return "", "", damaged(number, "the value is a URL, which is never opened; export with the values inside the file")
+		return "", errors.New("the value is a URL, which is never opened; export with the values inside the file")
 	case !utf8.ValidString(value):
-		return "", "", damaged(number, "the text is not UTF-8 or UTF-16; save the file as UTF-8, or export with ldifde -u")
+		return "", errors.New("the text is not UTF-8 or UTF-16; save the file as UTF-8, or export with ldifde -u")
 	case strings.ContainsRune(value, 0):
-		return "", "", damaged(number, "the value holds a zero byte")
+		return "", errors.New("the value holds a zero byte")
 	}
-	return name, strings.Trim(value, " \t"), nil
+	return strings.Trim(value, " \t"), nil
 }
 
 // next returns the next entry, or io.EOF. It holds an entry back until the next
 // has begun well, since a stray empty line cuts one in two. With any other error,
-// the entry is what came before the damage.
+// the entry is what came before the damage. Damage that concerns no other entry is in the entry.
 func (r *ldifReader) next() (record, error) {
 	if r.start == 0 {
 		if err := r.findStart(); err != nil {
 			return record{}, err
 		}
 	}
-	entry, start := record{dn: r.dn, attributes: map[string][]string{}}, r.start
+	entry := record{dn: r.dn, attributes: map[string][]string{}, line: r.start}
+	if _, err := goldap.ParseDN(r.dn); err != nil || !utf8.ValidString(r.dn) {
+		entry.addDamage("dn", damaged(r.start, "the DN is not valid"))
+	}
 	r.start = 0
 	for size, values := 0, 1; ; values++ {
 		name, value, number, err := r.attribute()
 		if name == "" && (err == nil || errors.Is(err, io.EOF)) {
-			entry.partial = r.unterminated && err != nil
+			entry.partial, entry.last = r.unterminated && err != nil, err != nil
 			break
 		}
-		if size += len(name) + len(value); err == nil && (size > maxEntryBytes || values > maxEntryValues) {
-			err = damaged(number, "the entry is larger than the limit of %d MiB and %d values", maxEntryBytes>>20, maxEntryValues)
+		if size += len(name) + len(value); size > maxEntryBytes || values > maxEntryValues {
+			return entry, damaged(number, "the entry is larger than the limit of %d MiB and %d values", maxEntryBytes>>20, maxEntryValues)
+		}
+		if _, confined := errors.AsType[lineError](err); confined && name != "dn" {
+			entry.addDamage(name, err)
+			continue
 		}
 		if err == nil {
 			err = entry.addLine(name, value, number)
@@ -135,14 +155,17 @@ func (r *ldifReader) next() (record, error) {
 	if err := r.findStart(); err != nil && !errors.Is(err, io.EOF) {
 		return entry, err
 	}
-	switch {
-	case len(entry.attributes["objectclass"]) == 0:
-		return record{}, damaged(start, "the entry has no objectClass; the file is cut short, or was exported without that attribute")
-	// Editors drop the last newline too, so that alone is not damage.
-	case entry.partial && !entry.hasAnyID():
-		return record{}, damaged(start, "the file ends in the middle of an entry")
+	if len(entry.attributes["objectclass"]) == 0 {
+		entry.addDamage("objectclass", damaged(entry.line, "the entry has no objectClass; the file is cut short, or was exported without that attribute"))
 	}
 	return entry, nil
+}
+
+// addDamage takes an empty name for a line that could be any attribute's.
+func (r *record) addDamage(name string, err error) {
+	if r.damage = cmp.Or(r.damage, err); !slices.Contains(r.damaged, name) {
+		r.damaged = append(r.damaged, name)
+	}
 }
 
 // skipToNextEntry lets next go on after it has met damage, and reports whether anything is left.
@@ -164,6 +187,7 @@ func (r *ldifReader) attribute() (name, value string, number int, err error) {
 			name, value, err = parseLine(line, number)
 			return name, value, number, err
 		}
+		r.noteComment(line, number)
 	}
 }
 
@@ -172,24 +196,19 @@ func (r *ldifReader) findStart() error {
 	for r.start = 0; ; {
 		name, value, number, err := r.attribute()
 		switch {
+		case errors.Is(err, io.EOF):
+			err = cmp.Or(r.checkEnd(), err)
 		case err != nil, name == "":
 		case name != "dn":
-			err = checkBetweenEntries(name, value, number)
+			err = r.noteLine(name, value, number)
 		default:
-			if _, err := goldap.ParseDN(value); err != nil || !utf8.ValidString(value) {
-				return damaged(number, "the DN is not valid")
-			}
-			r.dn, r.start = value, number
+			r.dn, r.start = escapeQuoted(value), number
 			return nil
 		}
 		if err != nil {
 			return err
 		}
 	}
-}
-
-func (r record) hasAnyID() bool {
-	return slices.ContainsFunc(idMarkers, func(marker idMarker) bool { return r.value(marker.attribute) != "" })
 }
 
 func (r *record) addLine(name, value string, number int) error {
@@ -200,7 +219,11 @@ func (r *record) addLine(name, value string, number int) error {
 		if !strings.EqualFold(value, "add") {
 			return damaged(number, "this is a list of changes, not an export: only changetype: add can be read")
 		}
+	case strings.Contains(name, ";deleted"): // kept for replication, in "db2ldif -r"
 	default:
+		if strings.Contains(name, "csn-") {
+			name = replicationState.ReplaceAllString(name, "")
+		}
 		// ldifde writes the parts of a long list under their ranges.
 		name, bounds, ranged := strings.Cut(strings.TrimSuffix(name, ";binary"), ";range=")
 		if ranged && name == "member" {
@@ -211,16 +234,4 @@ func (r *record) addLine(name, value string, number int) error {
 	return nil
 }
 
-// checkBetweenEntries accepts the version line, and what ldapsearch adds to its output.
-func checkBetweenEntries(name, value string, number int) error {
-	switch name {
-	case "version", "search", "control", "pagedresults", "ref":
-		return nil
-	case "result":
-		if code, _, _ := strings.Cut(value, " "); code != "0" {
-			return damaged(number, "the search that made this export ended with result %.40s", value)
-		}
-		return nil
-	}
-	return damaged(number, `expected "dn:" at the start of an entry`)
-}
+var replicationState = regexp.MustCompile(`;(ad|md|vd|vu)csn-[0-9a-f]+`)

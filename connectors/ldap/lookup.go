@@ -44,7 +44,7 @@ func (s *session) lookup(ctx context.Context, refs []connectors.Ref, visit func(
 		missing[ref.ID], lastSeen[ref.ID] = true, ref.DN
 	}
 	admits := func(candidate record) bool {
-		return s.underBases(candidate.dn) && !s.isSystemEntry(candidate) && members.includes(candidate)
+		return s.underBases(candidate.dn) && !s.isSystemEntry(candidate) && members.includes(candidate) && s.passesLocalFilter(candidate)
 	}
 	// An id that an administrator assigns can be on two entries. One in scope
 	// counts before one that is not, and of those the one that we know.
@@ -94,7 +94,7 @@ func (s *session) outOfScope(entry connectors.Entry, found record, filtered bool
 }
 
 func (s *session) filterHasGroups() bool {
-	return strings.Contains(strings.ToLower(s.options.Filter), "memberof")
+	return strings.Contains(strings.ToLower(s.options.Filter+s.options.LocalFilter), "memberof")
 }
 
 // searchIDs visits the entries that match a filter and have a missing id, and
@@ -134,8 +134,13 @@ func (s *session) searchIDs(ctx context.Context, missing map[string]bool, filter
 }
 
 func hitLimit(err error) bool {
+	return hasResult(err, goldap.LDAPResultSizeLimitExceeded, goldap.LDAPResultAdminLimitExceeded)
+}
+
+// hasResult reports whether the server has answered with one of some codes.
+func hasResult(err error, codes ...uint16) bool {
 	result, answered := errors.AsType[*goldap.Error](err)
-	return answered && goldap.IsErrorAnyOf(result, goldap.LDAPResultSizeLimitExceeded, goldap.LDAPResultAdminLimitExceeded)
+	return answered && goldap.IsErrorAnyOf(result, codes...)
 }
 
 func (s *session) underBases(dn string) bool {
@@ -146,8 +151,8 @@ func (s *session) underBases(dn string) bool {
 // proveGone fails if entries were not found only because their subtree has
 // become a reference to another server, or because an export is cut short.
 func (s *session) proveGone(ctx context.Context, refs []connectors.Ref, references []string) error {
-	if file, isExport := s.directory.(export); isExport && len(refs) > 0 {
-		return file.checkWhole(ctx)
+	if file, isExport := s.directory.(*export); isExport && len(refs) > 0 {
+		return cmp.Or(file.checkWhole(ctx), s.checkNotReferred(refs, foreign(references)))
 	}
 	if len(foreign(references)) == 0 {
 		return nil
@@ -158,6 +163,19 @@ func (s *session) proveGone(ctx context.Context, refs []connectors.Ref, referenc
 		}
 		if _, _, err := s.server.get(ctx, ref.DN, []string{"1.1"}); err != nil {
 			return fmt.Errorf("%w, or take it out of users.bases", explainSearch(ref.DN, err))
+		}
+	}
+	return nil
+}
+
+// checkNotReferred fails if an export has a reference where somebody was last seen.
+func (s *session) checkNotReferred(refs []connectors.Ref, references []string) error {
+	for _, reference := range references {
+		target, _ := parseLDAPURL(reference)
+		for _, ref := range refs {
+			if base := parseDN(target.base); len(base) > 0 && ref.DN != "" && s.underBases(ref.DN) && parseDN(ref.DN).within(base) {
+				return fmt.Errorf("%s is behind the reference to %s, which the export has not followed; export that server too, or take it out of users.bases", ref.DN, reference)
+			}
 		}
 	}
 	return nil

@@ -24,9 +24,12 @@ type memberIndex struct {
 	// byDN is keyed by a digest of the folded DN, which keeps it small.
 	seed maphash.Seed
 	byDN map[uint64]indexed
-	// logins is keyed by uid in lower case, and primary by primaryOfPerson.
+	// logins is keyed by folded uid, and primary by primaryOfPerson.
 	logins  map[string][]candidate
 	primary map[string][]string
+	// groupDNs has a key of byDN for each group's id, and repeated the ids that several groups have.
+	groupDNs map[string]uint64
+	repeated map[string]bool
 }
 
 type indexed struct {
@@ -42,6 +45,7 @@ func newMemberIndex(people, groups *session) *memberIndex {
 	return &memberIndex{
 		people: people, groups: groups, seed: maphash.MakeSeed(),
 		byDN: map[uint64]indexed{}, logins: map[string][]candidate{}, primary: map[string][]string{},
+		groupDNs: map[string]uint64{}, repeated: map[string]bool{},
 	}
 }
 
@@ -60,7 +64,7 @@ func (x *memberIndex) addPeople(page []record) error {
 		x.byDN[key] = indexed{id: id}
 		x.primary[primaryOfPerson(person)] = append(x.primary[primaryOfPerson(person)], id)
 		for _, login := range person.attributes["uid"] {
-			x.logins[strings.ToLower(login)] = append(x.logins[strings.ToLower(login)], candidate{id, person.dn})
+			x.logins[foldText(login)] = append(x.logins[foldText(login)], candidate{id, person.dn})
 		}
 	}
 	return nil
@@ -69,7 +73,11 @@ func (x *memberIndex) addPeople(page []record) error {
 func (x *memberIndex) addGroups(page []record) error {
 	for _, group := range page {
 		if id := x.groups.id(group); id != "" {
-			x.byDN[x.dnKey(group.dn)] = indexed{id: id, isGroup: true}
+			key := x.dnKey(group.dn)
+			if first, repeated := x.groupDNs[id]; repeated && first != key {
+				x.repeated[id] = true
+			}
+			x.byDN[key], x.groupDNs[id] = indexed{id: id, isGroup: true}, key
 		}
 	}
 	return nil
@@ -143,7 +151,7 @@ func (x *memberIndex) loadDN(ctx context.Context, dn string) error {
 			return explainSearch(dn, err)
 		}
 		for _, entry := range result.Entries {
-			_ = kind.add([]record{toRecord(entry)})
+			_ = kind.add([]record{x.people.server.toRecord(entry)})
 		}
 	}
 	return nil
@@ -152,7 +160,7 @@ func (x *memberIndex) loadDN(ctx context.Context, dn string) error {
 // byLogin returns the id for a memberUid. Among several, only one under the
 // bases of people counts, since a leaver elsewhere may have had the same login.
 func (x *memberIndex) byLogin(login string) string {
-	candidates := x.logins[strings.ToLower(login)]
+	candidates := x.logins[foldText(login)]
 	if len(candidates) > 1 {
 		candidates = slices.DeleteFunc(slices.Clone(candidates), func(person candidate) bool { return !x.people.underBases(person.dn) })
 	}
@@ -167,7 +175,8 @@ func (x *memberIndex) members(group record) (members connectors.Members, skipped
 	members.People = slices.Clone(x.primary[primaryOfGroup(group)])
 	add := func(found indexed) {
 		switch {
-		case found.id == "":
+		// An id that two groups have would bring in the other's members.
+		case found.id == "", found.isGroup && x.repeated[found.id]:
 			skipped++
 		case found.isGroup:
 			members.Groups = append(members.Groups, found.id)

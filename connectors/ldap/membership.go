@@ -30,7 +30,7 @@ type membership struct {
 func (m *membership) includes(entry record) bool {
 	return m == nil || m.primary[primaryOfPerson(entry)] ||
 		len(m.members) > 0 && m.members[parseDN(entry.dn).key()] ||
-		slices.ContainsFunc(entry.attributes["uid"], func(login string) bool { return m.logins[login] }) ||
+		slices.ContainsFunc(entry.attributes["uid"], func(login string) bool { return m.logins[foldText(login)] }) ||
 		m.isParentOf(entry)
 }
 
@@ -76,11 +76,14 @@ func (m *membership) add(id string, revision connectors.Revision, group record) 
 		m.members[parseDN(member).key()] = true
 	}
 	for _, login := range group.attributes["memberuid"] {
-		m.logins[login] = true
+		m.logins[foldText(login)] = true
 	}
 }
 
-var groupClasses = []string{"group", "groupOfNames", "groupOfUniqueNames", "groupOfMembers", "posixGroup"}
+var groupClasses = []string{"group", "groupOfNames", "groupOfUniqueNames", "groupOfMembers", "posixGroup", "groupOfURLs"}
+
+// memberAttributes are all the ways in which a group says who is in it.
+var memberAttributes = []string{"objectSid", "gidNumber", "member", "uniqueMember", "memberUid", "memberURL"}
 
 // resolveMembership returns, even with an error, people who are surely in scope.
 func (s *session) resolveMembership(ctx context.Context) (*membership, error) {
@@ -121,7 +124,7 @@ func (s *session) scopeGroups(ctx context.Context) (dns []string, unresolved []e
 			continue
 		}
 		var found []string
-		_, err := s.searchPartitions(ctx, allOf(anyValue("objectClass", groupClasses...), anyValue("cn", name)), []string{"1.1"}, func(page []record) error {
+		_, err := s.searchPartitions(ctx, allOf(s.anyGroupFilter(), anyValue("cn", name)), []string{"1.1"}, func(page []record) error {
 			for _, group := range page {
 				if s.dialect != FreeIPA || !s.isSystemEntry(group) {
 					found = append(found, group.dn)
@@ -174,8 +177,8 @@ func (s *session) resolveByMemberOf(ctx context.Context, dns []string, members *
 
 func (s *session) resolveFromAllGroups(ctx context.Context, dns []string, members *membership) error {
 	var rest []record
-	attributes := append(s.revisionAttributes(), s.idAttribute(), "objectSid", "gidNumber", "member", "uniqueMember", "memberUid", "memberOf")
-	if _, err := s.searchPartitions(ctx, anyValue("objectClass", groupClasses...), attributes, func(page []record) error {
+	attributes := slices.Concat(s.revisionAttributes(), memberAttributes, []string{s.idAttribute(), "memberOf"})
+	if _, err := s.searchPartitions(ctx, s.anyGroupFilter(), attributes, func(page []record) error {
 		rest = append(rest, page...)
 		return nil
 	}); err != nil {
@@ -195,6 +198,7 @@ func (s *session) resolveFromAllGroups(ctx context.Context, dns []string, member
 				cutShort = group.errCutShort()
 			}
 			if reached {
+				cutShort = cmp.Or(s.addDynamicMembers(ctx, group), cutShort)
 				members.add(s.id(group), s.revision(group), group)
 			}
 			return reached

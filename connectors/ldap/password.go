@@ -3,6 +3,7 @@ package ldap
 import (
 	"context"
 	"encoding/hex"
+	"fmt"
 	"os"
 	"regexp"
 	"slices"
@@ -46,7 +47,7 @@ func (s *session) passwordAttributes() []string {
 	case s.dialect == ActiveDirectory:
 		return []string{"replPropertyMetaData", "pwdLastSet", "uSNChanged", "adminCount", "objectGUID", "userPrincipalName"}
 	}
-	return []string{"sambaNTPassword", "ipaNTHash", "userPassword", "sambaPwdLastSet", "pwdChangedTime", "krbLastPwdChange", "pwdReset"}
+	return []string{"sambaNTPassword", "ipaNTHash", "userPassword", "sambaPwdLastSet", "pwdChangedTime", "krbLastPwdChange", "pwdReset", "krbPasswordExpiration", "passwordExpirationTime"}
 }
 
 func (s *session) password(entry record, protected protectedAccounts) connectors.Password {
@@ -69,7 +70,7 @@ func storedPassword(entry record) connectors.Password {
 		return password
 	}
 	password.Version = password.Hash
-	password.MustChange = strings.EqualFold(entry.value("pwdreset"), "TRUE") || entry.value("sambapwdlastset") == "0"
+	password.MustChange = mustChange(entry, time.Now())
 	if seconds, err := strconv.ParseInt(entry.value("sambapwdlastset"), 10, 33); err == nil && seconds > 0 {
 		password.SetAt = time.Unix(seconds, 0).UTC()
 	}
@@ -81,9 +82,40 @@ func storedPassword(entry record) connectors.Password {
 	return password
 }
 
+// mustChange reports whether the directory takes the password only for choosing another.
+func mustChange(entry record, now time.Time) bool {
+	// FreeIPA has a password that an administrator sets expire at once, by a clock that may be ahead of ours.
+	expires := parseKerberosTime(entry.value("krbpasswordexpiration"))
+	expired := !expires.IsZero() && (!expires.After(now) || !expires.After(parseTime(entry.value("krblastpwdchange"))))
+	return expired || strings.EqualFold(entry.value("pwdreset"), "TRUE") || entry.value("sambapwdlastset") == "0" ||
+		strings.HasPrefix(entry.value("passwordexpirationtime"), "19700101") // how 389 Directory Server marks a reset
+}
+
+// HiddenHashes returns the access rule that the bind account needs, if it is sure that it may read no hash of an entry.
+func (s *Source) HiddenHashes(ctx context.Context, dn string) (rule string) {
+	_ = s.withShared(ctx, func(opened *session) error { // the read reports a directory's faults
+		if absence, err := opened.absence(ctx, dn, "userPassword"); absence != connectors.AbsenceHidden {
+			return err
+		}
+		names := []string{"userPassword"}
+		known, err := opened.schema(ctx)
+		for _, name := range []string{"sambaNTPassword", "ipaNTHash"} {
+			if len(known) > 0 && !known.lacks(name) {
+				names = append(names, name)
+			}
+		}
+		rule = fmt.Sprintf(`olcAccess: {0}to attrs=%s by dn.exact="%s" read by * break`, strings.Join(names, ","), s.options.BindUser)
+		if opened.dialect == DS389 || opened.dialect == FreeIPA {
+			rule = fmt.Sprintf(`aci: (targetattr="%s")(version 3.0; acl "idbridge"; allow (read,search) userdn="ldap:///%s";)`, strings.Join(names, " || "), s.options.BindUser)
+		}
+		return err
+	})
+	return rule
+}
+
 // storedHash picks the hash to carry, an NT hash first.
 func storedHash(entry record) connectors.Password {
-	unusable := "no password hash can be read"
+	unusable := connectors.NoHash
 	samba, err := hex.DecodeString(strings.TrimSpace(entry.value("sambantpassword")))
 	if err != nil {
 		samba = nil

@@ -106,7 +106,7 @@ func (s *session) position(ctx context.Context) (position connectors.Position, e
 // vector reads the server's own account of what it has received. 389 Directory
 // Server shows that only to its administrator.
 func (s *session) vector(ctx context.Context) (map[string]int64, error) {
-	if file, isExport := s.directory.(export); isExport {
+	if file, isExport := s.directory.(*export); isExport {
 		return csnVector(file.first(ctx)), nil
 	}
 	top, err := s.getAll(ctx, s.partitions[:1], []string{"contextCSN", "replUpToDateVector"})

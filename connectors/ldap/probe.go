@@ -78,6 +78,8 @@ func (s *session) exclusion(ctx context.Context, entry record) (string, error) {
 	switch {
 	case s.isSystemEntry(entry):
 		return "it is a system account or a copy, which is never synced", nil
+	case !s.passesLocalFilter(entry):
+		return "it does not match users.local_filter: " + s.options.LocalFilter, nil
 	case !s.underBases(entry.dn):
 		return "it is not under " + strings.Join(s.bases, " or "), nil
 	}

@@ -31,12 +31,26 @@ func (s *Source) Read(ctx context.Context, visit func([]connectors.Entry) error)
 		for _, reference := range foreign(references) {
 			warnings = append(warnings, "the reference to "+reference+" is not followed; add a source for it if it holds people")
 		}
+		warnings = append(warnings, opened.scopeWarnings(ctx)...)
 		if opened.options.Passwords && !opened.carriesPasswords() {
 			warnings = append(warnings, "an export of Active Directory holds no password hashes")
 		}
 		return err
 	})
 	return warnings, err
+}
+
+const aliasWarning = "there are aliases under the bases, which are not followed; add the places that they point to, to users.bases"
+
+// scopeWarnings tells of what keeps people out of a read without any error.
+func (s *session) scopeWarnings(ctx context.Context) []string {
+	if s.server != nil && s.dialect != ActiveDirectory && s.answers() && s.matchesAny(ctx, s.bases, "(objectClass=alias)") {
+		s.warn(aliasWarning)
+	}
+	if s.server != nil && partOfDN.MatchString(s.options.Filter) {
+		s.warn("users.filter tests a part of a DN, which servers cannot; move that test to users.local_filter")
+	}
+	return s.warnings.texts
 }
 
 // Census visits who is in scope and where, at a fraction of the cost of Read.
@@ -65,7 +79,9 @@ func (s *session) scanScope(ctx context.Context, attributes []string, visit func
 		if err == nil {
 			var found []string
 			found, err = s.search(ctx, query{base, s.scopeFilter(), attributes}, func(page []record) error {
-				return visit(slices.DeleteFunc(page, func(entry record) bool { return s.isSystemEntry(entry) || !members.includes(entry) }))
+				return visit(slices.DeleteFunc(page, func(entry record) bool {
+					return s.isSystemEntry(entry) || !members.includes(entry) || !s.passesLocalFilter(entry)
+				}))
 			})
 			references = append(references, found...)
 		}
@@ -122,6 +138,8 @@ func (s *session) entry(ctx context.Context, found record, protected protectedAc
 	for name, values := range found.attributes {
 		if connectors.IsSecret(name) {
 			delete(found.attributes, name)
+		} else if isSIDAttribute(name) || isGUIDAttribute(name) {
+			found.attributes[name] = []string{idText(name, found.value(name))}
 		} else if len(values) > 1 {
 			preferNamingValue(found.dn, name, values)
 		}

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -31,6 +32,11 @@ type server struct {
 	broken          atomic.Bool
 	// paging is held for a whole paged search: servers keep one for each connection.
 	paging sync.Mutex
+	// refusesPaging is set, under that lock, once the server has said so.
+	refusesPaging bool
+	// contexts are the naming contexts that it offers.
+	contexts []string
+	names    spellings
 }
 
 func (s *server) alive() bool { return !s.broken.Load() && !s.conn.IsClosing() }
@@ -116,12 +122,14 @@ func (q query) request(scope int, controls ...goldap.Control) *goldap.SearchRequ
 	return goldap.NewSearchRequest(q.base, scope, goldap.NeverDerefAliases, 0, 0, false, q.filter, q.attributes, controls)
 }
 
-func toRecord(entry *goldap.Entry) record {
+func (s *server) toRecord(entry *goldap.Entry) record {
 	attributes := make(map[string][]string, len(entry.Attributes))
 	for _, attribute := range entry.Attributes {
 		attributes[strings.ToLower(attribute.Name)] = attribute.Values
 	}
-	return record{dn: entry.DN, attributes: attributes}
+	found := record{dn: entry.DN, attributes: attributes}
+	s.names.spell(found)
+	return found
 }
 
 // get reads one entry.
@@ -133,7 +141,7 @@ func (s *server) get(ctx context.Context, dn string, attributes []string) (entry
 	if err != nil || len(result.Entries) == 0 {
 		return record{}, false, err
 	}
-	return toRecord(result.Entries[0]), true, nil
+	return s.toRecord(result.Entries[0]), true, nil
 }
 
 // getAll asks for the entries side by side, so that a distant server costs one round trip.
@@ -157,13 +165,32 @@ func (s *server) getAll(ctx context.Context, dns, attributes []string) (map[stri
 }
 
 func (s *server) checkBase(ctx context.Context, dn string) error {
+	var offered string
+	if !slices.ContainsFunc(s.contexts, func(own string) bool { return parseDN(dn).within(parseDN(own)) }) && len(s.contexts) > 0 {
+		offered = fmt.Sprintf(": the server has only %q", s.contexts)
+	}
 	switch _, found, err := s.get(ctx, dn, []string{"objectClass"}); {
+	case err != nil && s.alive():
+		return fmt.Errorf("%w%s", explainSearch(dn, err), offered)
 	case err != nil:
 		return explainSearch(dn, err)
 	case !found:
-		return &connectors.ScopeError{Err: fmt.Errorf("%s does not exist, or the bind account may not read it; check base_dn and bases", dn)}
+		return &connectors.ScopeError{Err: fmt.Errorf("%s does not exist, or the bind account may not read it; check base_dn and bases%s", dn, offered)}
 	}
 	return nil
+}
+
+// page asks for the next page. A server that has paging switched off gives everything in one, up to its size limit.
+func (s *server) page(ctx context.Context, query query, paging *goldap.ControlPaging) (*goldap.SearchResult, error) {
+	if !s.refusesPaging {
+		result, err := s.request(ctx, goldap.ScopeWholeSubtree, query, paging)
+		notAllowed := goldap.IsErrorWithCode(err, goldap.LDAPResultAdminLimitExceeded) && strings.Contains(err.Error(), "control not allowed")
+		if !notAllowed && !goldap.IsErrorWithCode(err, goldap.LDAPResultUnavailableCriticalExtension) || len(paging.Cookie) > 0 {
+			return result, err
+		}
+		s.refusesPaging = true
+	}
+	return s.request(ctx, goldap.ScopeWholeSubtree, query)
 }
 
 func (s *server) search(ctx context.Context, query query, visit func([]record) error) (references []string, err error) {
@@ -171,11 +198,11 @@ func (s *server) search(ctx context.Context, query query, visit func([]record) e
 	defer s.paging.Unlock()
 	paging := &goldap.ControlPaging{PagingSize: uint32(s.pageSize)} //nolint:gosec // the configuration bounds it
 	for {
-		result, searchErr := s.request(ctx, goldap.ScopeWholeSubtree, query, paging)
+		result, searchErr := s.page(ctx, query, paging)
 		references = append(references, result.Referrals...)
 		page := make([]record, len(result.Entries))
 		for index, entry := range result.Entries {
-			page[index] = toRecord(entry)
+			page[index] = s.toRecord(entry)
 			if err := s.followRanges(ctx, page[index]); err != nil {
 				return references, err
 			}
@@ -239,7 +266,7 @@ func explainSearch(base string, err error) error {
 	var cure string
 	switch {
 	case goldap.IsErrorWithCode(err, goldap.LDAPResultSizeLimitExceeded):
-		cure = "; raise the bind account's size limit (OpenLDAP: size.prtotal in olcLimits; 389 Directory Server: nsPagedSizeLimit)"
+		cure = "; raise the bind account's size limit (OpenLDAP: size.prtotal in olcLimits, or size if paging is off; 389 Directory Server: nsPagedSizeLimit)"
 	case goldap.IsErrorWithCode(err, goldap.LDAPResultAdminLimitExceeded):
 		cure = "; lower page_size, or raise the bind account's limits (OpenLDAP: size.pr and size.unchecked; 389 Directory Server: nsPagedLookThroughLimit)"
 	case goldap.IsErrorWithCode(err, goldap.LDAPResultTimeLimitExceeded):

@@ -25,6 +25,15 @@ type record struct {
 	partial bool
 	// lacksMembers marks an exported group whose last range of members is not the final one.
 	lacksMembers bool
+
+	// line is where an exported entry starts, and last is set if the file ends with it.
+	line int
+	last bool
+	// damage is the first fault in its lines, and damaged names the attributes that have any.
+	damage  error
+	damaged []string
+	// stateUnknown is as in connectors.Entry, for what only an export can leave open.
+	stateUnknown string
 }
 
 func (r record) value(name string) string {
@@ -79,6 +88,7 @@ type session struct {
 
 	schemas           memo[schema]
 	idleLimits        memo[int64]
+	localFilter       memo[matcher]
 	protectedAccounts memo[protectedAccounts]
 
 	finds batch.Merger[connectors.Ref, record]
@@ -86,6 +96,10 @@ type session struct {
 	slowByID  atomic.Bool
 	slowFinds int
 
+	warnings struct {
+		sync.Mutex
+		texts []string
+	}
 	ntlmName struct {
 		sync.Mutex
 		value string
@@ -95,6 +109,16 @@ type session struct {
 		modified int64
 		byRef    map[connectors.Ref]connectors.Password
 		err      error
+	}
+}
+
+// warn notes something for a read to pass on.
+func (s *session) warn(text string) {
+	const maxWarnings = 20
+	s.warnings.Lock()
+	defer s.warnings.Unlock()
+	if !slices.Contains(s.warnings.texts, text) && len(s.warnings.texts) < maxWarnings {
+		s.warnings.texts = append(s.warnings.texts, text)
 	}
 }
 
@@ -143,6 +167,7 @@ func (s *session) describe(ctx context.Context) (err error) {
 		return err
 	}
 	contexts := s.root.attributes["namingcontexts"]
+	s.server.contexts = contexts
 	baseDN := cmp.Or(s.options.BaseDN, s.root.value("defaultnamingcontext"))
 	if baseDN == "" && len(contexts) == 1 {
 		baseDN = contexts[0]

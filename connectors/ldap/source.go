@@ -40,9 +40,11 @@ type Options struct {
 	External bool
 
 	// BaseDN defaults to the server's own, and Bases to BaseDN.
-	BaseDN        string
-	Bases         []string
-	Filter        string
+	BaseDN string
+	Bases  []string
+	Filter string
+	// LocalFilter is applied by idbridge itself, and so can test a part of a DN.
+	LocalFilter   string
 	ObjectClasses []string
 	// MemberOf has DNs of groups, or their names.
 	MemberOf []string
@@ -72,6 +74,7 @@ type Options struct {
 type GroupOptions struct {
 	Bases         []string
 	Filter        string
+	LocalFilter   string
 	ObjectClasses []string
 	IDAttribute   string
 	Attributes    []string
@@ -85,6 +88,7 @@ type Source struct {
 	// preferred is the index of the URL in use. Everything keeps to one server,
 	// since a change seen on one may not have reached another.
 	preferred int
+	spellings memo[spellings]
 
 	sharedMu sync.Mutex
 	// shared serves the short requests.
@@ -115,6 +119,11 @@ func (s *Source) open(ctx context.Context) (*session, error) {
 	for first, tried := s.preferredIndex(), 0; tried < len(s.options.URLs); tried++ {
 		index := (first + tried) % len(s.options.URLs)
 		opened, err := openServer(ctx, s.options, s.options.URLs[index])
+		if err == nil {
+			if err = s.learnSpellings(ctx, opened); err != nil {
+				opened.close()
+			}
+		}
 		if err == nil {
 			if index != first {
 				s.options.Log.Warn("failed over to another server", "url", s.options.URLs[index], "error", errors.Join(errs...))

@@ -205,7 +205,7 @@ func (s *session) whyStateIsUnknown(entry record) string {
 		if lock := strings.ToUpper(strings.TrimSpace(entry.value("nsaccountlock"))); lock != "" && lock != "TRUE" && lock != "FALSE" {
 			return "nsAccountLock is neither TRUE nor FALSE; correct it"
 		}
-		return ""
+		return entry.stateUnknown
 	}
 	_, controlKnown := accountControl(entry)
 	switch {

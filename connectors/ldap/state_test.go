@@ -105,8 +105,8 @@ func TestRevisionsAndVectors(t *testing.T) {
 	copy(vector[16:], "an invocation id")
 	binary.LittleEndian.PutUint64(vector[32:], 3945)
 	testbed.Equal(t, "vector", parseUpToDateVector(vector), map[string]int64{originOf("an invocation id"): 3945})
-	testbed.Equal(t, "names", parseSchema([]string{"( 2.5.4.42 NAME ( 'givenName' 'gn' ) SUP name )", "( 1.2 NAME 'mail' DESC 'a NAME' )"}),
-		schema{"givenname": "givenName", "gn": "gn", "mail": "mail"})
+	known := parseSchema([]string{"( 2.5.4.42 NAME ( 'givenName' 'gn' ) SUP name )", "( 1.2 NAME 'mail' DESC 'a NAME' )"})
+	testbed.Equal(t, "names", append(known.names(), known["gn"].primary), []string{"givenName", "gn", "mail", "givenname"})
 	testbed.Equal(t, "attributes", FilterAttributes(`(&(mail=*)(!(userAccountControl:1.2.840.113556.1.4.803:=2))(cn=a\28b=c)(mail>=x))`), []string{"mail", "userAccountControl", "cn"})
 }
 
@@ -114,14 +114,21 @@ func FuzzServerState(f *testing.F) {
 	f.Add("20200101000001.000002Z#000000#00a#000000")
 	f.Add("\x02\x00\x00\x00" + strings.Repeat("\x01", 60))
 	f.Add("( 2.5.4.42 NAME ( 'givenName' 'gn' ) )")
+	f.Add("ldap:///ou=a%20b??sub?(uid=*)")
 	f.Fuzz(func(t *testing.T, text string) {
+		if search, valid := parseLDAPURL(text); valid && search.scope == "sub" && !search.reaches(search.base) {
+			t.Fatalf("%+v does not reach its own base", search)
+		}
+		if sid := idText("objectsid", text); sid != text && !strings.HasPrefix(sid, "S-1-") {
+			t.Fatalf("the SID is %q", sid)
+		}
 		if revision := parseCSN(text); revision.Compare(parseCSN(text)) != connectors.Same && !revision.IsZero() {
 			t.Fatalf("%+v differs from itself", revision)
 		}
 		if cursors := len(parseUpToDateVector([]byte(text))); cursors > len(text)/24 {
 			t.Fatalf("%d cursors in %d bytes", cursors, len(text))
 		}
-		for _, name := range parseSchema([]string{text}) {
+		for _, name := range parseSchema([]string{text}).names() {
 			testbed.Contains(t, text, name)
 		}
 	})

@@ -142,7 +142,7 @@ func (d *domainWatch) dirSync(ctx context.Context, filter string, cookie []byte,
 // otherwise only what has changed.
 func (d *domainWatch) identify(ctx context.Context, entries []*goldap.Entry, changed map[string]bool) error {
 	for _, result := range entries {
-		entry := toRecord(result)
+		entry := d.server.toRecord(result)
 		if d.id(entry) == "" {
 			var err error
 			if entry, _, err = d.server.get(ctx, entry.dn, []string{d.idAttribute()}); err != nil {

@@ -139,14 +139,14 @@ func (w *watcher) absorb(batch *syncBatch, message syncMessage) {
 		case *goldap.ControlSyncState:
 			cookie = control.Cookie
 			if w.backstop != nil && message.entry != nil && (batch.refreshed || !w.reset) && control.State != goldap.SyncStatePresent {
-				w.backstop.noteReported(toRecord(message.entry))
+				w.backstop.noteReported(w.server.toRecord(message.entry))
 			}
 			switch {
 			case w.reset && !batch.refreshed, control.State == goldap.SyncStatePresent:
 			case w.idAttribute() == "entryuuid":
 				batch.changed[control.EntryUUID.String()] = true
 			case message.entry != nil:
-				batch.changed[w.id(toRecord(message.entry))] = true // a deletion has no id, which asks for a census
+				batch.changed[w.id(w.server.toRecord(message.entry))] = true // a deletion has no id, which asks for a census
 			}
 		case *goldap.ControlSyncInfo:
 			switch {

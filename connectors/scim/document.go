@@ -56,6 +56,8 @@ func (d document) equal(other document) bool {
 
 func isNull(raw json.RawMessage) bool { return len(raw) == 0 || string(raw) == "null" }
 
+func isNumber(raw json.RawMessage) bool { return raw[0] == '-' || '0' <= raw[0] && raw[0] <= '9' }
+
 // decodeObject returns an object's members, and their names in order.
 func decodeObject(raw json.RawMessage) (members map[string]json.RawMessage, names []string, isObject bool) {
 	if len(raw) == 0 || raw[0] != '{' || json.Unmarshal(raw, &members) != nil {
@@ -71,8 +73,11 @@ func decodeList(raw json.RawMessage) (items []json.RawMessage, isList bool) {
 // decodeSimple checks a simple value against its type, and returns it as text.
 func decodeSimple(of *attribute, path string, raw json.RawMessage) (string, error) {
 	var value any
-	if raw[0] == '-' || '0' <= raw[0] && raw[0] <= '9' {
+	if isNumber(raw) {
 		value = json.Number(raw) // a float64 would round a large integer
+		if of.dataType == "string" {
+			value = string(raw) // as from an HR system that keeps ids as numbers
+		}
 	} else if err := json.Unmarshal(raw, &value); err != nil {
 		return "", badRequest(invalidSyntax, "%s is not valid JSON", path)
 	}
@@ -113,7 +118,7 @@ func decodeElement(of *attribute, raw json.RawMessage) (value element, nulls []s
 	members, names, isObject := decodeObject(raw)
 	if !isObject {
 		// A manager, a role or a member may come as its bare value.
-		if raw[0] != '"' || of.sub(subValue) == nil {
+		if raw[0] != '"' && !isNumber(raw) || of.sub(subValue) == nil {
 			return nil, nil, badRequest(invalidValue, "%s must be an object", of.key)
 		}
 		members, names = map[string]json.RawMessage{subValue: raw}, []string{subValue}
@@ -140,5 +145,19 @@ func decodeElement(of *attribute, raw json.RawMessage) (value element, nulls []s
 			}
 		}
 	}
+	if of.key == keyMembers && value[subValue] == "" {
+		return value, nulls, identifyMember(value, members["$ref"])
+	}
 	return value, nulls, nil
+}
+
+// identifyMember takes the id of a member that has no value from the end of its $ref.
+func identifyMember(member element, reference json.RawMessage) error {
+	var address string
+	_ = json.Unmarshal(reference, &address) // anything but text names nobody
+	address = strings.TrimRight(address, "/")
+	if member[subValue] = address[strings.LastIndexByte(address, '/')+1:]; member[subValue] == "" {
+		return badRequest(invalidValue, "each member needs a value, or a $ref that ends in its id")
+	}
+	return nil
 }

@@ -121,8 +121,12 @@ func flatten(into map[string][]string, name string, of *attribute, value element
 			into[name+suffix] = append(into[name+suffix], text)
 		}
 	}
-	add("", value[""]+value[subValue])
-	if label := strings.ToLower(value[subType]); label != "" && of.sub(label) == nil {
+	label := strings.ToLower(value[subType])
+	// Nobody can be called on these, so only their own names give them.
+	if name != "phonenumbers" || label != "fax" && label != "pager" {
+		add("", value[""]+value[subValue])
+	}
+	if label != "" && of.sub(label) == nil {
 		add("."+label, value[subValue])
 	}
 	for sub, text := range value {

@@ -37,7 +37,7 @@ type operation struct {
 // requestParser turns a request's body into operations.
 type requestParser struct {
 	kind *kind
-	// patching forgives a list for a single value and the reverse.
+	// patching forgives a list for a single value.
 	patching   bool
 	operations []operation
 	values     int
@@ -57,8 +57,8 @@ func parsePatch(of *kind, body json.RawMessage) ([]operation, error) {
 		Operations []json.RawMessage
 	}
 	switch err := json.Unmarshal(body, &request); {
-	case err != nil || len(request.Operations) == 0:
-		return nil, badRequest(invalidSyntax, "the body must be an object whose Operations is a list of at least one")
+	case err != nil || request.Operations == nil:
+		return nil, badRequest(invalidSyntax, "the body must be an object whose Operations is a list")
 	case len(request.Operations) > maxOperations:
 		return nil, refusal(http.StatusRequestEntityTooLarge, "a PATCH may have at most %d operations", maxOperations)
 	}
@@ -174,8 +174,6 @@ func (p *requestParser) decodeValue(op *operation, raw json.RawMessage) error {
 	}
 	items, isList := decodeList(raw)
 	switch {
-	case !isList && takesList && !p.patching:
-		return badRequest(invalidValue, "%s must be a list", op.of.key)
 	case !isList:
 		items = []json.RawMessage{raw}
 	case !takesList && (len(items) > 1 || len(items) == 1 && !p.patching && len(op.of.subs) == 0):

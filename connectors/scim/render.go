@@ -90,6 +90,10 @@ func quote(text string) []byte {
 func render(of *kind, attributes document, chosen selection) json.RawMessage {
 	sections := map[string]*object{"": {}}
 	for _, candidate := range of.attributes {
+		// Some clients add nobody to a group that has no list.
+		if candidate.key == keyMembers && len(attributes[keyMembers]) == 0 && chosen.wants(candidate) {
+			sections[""].add(keyMembers, []byte("[]"))
+		}
 		if len(attributes[candidate.key]) > 0 && chosen.wants(candidate) {
 			if sections[candidate.extension] == nil {
 				sections[candidate.extension] = &object{}
@@ -132,8 +136,8 @@ func renderValues(of *attribute, values []element, chosen selection) []byte {
 
 // renderSimple quotes a value that does not fit its type, as after a custom attribute's type has changed.
 func renderSimple(of *attribute, text string) []byte {
-	isNumber := (of.dataType == "integer" || of.dataType == "decimal") && strings.Trim(text, "-.0123456789") == "" && json.Valid([]byte(text))
-	if isNumber || of.dataType == "boolean" && (text == "true" || text == "false") {
+	numeric := (of.dataType == "integer" || of.dataType == "decimal") && strings.Trim(text, "-.0123456789") == "" && json.Valid([]byte(text))
+	if numeric || of.dataType == "boolean" && (text == "true" || text == "false") {
 		return []byte(text)
 	}
 	return quote(text)

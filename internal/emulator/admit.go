@@ -32,6 +32,7 @@ func (e *Emulator) admit(ctx context.Context, request any, info *grpc.UnaryServe
 		IdempotencyKey: incoming(ctx, "idempotency-key"),
 		Request:        message,
 	}
+	_ = grpc.SetHeader(ctx, metadata.Pairs("x-request-id", uuid.NewString()))
 	e.mu.Lock()
 	e.calls[call.Method]++
 	behaviour, intercept, err := e.options.Behaviour, e.intercept, e.gate(ctx, call)

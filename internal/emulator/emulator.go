@@ -68,6 +68,8 @@ type Behaviour struct {
 	LengthInBytes bool
 	// RepeatIsError refuses to suspend a suspended user, or reactivate an active one.
 	RepeatIsError bool
+	// SelfServicePasswords shows the pool as one whose users may change their own passwords.
+	SelfServicePasswords bool
 	// AnyDomain accepts logins outside the pool's domains.
 	AnyDomain bool
 	// DuplicateExternalIDs lets two users share an external id.

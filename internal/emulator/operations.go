@@ -13,18 +13,18 @@ import (
 )
 
 type trackedOperation struct {
-	id       string
-	started  time.Time
-	metadata proto.Message
-	polls    int
-	done     bool
-	err      error
-	response proto.Message
+	id                string
+	started, modified time.Time
+	metadata          proto.Message
+	polls             int
+	done              bool
+	err               error
+	response          proto.Message
 }
 
 func (o *trackedOperation) snapshot() (*operation.Operation, error) {
 	metadata, err := anypb.New(o.metadata)
-	reply := &operation.Operation{Id: o.id, CreatedAt: timestamppb.New(o.started), Done: o.done, Metadata: metadata}
+	reply := &operation.Operation{Id: o.id, CreatedAt: timestamppb.New(o.started), ModifiedAt: timestamppb.New(o.modified), Done: o.done, Metadata: metadata}
 	if o.err != nil {
 		reply.Result = &operation.Operation_Error{Error: status.Convert(o.err).Proto()} // even before it is done
 	} else if o.done && err == nil {
@@ -50,7 +50,7 @@ func (e *Emulator) start(ctx context.Context, work change) (*operation.Operation
 	if first := e.byKey[key]; first != nil && !outlived(first.started, e.options.KeyLifetime) && (first.err == nil || !e.options.RerunFailed) {
 		return first.snapshot()
 	}
-	tracked := &trackedOperation{id: newID("ek1"), started: now, metadata: work.metadata, err: work.begin()}
+	tracked := &trackedOperation{id: newID("ek1"), started: now, modified: now, metadata: work.metadata, err: work.begin()}
 	if tracked.err != nil && !e.options.RefuseInOperation {
 		return nil, tracked.err
 	}
@@ -62,6 +62,7 @@ func (e *Emulator) start(ctx context.Context, work change) (*operation.Operation
 		if tracked.done = true; tracked.err == nil {
 			tracked.response, tracked.err = work.finish()
 		}
+		tracked.modified = time.Now()
 	}
 	if e.options.OperationDelay == 0 {
 		finish()

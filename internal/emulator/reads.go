@@ -25,6 +25,7 @@ func (s poolService) Get(_ context.Context, request *idp.GetUserpoolRequest) (*i
 		PasswordQualityPolicy: &idp.PasswordQualityPolicy{ComplexityPolicy: &idp.PasswordQualityPolicy_Fixed_{
 			Fixed: &idp.PasswordQualityPolicy_Fixed{MinLength: int64(s.options.minLength()), LowersRequired: true, UppersRequired: true},
 		}},
+		UserSettings:           &idp.UserSettings{AllowEditSelfPassword: s.options.SelfServicePasswords},
 		PasswordLifetimePolicy: &idp.PasswordLifetimePolicy{MaxDaysCount: int64(s.options.PasswordLifetimeDays)},
 	}, nil
 }

@@ -47,6 +47,9 @@ type Options struct {
 	// MetadataURL replaces the address of the VM's metadata service.
 	MetadataURL string
 
+	// Offline reads no file and no credentials, and has every call refused.
+	Offline bool
+
 	// Rate is in calls a second; 0 is unlimited.
 	Rate float64
 	// Share, if set, reserves a span of the time that other processes also
@@ -94,6 +97,9 @@ func (o Options) address(service string) string {
 
 // New prepares a client. It reads the key and the CA, and connects on first use.
 func New(options Options) (*Client, error) {
+	if options.Offline {
+		options.CAFile = ""
+	}
 	tlsConfig, err := certs.ClientConfig(options.CAFile)
 	if err != nil {
 		return nil, err
@@ -110,7 +116,7 @@ func New(options Options) (*Client, error) {
 		connection, err := grpc.NewClient("passthrough:///"+options.address(service),
 			grpc.WithTransportCredentials(transport), grpc.WithUserAgent(options.UserAgent),
 			grpc.WithConnectParams(grpc.ConnectParams{Backoff: reconnect, MinConnectTimeout: firstContactPatience}),
-			grpc.WithKeepaliveParams(keepAlive),
+			grpc.WithKeepaliveParams(keepAlive), grpc.WithUnaryInterceptor(keepRequestID),
 			grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(maxReplyBytes)))
 		if err != nil {
 			return nil, errors.Join(err, client.Close())

@@ -21,7 +21,8 @@ import (
 )
 
 const (
-	audience           = "https://iam.api.cloud.yandex.net/iam/v1/tokens"
+	mainAudience       = "https://iam.api.cloud.yandex.net/iam/v1/tokens"
+	kazakhstanAudience = "https://iam.api.yandexcloud.kz/iam/v1/tokens"
 	defaultMetadataURL = "http://169.254.169.254"
 	metadataTokenPath  = "/computeMetadata/v1/instance/service-accounts/default/token"
 	// assumedLife applies when the issuer's answer makes no sense by our clock.
@@ -65,7 +66,22 @@ func readServiceKey(path string) (serviceKey, error) {
 	return serviceKey{id: file.ID, accountID: file.AccountID, private: private}, nil
 }
 
-func (k serviceKey) issuer(service iam.IamTokenServiceClient) issueToken {
+// issuer names a region's own token service as the audience, as the vendor's Python SDK does. Its
+// other SDKs name the main one everywhere, so that is tried when the first is refused.
+func (k serviceKey) issuer(service iam.IamTokenServiceClient, region string) issueToken {
+	if region != "kz" {
+		return k.issuerFor(service, mainAudience)
+	}
+	return func(ctx context.Context) (secret.Text, time.Duration, error) {
+		token, life, err := k.issuerFor(service, kazakhstanAudience)(ctx)
+		if ClassOf(err) == Denied {
+			return k.issuerFor(service, mainAudience)(ctx)
+		}
+		return token, life, err
+	}
+}
+
+func (k serviceKey) issuerFor(service iam.IamTokenServiceClient, audience string) issueToken {
 	return func(ctx context.Context) (secret.Text, time.Duration, error) {
 		// Dated a little early, in case our clock is ahead of the cloud's.
 		issued := time.Now().Add(-30 * time.Second)

@@ -40,6 +40,8 @@ type Error struct {
 	Code    codes.Code
 	Message string
 	Cure    string
+	// RequestID is the cloud's x-request-id, which its support asks for.
+	RequestID string
 	// Ended is set when the operation is over, or lost. Its idempotency key
 	// would only replay it, so another attempt needs a new one.
 	Ended bool
@@ -49,13 +51,17 @@ type Error struct {
 }
 
 func (e *Error) Error() string {
-	if e.Cure == "" {
-		return e.Cause()
+	text := e.Cause()
+	if e.RequestID != "" {
+		text += " (x-request-id " + e.RequestID + ")"
 	}
-	return e.Cause() + "; " + e.Cure
+	if e.Cure != "" {
+		text += "; " + e.Cure
+	}
+	return text
 }
 
-// Cause returns the message without the cure.
+// Cause returns the message without the cure, and without what differs from one request to the next.
 func (e *Error) Cause() string { return fmt.Sprintf("%s: %s: %s", e.Call, e.Code, e.Message) }
 
 // ClassOf returns the class of a failure of the cloud, or zero.
@@ -81,6 +87,9 @@ func classify(call string, err error, hidden ...secret.Text) *Error {
 	}
 	reply := status.Convert(err)
 	failure := &Error{Call: call, Class: Refused, Code: reply.Code(), Message: scrub(reply.Message(), hidden)}
+	if identified, ok := errors.AsType[identifiedError](err); ok {
+		failure.RequestID = identified.requestID
+	}
 	switch reply.Code() {
 	case codes.Unavailable:
 		failure.Class = Transient

@@ -13,7 +13,9 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/golang-jwt/jwt/v5"
 	"github.com/google/uuid"
+	"github.com/yandex-cloud/go-genproto/yandex/cloud/iam/v1"
 	"github.com/yandex-cloud/go-genproto/yandex/cloud/organizationmanager/v1/idp"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
@@ -229,4 +231,19 @@ func TestAnOutageIsOneLineEachWay(t *testing.T) {
 		pace.succeed()
 		testbed.Equal(t, "lines", strings.Count(log.String(), "\n"), 2)
 	})
+}
+
+func TestKazakhstanFallsBackToTheMainAudience(t *testing.T) {
+	hub := testbed.StartHub(t, emulator.Behaviour{})
+	var audiences []string
+	hub.Fault(func(call emulator.Call) error {
+		if request, ok := call.Request.(*iam.CreateIamTokenRequest); ok {
+			var claims jwt.RegisteredClaims
+			_, _, _ = jwt.NewParser().ParseUnverified(request.GetJwt(), &claims)
+			audiences = append(audiences, claims.Audience...)
+		}
+		return nil
+	})
+	testbed.Must(t, getPool(t, connect(t, hub, Options{Region: "kz", KeyFile: keyFile(t, hub)})))
+	testbed.Equal(t, "audiences", audiences, []string{"https://iam.api.yandexcloud.kz/iam/v1/tokens", "https://iam.api.cloud.yandex.net/iam/v1/tokens"})
 }

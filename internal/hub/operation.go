@@ -40,11 +40,14 @@ type Operation struct {
 	// CreatedID is the id that a creation gave its user or group.
 	CreatedID string
 	Done      bool
+	// ModifiedAt is by the cloud's clock. It is zero if the cloud does not say.
+	ModifiedAt time.Time
 
-	call     string
-	hidden   secret.Text
-	failure  error
-	interval time.Duration
+	requestID string
+	call      string
+	hidden    secret.Text
+	failure   error
+	interval  time.Duration
 }
 
 // Resume returns an operation that another process started.
@@ -53,9 +56,15 @@ func Resume(id string) *Operation { return &Operation{ID: id, call: "operation "
 func (o *Operation) absorb(reply *operation.Operation, header metadata.MD) {
 	// An error can show before the operation is done, while it is being undone.
 	o.ID, o.Done = reply.GetId(), reply.GetDone()
+	if o.requestID == "" {
+		o.requestID = requestID(header)
+	}
+	if reply.GetModifiedAt() != nil {
+		o.ModifiedAt = reply.GetModifiedAt().AsTime()
+	}
 	if o.Done {
 		if failure := classify(o.call, status.ErrorProto(reply.GetError()), o.hidden); failure != nil {
-			failure.Ended, o.failure = true, failure
+			failure.Ended, failure.RequestID, o.failure = true, o.requestID, failure
 		}
 	}
 	o.CreatedID = cmp.Or(createdID(reply.GetMetadata()), createdID(reply.GetResponse()), o.CreatedID)

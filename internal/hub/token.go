@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/yandex-cloud/go-genproto/yandex/cloud/iam/v1"
+	"google.golang.org/grpc/codes"
 
 	"github.com/idbridge/idbridge/internal/secret"
 )
@@ -37,12 +38,14 @@ type tokenCache struct {
 func newTokenCache(options Options, service iam.IamTokenServiceClient) (*tokenCache, error) {
 	cache := &tokenCache{timeout: options.Timeout}
 	switch {
+	case options.Offline:
+		cache.refusal = &Error{Call: "get an IAM token", Class: Denied, Code: codes.Unauthenticated, Message: "no credentials were read"}
 	case options.KeyFile != "":
 		key, err := readServiceKey(options.KeyFile)
 		if err != nil {
 			return nil, err
 		}
-		cache.issue = key.issuer(service)
+		cache.issue = key.issuer(service, options.Region)
 	case options.Metadata:
 		cache.issue = metadataIssuer(options.MetadataURL)
 	default:

@@ -4,6 +4,7 @@ package kerberos
 import (
 	"errors"
 	"fmt"
+	"io/fs"
 	"net"
 	"os"
 	"slices"
@@ -14,6 +15,9 @@ import (
 
 	"github.com/idbridge/idbridge/internal/textfile"
 )
+
+// systemConfig may be named on a machine that has none.
+const systemConfig = "/etc/krb5.conf"
 
 // Account is a principal with its keytab.
 type Account struct {
@@ -64,10 +68,12 @@ func (a *Account) Load(host string) (*keytab.Keytab, *config.Config, error) {
 }
 
 func (a *Account) settings(host string) (*config.Config, error) {
-	if a.ConfigFile == "" {
+	own := config.Realm{Realm: a.Realm, KDC: []string{net.JoinHostPort(host, "88")}}
+	_, err := os.Stat(a.ConfigFile)
+	if a.ConfigFile == "" || a.ConfigFile == systemConfig && errors.Is(err, fs.ErrNotExist) {
 		settings := config.New()
 		settings.LibDefaults.DefaultRealm, settings.LibDefaults.UDPPreferenceLimit = a.Realm, 1
-		settings.Realms = []config.Realm{{Realm: a.Realm, KDC: []string{net.JoinHostPort(host, "88")}}}
+		settings.Realms = []config.Realm{own}
 		return settings, nil
 	}
 	text, err := textfile.Read(a.ConfigFile)
@@ -77,6 +83,10 @@ func (a *Account) settings(host string) (*config.Config, error) {
 	settings, err := config.NewFromString(text)
 	if _, harmless := errors.AsType[config.UnsupportedDirective](err); err != nil && !harmless {
 		return nil, fmt.Errorf("bind.krb5_conf: %w", err)
+	}
+	listsKDC := slices.ContainsFunc(settings.Realms, func(realm config.Realm) bool { return realm.Realm == a.Realm && len(realm.KDC) > 0 })
+	if !listsKDC && !settings.LibDefaults.DNSLookupKDC {
+		settings.Realms = append(settings.Realms, own)
 	}
 	return settings, nil
 }

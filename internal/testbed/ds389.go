@@ -18,6 +18,8 @@ type DS389 struct {
 	*Server
 	*Editor
 	URL string
+	// instance is the folder of its configuration.
+	instance string
 }
 
 // StartDS389 makes an instance that has only its suffix, and starts it. It needs root.
@@ -50,8 +52,9 @@ root_password = %s
 suffix = %s
 create_suffix_entry = True
 `, port, BindPassword, Suffix)))
-	server := startServer(t, []string{address}, "ns-slapd", "-D", filepath.Join(folder, "etc/dirsrv/slapd-test"), "-d", "0")
-	return DS389{Server: server, URL: "ldap://" + address, Editor: &Editor{t: t, url: "ldap://" + address, user: ManagerDN, password: BindPassword}}
+	instance := filepath.Join(folder, "etc/dirsrv/slapd-test")
+	server := startServer(t, []string{address}, "ns-slapd", "-D", instance, "-d", "0")
+	return DS389{Server: server, instance: instance, URL: "ldap://" + address, Editor: &Editor{t: t, url: "ldap://" + address, user: ManagerDN, password: BindPassword}}
 }
 
 // Restart stops the server and starts it again, as a change of its plug-ins needs.
@@ -65,4 +68,11 @@ func (d DS389) Restart() {
 func (d DS389) Dsidm(args ...string) {
 	d.Server.t.Helper()
 	RunTool(d.Server.t, "dsidm", append([]string{"-D", ManagerDN, "-w", BindPassword, "-b", Suffix, d.URL}, args...)...)
+}
+
+// Export stops the server, and writes its entries as they are stored.
+func (d DS389) Export(path string) {
+	d.Server.t.Helper()
+	d.Stop()
+	RunTool(d.Server.t, "ns-slapd", "db2ldif", "-D", d.instance, "-n", "userroot", "-a", path)
 }

@@ -47,8 +47,9 @@ type Slapd struct {
 	folder     string
 }
 
-// The attributes of other servers that tests need, under their real identifiers.
+// The attributes of other servers that tests need, under their real identifiers, and a class of the company's own.
 const extraSchema = `
+objectclass ( 1.3.6.1.4.1.32473.1 NAME 'staffMember' SUP inetOrgPerson STRUCTURAL )
 attributetype ( 1.3.6.1.4.1.7165.2.1.25 NAME 'sambaNTPassword' SYNTAX 1.3.6.1.4.1.1466.115.121.1.26 SINGLE-VALUE )
 attributetype ( 1.3.6.1.4.1.7165.2.1.26 NAME 'sambaAcctFlags' SYNTAX 1.3.6.1.4.1.1466.115.121.1.26 SINGLE-VALUE )
 attributetype ( 2.16.840.1.113730.3.1.610 NAME 'nsAccountLock' SYNTAX 1.3.6.1.4.1.1466.115.121.1.15 SINGLE-VALUE )
@@ -71,11 +72,13 @@ include /etc/ldap/schema/core.schema
 include /etc/ldap/schema/cosine.schema
 include /etc/ldap/schema/inetorgperson.schema
 include /etc/ldap/schema/nis.schema
+include /etc/ldap/schema/dyngroup.schema
 %s
 modulepath /usr/lib/ldap
 moduleload back_mdb
 moduleload syncprov
 moduleload ppolicy
+moduleload dynlist
 TLSCertificateFile %s
 TLSCertificateKeyFile %s
 TLSCACertificateFile %[9]s

@@ -16,6 +16,7 @@ import (
 	"github.com/goccy/go-yaml/token"
 
 	"github.com/idbridge/idbridge/internal/secret"
+	"github.com/idbridge/idbridge/internal/words"
 )
 
 const (
@@ -143,7 +144,7 @@ func (d *decoder) value(key string, node ast.Node, into reflect.Value) {
 	case kind == reflect.Map, kind == reflect.Struct && into.Type() != reflect.TypeFor[secret.Text]():
 		d.section(key, node, into, 0)
 	default:
-		if err := d.scalar(node, into); err != nil {
+		if err := d.scalar(key, node, into); err != nil {
 			d.Reject(key, "%v", err)
 		}
 		d.noteSecret(key, node.GetToken().Value, into)
@@ -240,5 +241,23 @@ func (d *decoder) member(parent string, pair *ast.MappingValueNode, into reflect
 		d.Reject(parent, "a key has no value; put values that hold a comma in quotes")
 		return
 	}
-	d.Reject(key, "unknown key; the keys here are %s", strings.Join(known, ", "))
+	switch near, sections := words.Nearest(name, known), sectionsWith(into.Type(), name); {
+	case len(sections) > 0:
+		d.Reject(key, "unknown key here; it belongs under %s", strings.Join(sections, " or "))
+	case near != "":
+		d.Reject(key, "unknown key; did you mean %s?", near)
+	default:
+		d.Reject(key, "unknown key; the keys here are %s", strings.Join(known, ", "))
+	}
+}
+
+// sectionsWith names the subsections that have a key, as one that is not indented enough is meant for.
+func sectionsWith(parent reflect.Type, key string) (names []string) {
+	hasKey := func(field reflect.StructField) bool { return field.Tag.Get("yaml") == key }
+	for _, field := range reflect.VisibleFields(parent) {
+		if name := field.Tag.Get("yaml"); name != "" && field.Type.Kind() == reflect.Struct && slices.ContainsFunc(reflect.VisibleFields(field.Type), hasKey) {
+			names = append(names, name)
+		}
+	}
+	return names
 }

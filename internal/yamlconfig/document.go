@@ -40,7 +40,12 @@ type Document struct {
 	// SecretFiles are those that others should not be able to read: by its key,
 	// each that the configuration names, and the file itself if it spells a secret out.
 	SecretFiles map[string]string
+	// NeedsOnly, if set, names the one section whose secrets must be there. Any other may be missing.
+	NeedsOnly string
 }
+
+// Placeholder stands for a secret that is missing and not needed. It passes for a password, a token or a URL.
+func Placeholder(key string) string { return "https://not-needed.invalid/" + key }
 
 // NewDocument returns an empty document. The path is empty for a configuration that is made in code.
 func NewDocument(path string) *Document {

@@ -17,7 +17,7 @@ import (
 
 // scalar reads a single value. The key's type decides how: YAML's own guess
 // is ignored.
-func (d *decoder) scalar(node ast.Node, into reflect.Value) error {
+func (d *decoder) scalar(key string, node ast.Node, into reflect.Value) error {
 	var text string
 	switch value := node.(type) {
 	case *ast.StringNode:
@@ -30,6 +30,10 @@ func (d *decoder) scalar(node ast.Node, into reflect.Value) error {
 		return errors.New("expected a single value; put text that starts with [ or { in quotes")
 	}
 	text, err := d.expand(text)
+	isUnneededSecret := d.NeedsOnly != "" && !strings.HasPrefix(key, d.NeedsOnly+".") && into.Type() == reflect.TypeFor[secret.Text]()
+	if err != nil && isUnneededSecret {
+		text, err = Placeholder(key), nil
+	}
 	if err != nil {
 		return err
 	}

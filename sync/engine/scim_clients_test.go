@@ -210,3 +210,23 @@ func TestJumpCloud(t *testing.T) {
 		testbed.Eventually(t, "only the last is left", func() bool { return len(p.Hub.Users()) == 1 && p.User("test.user").GetFullName() == "The last" })
 	})
 }
+
+func TestLooseRequests(t *testing.T) {
+	enginetest.PushScenario(t, "", func(t *testing.T, p site.Provider) {
+		ann, annID := p.Create("Users", `{"userName":"ann","externalId":4711,"roles":"admin","emails":{"value":"a@work.example"},"$E":{"employeeNumber":7,"manager":12},
+			"phoneNumbers":[{"value":"1","type":"fax"},{"value":"2","type":"mobile"}]}`)
+		p.AwaitUser("ann", "4711|ACTIVE|ann|a@work.example|")
+		testbed.Equal(t, "values", []string{p.Patch(ann).At("roles"), p.User("ann").GetPhoneNumber(), p.User("ann").GetEmployeeId()}, []string{`[{"value":"admin"}]`, "2", "7"})
+		p.Do(http.StatusBadRequest, "PATCH "+ann, `{}`)
+
+		group, _ := p.Create("Groups", `{"displayName":"Staff"}`)
+		testbed.Contains(t, p.Get(group).Body, `"members":[]`)
+		for _, reference := range []string{"Users/" + annID, "https://scim.example.com/scim/v2/Users/" + annID} {
+			p.Patch(group, `{"op":"add","path":"members","value":[{"$ref":"`+reference+`"}]}`)
+			p.WantMembers(group, annID)
+			p.Do(http.StatusBadRequest, "PATCH "+group, site.PatchBody(`{"op":"remove","path":"members","value":[{"display":"ann"}]}`))
+			p.Patch(group, `{"op":"remove","path":"members","value":[{"$ref":"`+reference+`"}]}`)
+			p.WantMembers(group)
+		}
+	})
+}

@@ -10,6 +10,7 @@ import (
 	"github.com/idbridge/idbridge/connectors"
 	"github.com/idbridge/idbridge/internal/store"
 	"github.com/idbridge/idbridge/internal/store/table"
+	"github.com/idbridge/idbridge/mapping"
 	"github.com/idbridge/idbridge/sync/internal/ledger"
 	"github.com/idbridge/idbridge/sync/plan"
 )
@@ -97,4 +98,17 @@ func (r *recorder) doubtLostAttributes(ctx context.Context, before map[string]in
 		}
 		return nil
 	})
+}
+
+// HiddenHashes is for a read that has shown no password hash at all. It tells whether an access rule is the cause.
+func (s Reader) HiddenHashes(ctx context.Context, dn string) (problem mapping.Problem, hidden bool) {
+	var rule string
+	if directory, can := s.Directory.(interface {
+		HiddenHashes(context.Context, string) string
+	}); can {
+		rule = directory.HiddenHashes(ctx, dn)
+	}
+	return mapping.Problem{
+		Field: mapping.Password, Cause: "the bind account may read no password hash, so no password is synced", Cure: "give it this access rule: " + rule,
+	}, rule != ""
 }

@@ -28,7 +28,9 @@ type Report struct {
 	GroupsIncomplete error
 	// Unusable counts the passwords that cannot be carried, by reason.
 	Unusable map[string]int
-	// Failures are the entries that have no usable id.
+	// HashesHidden is set when an access rule hides them all.
+	HashesHidden bool
+	// Failures are the entries that have no usable id, and hidden hashes.
 	Failures []ledger.Failure
 	Warnings []string
 	// unkeyed are the people we know whose entry has lost its id.
@@ -109,6 +111,14 @@ func (f *fullRead) conclude(ctx context.Context) error {
 	}
 	if err := f.saveHidden(ctx, true); err != nil {
 		return err
+	}
+	if f.counts.People == 0 {
+		f.report.Warnings = append(f.report.Warnings, "nobody is in scope; check base_dn and users, and that the bind account may read people")
+	} else if f.report.Unusable[connectors.NoHash] == f.counts.People {
+		var problem mapping.Problem
+		if problem, f.report.HashesHidden = f.HiddenHashes(ctx, f.attributes.sampleDN); f.report.HashesHidden {
+			f.report.fail(ledger.Who{Source: f.Name, DN: f.attributes.sampleDN}, problem)
+		}
 	}
 	findings, err := f.Review(ctx, f.attributes, f.Uses)
 	if err != nil {

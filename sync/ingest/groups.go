@@ -69,6 +69,8 @@ type groupObservation struct {
 	digest  string
 	left    connectors.Members
 	partial bool
+	// deleted is set when it is nowhere in the directory.
+	deleted bool
 }
 
 func (s Reader) readGroups(ctx context.Context, data store.Data, report *Report) error {
@@ -202,9 +204,36 @@ func (g *groupRead) noteOutdated(id string, err error) error {
 	return err
 }
 
+func (g *groupRead) who(found connectors.Group) ledger.Who {
+	return ledger.Who{Source: g.Name, Group: cmp.Or(g.GroupMapper.Map(found.Entry).Name, found.DN), DN: found.DN}
+}
+
+// isTwin reports a group that has another's id. It stays a failure when that one has gone, or it would inherit its role bindings.
+func (g *groupRead) isTwin(ctx context.Context, found connectors.Group) (bool, error) {
+	if found.ID == "" || found.OutOfScope {
+		return false, nil
+	}
+	stored, err := ledger.Groups.One(ctx, g.data, found.ID)
+	known, isFound := stored.Value, func(dn string) bool { return strings.EqualFold(dn, found.DN) }
+	isKnown := func(dn string) bool { return strings.EqualFold(dn, known.DN) }
+	switch {
+	case err != nil, isKnown(found.DN):
+		return false, err
+	case known.Source == g.Name && slices.ContainsFunc(known.Twins, isFound), slices.ContainsFunc(found.Twins, isKnown):
+	case len(found.Twins) == 0, found.DN < slices.Min(found.Twins):
+		return false, nil
+	}
+	if who := g.who(found); !slices.ContainsFunc(g.report.Failures, func(failure ledger.Failure) bool { return failure.Who == who }) {
+		problem := repeatedID(found.ID)
+		problem.Cause = "another entry has the same id, " + found.ID + ", or had it first"
+		g.report.fail(who, problem)
+	}
+	return true, nil
+}
+
 // admit drops repeats, and reports the groups that cannot be keyed.
 func (g *groupRead) admit(found connectors.Group) bool {
-	who := ledger.Who{Source: g.Name, Group: cmp.Or(g.GroupMapper.Map(found.Entry).Name, found.DN), DN: found.DN}
+	who := g.who(found)
 	switch dn := strings.ToLower(found.DN); {
 	case found.ID == "" && !g.idless[dn]:
 		g.idless[dn] = true
@@ -220,14 +249,14 @@ func (g *groupRead) admit(found connectors.Group) bool {
 }
 
 func (g *groupRead) observe(ctx context.Context, found connectors.Group) error {
-	if !g.admit(found) {
-		return nil
+	if twin, err := g.isTwin(ctx, found); twin || err != nil || !g.admit(found) {
+		return err
 	}
 	view := groupView{id: found.ID, dn: found.DN, revision: found.Revision, members: normalised(found.Members)}
 	g.report.SkippedMembers += found.Skipped
 	if !found.OutOfScope {
 		g.report.Groups++
-		view.group = &plan.Group{Source: g.Name, DN: found.DN, Group: g.GroupMapper.Map(found.Entry)}
+		view.group = &plan.Group{Source: g.Name, DN: found.DN, Group: g.GroupMapper.Map(found.Entry), Twins: found.Twins}
 	}
 	if record, err := g.holdBackStale(ctx, &view); !record {
 		return g.noteOutdated(found.ID, err)
@@ -264,7 +293,7 @@ func (g *groupRead) observeOneGone(ctx context.Context, id string, existing func
 	}
 	view := groupView{id: id, gone: true}
 	// A group that has only left scope can come back unchanged, and one that was deleted cannot.
-	if last.Exists() && last.Value.Gone.IsZero() {
+	if last.Exists() && last.Value.Gone.IsZero() || g.live {
 		all, err := existing()
 		_, exists := all[id]
 		view.deleted = err == nil && !exists
@@ -272,7 +301,7 @@ func (g *groupRead) observeOneGone(ctx context.Context, id string, existing func
 	if record, err := g.holdBackStale(ctx, &view); !record {
 		return err
 	}
-	return g.addMembers(ctx, id, groupObservation{}, connectors.Members{})
+	return g.addMembers(ctx, id, groupObservation{deleted: view.deleted}, connectors.Members{})
 }
 
 // addMembers stores who has joined, and keeps the rest of the observation for settle.
@@ -359,7 +388,11 @@ func (g *groupRead) settle(ctx context.Context, observation groupObservation, co
 	var step store.Step
 	g.nodes().Expect(&step, *node)
 	// The group goes first: once it is removed, its members are no loss of their own.
-	if group := g.nextGroup(old, observation.group, complete); !reflect.DeepEqual(group, old.Value) {
+	group := g.nextGroup(old, observation.group, complete)
+	if g.live && !observation.deleted && old.Value.Removal == nil && group.Removal != nil {
+		group.Removal = group.Removal.Tentatively()
+	}
+	if !reflect.DeepEqual(group, old.Value) {
 		// Those who left the source while the group was away could not be marked in it.
 		if old.Value.Removal != nil && group.Removal == nil {
 			if err := membership.MarkGranted(ctx, g.data, old.ID); err != nil {

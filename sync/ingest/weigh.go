@@ -114,7 +114,11 @@ func (r *recorder) removed(person plan.Person, entry plan.Entry, found observati
 		entry.Removal = proposed
 		return entry
 	}
-	return person.Removed(entry, policy, r.rows.Clock())
+	removed := person.Removed(entry, policy, r.rows.Clock())
+	if r.live && found.exists && entry.Removal == nil {
+		removed.Removal = removed.Removal.Tentatively()
+	}
+	return removed
 }
 
 func withUnknownState(entry plan.Entry, why string) plan.Entry {

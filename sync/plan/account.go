@@ -66,6 +66,9 @@ type Account struct {
 	Enables int `json:"enables,omitempty"`
 	// Password is the stamp of the last password delivered.
 	Password string `json:"password,omitempty"`
+	// PasswordAt is the latest date that the pool has given the password, or can have.
+	PasswordAt    time.Time     `json:"password_at,omitzero"`
+	CloudPassword CloudPassword `json:"cloud_password,omitempty"`
 	// First is empty unless the user has never had a password that anybody knows.
 	First FirstPassword `json:"first,omitempty"`
 	// IssuingAt is when First last became FirstIssuing.
@@ -201,7 +204,10 @@ func (a Account) Applied(change Change) Account {
 		a.Suspended = change.Action == Suspend
 		a.Locked = a.Suspended
 	case SetPassword, RevokePassword:
-		a.Password, a.First = change.Password, ""
+		a.Password, a.First, a.CloudPassword = change.Password, "", ""
+		if change.Reason == reasonChangedInCloud {
+			a.CloudPassword, a.Unsure = CloudPasswordSetBack, true
+		}
 	case Delete:
 		return Account{Alias: a.Alias, Enables: a.Enables}
 	}

@@ -21,6 +21,8 @@ type Group struct {
 	Gate    Decision `json:"gate,omitzero"`
 	// Rival is another source that has this id in scope, and takes the group over if it is removed.
 	Rival string `json:"rival,omitempty"`
+	// Twins are the DNs of other groups of the source that have had this id.
+	Twins []string `json:"twins,omitempty"`
 	// Successor is the key of the group that has this one's pool group since a rematch, and Predecessors are the reverse.
 	Successor    string   `json:"successor,omitempty"`
 	Predecessors []string `json:"predecessors,omitempty"`

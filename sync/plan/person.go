@@ -126,6 +126,18 @@ type Removal struct {
 	// Foreseen is set when the guard let the removal through with that very
 	// deletion to follow. Any other deletion has to pass the guard itself.
 	Foreseen bool `json:"foreseen,omitempty"`
+	// Tentative is set while a deletion only suspends, as the entry may be in the middle of an edit.
+	Tentative bool `json:"tentative,omitempty"`
+}
+
+// deletionGrace is how long something that a watch has seen leave scope may come back to its account.
+const deletionGrace = 15 * time.Minute
+
+// Tentatively returns a new removal that deletes nothing until a later read, made after a while, confirms it.
+func (r *Removal) Tentatively() *Removal {
+	removal := *r
+	removal.Tentative = r.Action == RemoveDeletes
+	return &removal
 }
 
 // Policy is a source's settings, as far as planning needs them.
@@ -300,6 +312,7 @@ func (r *Removal) renewed(decision Decision, policy Policy, now time.Time) *Remo
 	removal := &Removal{At: now, Action: policy.OnRemove, DeleteAfter: policy.DeleteAfter}
 	if r != nil && r.Action == policy.OnRemove {
 		removal.At, removal.DeleteAfter = r.At, r.DeleteAfter
+		removal.Tentative = r.Tentative && now.Before(r.At.Add(deletionGrace))
 		waitedOut := policy.DeleteAfter > 0 && !now.Before(r.At.Add(policy.DeleteAfter))
 		// While a removal is held, nobody is suspended yet, so the wait has not begun.
 		removal.Overdue = waitedOut && (r.Overdue || decision.Hold == "")
@@ -310,7 +323,7 @@ func (r *Removal) renewed(decision Decision, policy Policy, now time.Time) *Remo
 
 // released returns the removal once the guard has allowed it, which starts the wait of delete_after.
 func (r *Removal) released(policy Policy, now time.Time) *Removal {
-	if r == nil || r.Overdue {
+	if r == nil || r.Overdue || r.Tentative {
 		return r
 	}
 	return &Removal{At: now, Action: r.Action, DeleteAfter: policy.DeleteAfter}
@@ -324,7 +337,7 @@ func (r *Removal) asks() string {
 	return string(r.Action)
 }
 
-func (r *Removal) deletes() bool { return r.Action == RemoveDeletes || r.Overdue }
+func (r *Removal) deletes() bool { return r.Action == RemoveDeletes && !r.Tentative || r.Overdue }
 
 func sameLogin(a, b string) bool { return mapping.FoldLogin(a) == mapping.FoldLogin(b) }
 

@@ -238,6 +238,8 @@ func (p *planner) suspend(reason string) {
 // planPassword reports whether the pool will be left with no outdated password.
 func (p *planner) planPassword() bool {
 	switch password := p.entry.Password; {
+	case p.SetsPasswordBack():
+		return p.add(Change{Action: SetPassword, Password: password.Stamp, Reason: reasonChangedInCloud})
 	case password == nil, password.Stamp == p.Account.Password:
 		return true
 	case password.Unusable != "":

@@ -135,3 +135,11 @@ func TestEveryPlanConvergesWithinTheRules(t *testing.T) {
 		}
 	})
 }
+
+func TestADeletionThatAWatchHasSeenWaits(t *testing.T) {
+	policy, began := Policy{OnRemove: RemoveDeletes}, time.Unix(1_700_000_000, 0)
+	removal := (&Removal{At: began, Action: RemoveDeletes}).Tentatively()
+	for after, deletes := range map[time.Duration]bool{0: false, 14 * time.Minute: false, 15 * time.Minute: true} {
+		testbed.Equal(t, after.String(), removal.renewed(Decision{}, policy, began.Add(after)).deletes(), deletes)
+	}
+}

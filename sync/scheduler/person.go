@@ -136,7 +136,7 @@ func (j *personJob) refresh(ctx context.Context) error {
 	if input.Disowns(user) {
 		j.account.Alias, user = input.Merged().SpareID, plan.PoolUser{}
 	}
-	observed := j.account.Observed(user, j.Store.Clock())
+	observed, _ := j.account.Observed(user, j.Store.Clock()).ObservedPassword(found.GetPasswordCreatedAt().AsTime())
 	if held, err := j.holdAfterRestore(ctx, observed); held || err != nil {
 		return err
 	}

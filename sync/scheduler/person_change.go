@@ -1,8 +1,10 @@
 package scheduler
 
 import (
+	"cmp"
 	"context"
 	"slices"
+	"time"
 
 	"google.golang.org/grpc/codes"
 
@@ -52,10 +54,22 @@ func (j *personJob) succeed(ctx context.Context, operation *hub.Operation, rerea
 	recent := j.account.Recent.With(change, operation.ID, input.Now)
 	j.account = j.account.Applied(change)
 	j.account.Recent = recent
+	if change.Password != "" {
+		j.account.PasswordAt = latestDate(input, operation)
+	}
 	idUnknown := change.Action == plan.Create && change.UserID == ""
 	j.account.Unsure = j.account.Unsure || idUnknown || reread && j.account.ID != ""
 	j.OnChange(ctx, event)
 	return nil
+}
+
+// latestDate is the latest that the pool can give a password that an operation has delivered: the source's, or its own.
+func latestDate(input plan.Input, operation *hub.Operation) time.Time {
+	date := cmp.Or(operation.ModifiedAt, input.Now)
+	if merged := input.Merged(); merged != nil && merged.Password != nil && merged.Password.SetAt.After(date) {
+		return merged.Password.SetAt
+	}
+	return date
 }
 
 func (j *personJob) withdraw(context.Context) error {

@@ -66,7 +66,10 @@ type refusal struct {
 }
 
 func newRefusal(change plan.Change, failure *hub.Error) refusal {
-	return refusal{change, ledger.Reason{Kind: ledger.FailureRefused, Problem: mapping.Problem{Cause: failure.Cause(), Cure: failure.Cure}, LockOut: change.Action == plan.Suspend || change.Action == plan.RevokePassword}}
+	return refusal{change, ledger.Reason{
+		Kind: ledger.FailureRefused, Problem: mapping.Problem{Cause: failure.Cause(), Cure: failure.Cure}, RequestID: failure.RequestID,
+		LockOut: change.Action == plan.Suspend || change.Action == plan.RevokePassword,
+	}}
 }
 
 // setback is a fault that may pass, and concerns only this job.
@@ -146,11 +149,13 @@ func (t *task) recordFailure(ctx context.Context, step *store.Step, who ledger.W
 	switch old := t.failure.Value; {
 	case len(reasons) == 0 && t.failure.Exists():
 		ledger.Failures.Delete(step, t.lease.ID)
-	case len(reasons) > 0 && (old.Who != failure.Who || !slices.Equal(old.Reasons, reasons)):
+	case len(reasons) > 0 && (old.Who != failure.Who || !slices.EqualFunc(old.Reasons, reasons, sameCause)):
 		ledger.Failures.Put(step, t.lease.ID, failure)
 		t.OnFailure(ctx, failure)
 	}
 }
+
+func sameCause(a, b ledger.Reason) bool { return a.General() == b.General() }
 
 // continueTrace starts the work's span, under that of whatever queued it last.
 func (t *task) continueTrace(ctx context.Context) (_ context.Context, end func(finished bool)) {

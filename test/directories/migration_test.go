@@ -47,13 +47,11 @@ func testTakeOver(t *testing.T, d site.Domain) {
 	for _, name := range []string{"oann", "obob"} {
 		s.Hub.AddUser(name+"@example.com", base64.StdEncoding.EncodeToString([]byte(d.Get("CN="+name+","+ou, "objectGUID"))))
 	}
-	translated := s.Run(0, "init", "--json", "--from-agent", testbed.WriteFile(t, s.Folder, "config.yaml", fmt.Sprintf(`userpool_id: other
-ldap: {host: %q, username: svc-sync, password: %s, certificate_path: %q}
+	useTranslation(s, fmt.Sprintf(`ldap: {host: %q, username: svc-sync, password: %s, certificate_path: %q}
 sync_settings:
   replacement_domain: example.com
   filter: {domain: corp.example, organization_units: [%q], groups: [Cloud users]}
-`, testbed.SambaURL, testbed.BindPassword, d.CAFile, ou)))
-	_, s.Sources, _ = strings.Cut(strings.ReplaceAll(site.Reply{Body: translated}.At("config"), "${AD_PASSWORD}", testbed.BindPassword), "sources:\n")
+`, testbed.SambaURL, testbed.BindPassword, d.CAFile, ou))
 	s.Hub.SetBehaviour(emulator.Behaviour{AgentRunning: true, Writeback: true})
 	testbed.Contains(t, s.Run(0, "check"), "agent emulated is running", "password writeback is switched on")
 	s.Run(4, "plan", "--detailed-exitcode")

@@ -34,6 +34,7 @@ func TestActiveDirectory(t *testing.T) {
 		{"check", testCheck},
 		{"with a provider", testHybrid},
 		{"taking over", testTakeOver},
+		{"taking over from ldap_settings", testTranslationByLDAP},
 		{"a move to 389", testMoveTo389},
 		{"privileged accounts", testPrivileged},
 		{"unreadable state", testUnreadableState},

@@ -5,7 +5,9 @@ package operations
 import (
 	"os"
 	"os/exec"
+	"path/filepath"
 	"strings"
+	"syscall"
 	"testing"
 
 	"github.com/idbridge/idbridge/internal/testbed"
@@ -29,4 +31,22 @@ func TestWhatIsDeployedPassesItsOwnTools(t *testing.T) {
 	unit := testbed.WriteFile(t, t.TempDir(), "idbridge.service", strings.Replace(string(text), "/usr/bin/idbridge", os.Getenv(site.BinaryVariable), 1))
 	testbed.Equal(t, "systemd's complaints", strings.Contains(tool("systemd-analyze", "verify", unit), "idbridge.service"), false)
 	testbed.Contains(t, tool("systemd-analyze", "security", "--offline=true", "--threshold=20", unit), "Overall exposure level")
+}
+
+func TestAStoreThatAnotherUserOwnsIsNamed(t *testing.T) {
+	t.Parallel()
+	folder, err := os.MkdirTemp("/tmp", "owner") //nolint:usetesting // another user must be able to reach it
+	testbed.Must(t, err)
+	defer func() { _ = os.RemoveAll(folder) }()
+	config := testbed.WriteFile(t, folder, "idbridge.yaml", "hub: {userpool_id: a, token: b, endpoint: '127.0.0.1:1'}\nsources: [{name: c, type: ldap, url: 'file:d'}]\n")
+	binary := filepath.Join(folder, "idbridge")
+	testbed.RunTool(t, "cp", os.Getenv(site.BinaryVariable), binary)
+	testbed.RunTool(t, "chmod", "-R", "a+rX", folder)
+	testbed.RunTool(t, binary, "retry", "-c", config)
+	for _, name := range []string{"status", "retry"} {
+		command := exec.CommandContext(t.Context(), binary, name, "-c", config)
+		command.SysProcAttr = &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: 65534, Gid: 65534}}
+		output, _ := command.CombinedOutput()
+		testbed.Contains(t, string(output), "idbridge.db is owned by the user root", "this runs as nobody")
+	}
 }

@@ -3,6 +3,7 @@
 package sqlite
 
 import (
+	"cmp"
 	"context"
 	"database/sql"
 	"errors"
@@ -65,13 +66,13 @@ func Open(ctx context.Context, path string) (*Store, error) {
 	if _, err := os.Stat(path); errors.Is(err, os.ErrNotExist) {
 		file, err := os.OpenFile(path, os.O_CREATE|os.O_WRONLY, 0o600) //nolint:gosec // the configured store
 		if err != nil {
-			return nil, fmt.Errorf("create the store: %w", err)
+			return nil, explainOpen(path, err)
 		}
 		_ = file.Close()
 	}
 	writer, err := connect(ctx, fileURL(path, "_pragma=journal_mode(WAL)&_pragma=synchronous(FULL)&_pragma=wal_autocheckpoint(30000)"), schema)
 	if err != nil {
-		return nil, fmt.Errorf("open the store %s: %w", path, err)
+		return nil, explainOpen(path, err)
 	}
 	readOnly, err := OpenReadOnly(ctx, path)
 	if err != nil {
@@ -88,9 +89,13 @@ func Open(ctx context.Context, path string) (*Store, error) {
 func OpenReadOnly(ctx context.Context, path string) (*Store, error) {
 	reader, err := connect(ctx, fileURL(path, "mode=rw&_pragma=query_only(1)"), "")
 	if err != nil {
-		return nil, fmt.Errorf("open the store %s: %w", path, err)
+		return nil, explainOpen(path, err)
 	}
 	return &Store{reader: reader, writer: reader, path: path}, nil
+}
+
+func explainOpen(path string, err error) error {
+	return fmt.Errorf("open the store %s: %w", path, cmp.Or(deniedAccess(path), err))
 }
 
 // OpenScratch opens a private database that vanishes when it is closed.

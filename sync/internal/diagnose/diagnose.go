@@ -128,6 +128,11 @@ func (r Report) cloud(ctx context.Context, opened *runner.Runner) *idp.Userpool 
 		return nil
 	}
 	r.pass("pool", "%s has the domains %s", pool.GetName(), strings.Join(pool.GetDomains(), ", "))
+	directoryPasswords := slices.ContainsFunc(opened.Sources, func(source *runner.Source) bool { return source.Passwords && source.SCIM == nil })
+	if pool.GetUserSettings().GetAllowEditSelfPassword() && directoryPasswords {
+		r(Finding{Warning, "pool", "allow_edit_self_password is on, so people can change their passwords in the cloud, and each full run sets them back to the directory's",
+			"switch it off in the pool's settings"})
+	}
 	if opened.Policies.AnyGroups() {
 		r.groups(ctx, opened)
 	}
@@ -159,7 +164,7 @@ func (r Report) agent(ctx context.Context, cloud *hub.Client) {
 	if id, err := cloud.OpenAgentSession(ctx); id != "" {
 		r(Finding{Warning, subject, "agent " + id + " is running, or was within 15 minutes", "stop it before the first sync, or the two will undo each other's changes"})
 	} else if r.asked(subject, "its sessions", err) {
-		r.pass(subject, "is not running")
+		r.pass(subject, "has had no session with the cloud for 15 minutes; that is no proof, so make sure that its service is stopped")
 	}
 	if on, err := cloud.WritesPasswordsBack(ctx); on {
 		r(Finding{Warning, subject, "password writeback is switched on, and without the agent users may be unable to change their passwords",

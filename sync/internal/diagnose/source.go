@@ -85,10 +85,13 @@ type tally struct {
 	people, carried, invalid int
 	problem                  mapping.Problem
 	problemDN, unusable      string
-	domains                  map[string]int
-	samples                  []string
-	withPassword             connectors.Ref
-	attributes               ingest.AttributeCounts
+	// hashes is set once one has been seen that cannot be carried.
+	hashes       bool
+	unusableDN   string
+	domains      map[string]int
+	samples      []string
+	withPassword connectors.Ref
+	attributes   ingest.AttributeCounts
 	// unknown counts those whose state cannot be told. The last of them is unknownDN, for the reason whyUnknown.
 	unknown               int
 	unknownDN, whyUnknown string
@@ -116,7 +119,8 @@ func (t *tally) add(entry connectors.Entry, user mapping.User) {
 	switch {
 	case entry.Password == nil:
 	case entry.Password.Unusable != "":
-		t.unusable = entry.Password.Unusable
+		t.unusable, t.hashes = entry.Password.Unusable, t.hashes || entry.Password.Unusable != connectors.NoHash
+		t.unusableDN = entry.DN
 	default:
 		t.carried, t.withPassword = t.carried+1, entry.Ref
 	}
@@ -192,6 +196,12 @@ func (c sourceCheck) attributes(ctx context.Context, found ingest.AttributeCount
 }
 
 func (c sourceCheck) passwords(ctx context.Context, found tally) {
+	if found.unusable != "" && found.carried == 0 && !found.hashes {
+		if problem, hidden := c.Directory.HiddenHashes(ctx, found.unusableDN); hidden {
+			c.Report(Finding{Failure, c.subject, problem.Cause, problem.Cure})
+			return
+		}
+	}
 	if found.unusable != "" {
 		c.warn(fmt.Sprintf("the passwords of %s cannot be carried, as when %s", words.People(found.people-found.invalid-found.unknown-found.carried), found.unusable),
 			`"idbridge plan" counts each reason; "idbridge temp-passwords" gives them a first one`)

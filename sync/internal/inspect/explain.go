@@ -157,7 +157,7 @@ type explainer struct {
 }
 
 func (e *explainer) locate(ctx context.Context, source *runner.Source, who string) []ldap.Located {
-	if source.Connector == nil {
+	if source.Connector == nil || e.Config.StoreOnly {
 		return nil
 	}
 	ctx, cancel := context.WithTimeout(ctx, askTimeout)
@@ -216,7 +216,7 @@ func (e *explainer) begin(ctx context.Context, who ledger.Who, workID string, ke
 
 // ask reports whether the cloud has answered. Once it has not, it is not waited for again.
 func (e *explainer) ask(ctx context.Context, question func(context.Context) error) bool {
-	if e.cloudDown {
+	if e.cloudDown || e.Config.StoreOnly {
 		return false
 	}
 	ctx, cancel := context.WithTimeout(hub.WithUrgency(ctx), askTimeout)

@@ -26,7 +26,7 @@ func (e *explainer) explainPerson(ctx context.Context, found ledger.Case) error 
 	current := input.Account.ID != "" && e.ask(ctx, func(ctx context.Context) error {
 		user, err := e.Cloud.User(ctx, input.Account.ID)
 		if listed, _ := plan.Listed(user); err == nil {
-			input.Account = input.Account.Observed(listed, input.Now)
+			input.Account, _ = input.Account.Observed(listed, input.Now).ObservedPassword(user.GetPasswordCreatedAt().AsTime())
 		}
 		return err
 	})
@@ -113,7 +113,7 @@ func fieldsOf(input plan.Input) (fields []Field) {
 	}
 	if merged != nil && merged.Password != nil && merged.Password.Stamp != "" {
 		password := Field{Field: mapping.Password, Value: "(synced)", Source: merged.PasswordFrom.Source, InPool: "(another)"}
-		if input.Account.Password == merged.Password.Stamp {
+		if input.Account.Password == merged.Password.Stamp && input.Account.CloudPassword != plan.CloudPasswordChanged {
 			password.InPool = password.Value
 		} else if input.Account.ID == "" {
 			password.InPool = ""
@@ -160,7 +160,7 @@ func verdict(input plan.Input, planned plan.Plan, story Story) string {
 	case lock != "":
 		return "Can still sign in, though " + lock + ": the suspension has not been made yet."
 	}
-	return passwordVerdict(merged, account)
+	return passwordVerdict(input)
 }
 
 // heldNote tells that the source says something else by now than what the verdict rests on.
@@ -177,7 +177,8 @@ func heldNote(story Story) string {
 	return ""
 }
 
-func passwordVerdict(merged *plan.Merged, account plan.Account) string {
+func passwordVerdict(input plan.Input) string {
+	merged, account := input.Merged(), input.Account
 	switch password := merged.Password; {
 	case account.First != "" && (password == nil || password.Unusable != ""):
 		why := cmp.Or(cmp.Or(password, &plan.Password{}).Unusable, "no source gives one")
@@ -188,6 +189,10 @@ func passwordVerdict(merged *plan.Merged, account plan.Account) string {
 		return fmt.Sprintf("Active as %s, but the password of source %s is not synced, as %s.", account.Login(), merged.PasswordFrom.Source, password.Unusable)
 	case password.Stamp != account.Password:
 		return "Active as " + account.Login() + ", but their latest password has not reached the pool yet."
+	case input.SetsPasswordBack():
+		return fmt.Sprintf("Active as %s, but the password was changed in the cloud. The next sync sets it back to that of source %s.", account.Login(), merged.PasswordFrom.Source)
+	case account.CloudPassword == plan.CloudPasswordChanged:
+		return fmt.Sprintf("Active as %s, with a password that was changed in the cloud. That stands until source %s gives a new one.", account.Login(), merged.PasswordFrom.Source)
 	case password.MustChange():
 		return fmt.Sprintf("Active as %s, but source %s wants the password changed at the next sign-in.", account.Login(), merged.PasswordFrom.Source)
 	}

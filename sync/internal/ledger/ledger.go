@@ -109,6 +109,14 @@ type Reason struct {
 	mapping.Problem
 	// LockOut is set when the change that failed would have ended a way of signing in.
 	LockOut bool `json:"lock_out,omitempty"`
+	// RequestID is the cloud's x-request-id of a call that it has refused.
+	RequestID string `json:"request_id,omitempty"`
+}
+
+// General returns what the reason has in common with every other of the same cause.
+func (r Reason) General() Reason {
+	r.RequestID = ""
+	return r
 }
 
 // ClashedInCloud tells a conflict that the cloud reported from one that was foreseen, which names its field.

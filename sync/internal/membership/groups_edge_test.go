@@ -180,3 +180,18 @@ func TestUnbindUnderServeJoinsTheWaitingIDFirst(t *testing.T) {
 		p.AwaitUser("ann", "id-ann|SUSPENDED|Second||")
 	})
 }
+
+func TestASecondGroupWithAnIDNeverInheritsTheFirsts(t *testing.T) {
+	enginetest.Scenario(t, site.Trio, func(t *testing.T, w *enginetest.World) {
+		admins := func(ou, member string) string {
+			return fmt.Sprintf("dn: cn=admins,ou=%s,%s\nobjectClass: posixGroup\ncn: admins\nmemberUid: %s\n\n", ou, testbed.Suffix, member)
+		}
+		w.Configure("groups: {mapping: {external_id: cn}}")
+		w.Trailer = admins("Sales", "ann")
+		w.Sync()
+		for _, w.Trailer = range []string{admins("Labs", "bob") + admins("Sales", "ann"), admins("Labs", "bob")} {
+			testbed.Contains(t, strings.Join(enginetest.Causes(w.Sync()), ""), "another entry has the same id")
+			testbed.Equal(t, "bob is a member", strings.Contains(w.PoolGroups()["admins"], "bob"), false)
+		}
+	})
+}

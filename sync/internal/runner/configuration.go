@@ -57,6 +57,9 @@ func (r *Runner) CheckNewest(ctx context.Context) error { return r.fence.Check(c
 
 // Prepare makes the store ready for work: it must be fit and this pool's, and this process's settings come into force.
 func (r *Runner) Prepare(ctx context.Context) error {
+	if r.Config.StoreOnly {
+		return errors.New("the configuration was read without its secrets, so nothing can be synced")
+	}
 	if r.fence.Raised() {
 		return r.OwnStore(ctx)
 	}

@@ -55,6 +55,8 @@ type SourceResult struct {
 
 	// Cause is the error behind Error.
 	Cause error `json:"-"`
+	// HashesHidden is set when the bind account may read no password hash.
+	HashesHidden bool `json:"-"`
 	// onlyGroups is set when the people were read in full all the same.
 	onlyGroups bool
 }
@@ -130,7 +132,7 @@ func (r *Result) NeedsAttention() bool { return len(r.Failures)+len(r.Holds) > 0
 
 func (r *Result) addRead(name string, report ingest.Report) {
 	read := SourceResult{Name: name, Cause: cmp.Or(report.Incomplete, report.GroupsIncomplete), Counts: report.Counts, UnusablePasswords: report.Unusable}
-	read.Complete = read.Cause == nil
+	read.Complete, read.HashesHidden = read.Cause == nil, report.HashesHidden
 	if !read.Complete {
 		read.Error, read.onlyGroups = read.Cause.Error(), report.Incomplete == nil
 	}
@@ -175,11 +177,11 @@ func (r *Result) addSurvey(report survey.Report) {
 
 func (r *Result) addFailure(failure ledger.Failure) {
 	for _, reason := range failure.Reasons {
-		if r.byReason[reason] == nil {
-			r.byReason[reason] = &FailureGroup{Reason: reason}
-			r.Failures = append(r.Failures, r.byReason[reason])
+		if r.byReason[reason.General()] == nil {
+			r.byReason[reason.General()] = &FailureGroup{Reason: reason}
+			r.Failures = append(r.Failures, r.byReason[reason.General()])
 		}
-		r.byReason[reason].Subjects = append(r.byReason[reason].Subjects, failure.Who)
+		r.byReason[reason.General()].Subjects = append(r.byReason[reason.General()].Subjects, failure.Who)
 	}
 }
 

@@ -136,7 +136,7 @@ func (r *Runner) connectCloud() (err error) {
 		KeyFile: string(configured.KeyFile), Token: configured.Token, Metadata: configured.Metadata, MetadataURL: configured.MetadataURL,
 		Rate: configured.Rate, Concurrency: configured.Concurrency,
 		Timeout: time.Duration(configured.Timeout), Patience: time.Duration(configured.Patience),
-		UserAgent: "idbridge/" + r.Version, Log: r.Log, Spellings: mapping.Spellings,
+		UserAgent: "idbridge/" + r.Version, Log: r.Log, Spellings: mapping.Spellings, Offline: r.Config.StoreOnly,
 		OnCall: func(ctx context.Context, name string, code codes.Code) {
 			r.calls.Add(ctx, 1, telemetry.Labels("call", name, "code", code.String()))
 		},

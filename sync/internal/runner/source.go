@@ -92,7 +92,7 @@ func (r *Runner) newSource(configured settings.Source) (*Source, error) {
 	if users := configured.Users; users.DisabledAttribute != "" {
 		common.Rule = users.DisabledAttribute + "=" + users.DisabledValue
 	}
-	common.Settings, common.Uses = ingest.SettingsOf(configured.Mapper, common.Rule, configured.Users.Filter), attributeUses(configured)
+	common.Settings, common.Uses = ingest.SettingsOf(configured.Mapper, common.Rule, configured.Users.Filter+configured.Users.LocalFilter), attributeUses(configured)
 	if configured.Groups.Enabled || configured.Type == settings.TypeSCIM {
 		common.GroupMapper = configured.Groups.Mapper
 	}
@@ -118,7 +118,7 @@ func (r *Runner) connectDirectory(source *Source, common ingest.Source) (err err
 		URLs: source.URL, File: source.File, Dialect: ldap.Dialect(source.Dialect), Plaintext: source.Plaintext,
 		Timeout: time.Duration(source.Timeout), PageSize: source.PageSize,
 		BindUser: source.Bind.User, BindPassword: source.Bind.Password,
-		BaseDN: source.BaseDN, Bases: source.Users.Bases, Filter: source.Users.Filter,
+		BaseDN: source.BaseDN, Bases: source.Users.Bases, Filter: source.Users.Filter, LocalFilter: source.Users.LocalFilter,
 		ObjectClasses: source.Users.ObjectClass, MemberOf: source.Users.MemberOf,
 		DisabledAttribute: source.Users.DisabledAttribute, DisabledValue: source.Users.DisabledValue,
 		IDAttribute: source.IDAttribute, Attributes: source.Mapper.Attributes(),
@@ -127,10 +127,11 @@ func (r *Runner) connectDirectory(source *Source, common ingest.Source) (err err
 	}
 	if groups := source.Groups; groups.Enabled {
 		options.Groups = &ldap.GroupOptions{
-			Bases: groups.Bases, Filter: groups.Filter, ObjectClasses: groups.ObjectClass, IDAttribute: groups.IDAttribute, Attributes: groups.Mapper.Attributes(),
+			Bases: groups.Bases, Filter: groups.Filter, LocalFilter: groups.LocalFilter, ObjectClasses: groups.ObjectClass,
+			IDAttribute: groups.IDAttribute, Attributes: groups.Mapper.Attributes(),
 		}
 	}
-	if bind := source.Bind; source.File == "" {
+	if bind := source.Bind; source.File == "" && !r.Config.StoreOnly {
 		options.External = bind.CertFile != "" && bind.User == ""
 		if options.TLS, err = certs.MutualConfig(string(source.CAFile), string(bind.CertFile), string(bind.KeyFile)); err != nil {
 			return err

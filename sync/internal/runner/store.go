@@ -63,6 +63,9 @@ func (r *Runner) openStore(ctx context.Context) (store.Store, error) {
 func (r *Runner) loadKey(ctx context.Context) error {
 	path := string(r.Config.Store.KeyFile)
 	key, err := secret.ReadKey(path)
+	if err != nil && r.Config.StoreOnly {
+		return nil
+	}
 	if errors.Is(err, fs.ErrNotExist) {
 		if r.Config.Store.SQLitePath == "" {
 			return r.checkKeyless(path)

@@ -53,10 +53,10 @@ func (f *failureLog) add(ctx context.Context, failure ledger.Failure) {
 		f.since, f.logged = time.Now(), map[ledger.Reason]bool{}
 	}
 	for _, reason := range failure.Reasons {
-		if !f.logged[reason] {
-			f.logged[reason] = true
+		if !f.logged[reason.General()] {
+			f.logged[reason.General()] = true
 			f.log.WarnContext(ctx, "a person or group cannot be synced; others with the same cause are not logged",
-				subjectOf(failure.Who), "dn", failure.DN, "source", failure.Source, "field", reason.Field, "cause", reason.Cause, "cure", reason.Cure)
+				subjectOf(failure.Who), "dn", failure.DN, "source", failure.Source, "field", reason.Field, "cause", reason.Cause, "cure", reason.Cure, "request_id", reason.RequestID)
 		}
 	}
 }

@@ -23,6 +23,8 @@ type Config struct {
 
 	// ImpliesStoreOf is the name of the configuration's file, if that leaves store.url to the default.
 	ImpliesStoreOf string
+	// StoreOnly is for what concerns only the store, such as the status. No other secret is read then, and nothing can be synced.
+	StoreOnly bool
 
 	validated bool
 }
@@ -161,6 +163,7 @@ type Bind struct {
 type Users struct {
 	Bases       []string `yaml:"bases"`
 	Filter      string   `yaml:"filter"`
+	LocalFilter string   `yaml:"local_filter" json:",omitempty"`
 	ObjectClass []string `yaml:"object_class"`
 	MemberOf    []string `yaml:"member_of"`
 
@@ -175,6 +178,7 @@ type Groups struct {
 	Adopt       bool                      `yaml:"adopt"`
 	Bases       []string                  `yaml:"bases"`
 	Filter      string                    `yaml:"filter"`
+	LocalFilter string                    `yaml:"local_filter" json:",omitempty"`
 	ObjectClass []string                  `yaml:"object_class"`
 	Mapping     map[mapping.Field]*string `yaml:"mapping"`
 

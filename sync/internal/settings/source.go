@@ -12,8 +12,10 @@ import (
 	"github.com/go-ldap/ldap/v3"
 
 	"github.com/idbridge/idbridge/connectors"
+	directory "github.com/idbridge/idbridge/connectors/ldap"
 	"github.com/idbridge/idbridge/internal/secret"
 	"github.com/idbridge/idbridge/internal/textfile"
+	"github.com/idbridge/idbridge/internal/yamlconfig"
 	"github.com/idbridge/idbridge/mapping"
 	"github.com/idbridge/idbridge/sync/scheduler"
 )
@@ -110,7 +112,9 @@ func (d validator) validateBind(key string, source *Source) {
 			d.Reject(key, "set password or password_file, not both")
 		}
 		text, err := textfile.Read(string(bind.PasswordFile))
-		if err != nil {
+		if err != nil && d.NeedsOnly != "" {
+			text = yamlconfig.Placeholder(key)
+		} else if err != nil {
 			d.Reject(key+".password_file", "%v", err)
 			return
 		}
@@ -161,6 +165,15 @@ func (d validator) validateScope(key string, source *Source) {
 	}
 	d.validateFilter(key+".users.filter", &users.Filter)
 	d.validateFilter(key+".groups.filter", &source.Groups.Filter)
+	d.validateLocalFilter(key+".users.local_filter", &users.LocalFilter)
+	d.validateLocalFilter(key+".groups.local_filter", &source.Groups.LocalFilter)
+}
+
+func (d validator) validateLocalFilter(key string, filter *string) {
+	d.validateFilter(key, filter)
+	if _, err := ldap.CompileFilter(*filter); err == nil && directory.CheckLocalFilter(*filter) != nil {
+		d.Reject(key, "has a matching rule that only a server can apply; move that test to filter")
+	}
 }
 
 func (d validator) validateFilter(key string, filter *string) {

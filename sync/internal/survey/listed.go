@@ -113,14 +113,15 @@ func (s *surveyor) compare(step *store.Step, user *idp.User, found ledger.Case) 
 	}
 
 	account := input.Account
+	dated, passwordDiffers := account.ObservedPassword(user.GetPasswordCreatedAt().AsTime())
 	switch {
 	case account.Intent != nil, account.ID == "" && input.Merged() == nil:
 	case account.ID == "" && atRest:
 		input = meetAccount(step, found, input, listed)
 		input.Account = account.Observed(listed, input.Now)
 		changes = append(changes, ledger.AccountChange{Step: step, Old: found.Account, New: input.Account})
-	case !atRest || !account.Equal(listed):
-		input.Account = account.Observed(listed, input.Now)
+	case !atRest || !account.Equal(listed) || passwordDiffers:
+		input.Account = dated.Observed(listed, input.Now)
 		changes = append(changes, s.doubt(step, found))
 	}
 	s.review(step, input, plan.PoolUser{})

@@ -22,6 +22,7 @@ import (
 	"github.com/idbridge/idbridge/internal/store/table"
 	"github.com/idbridge/idbridge/internal/textfile"
 	"github.com/idbridge/idbridge/internal/words"
+	"github.com/idbridge/idbridge/internal/yamlconfig"
 	"github.com/idbridge/idbridge/mapping"
 	"github.com/idbridge/idbridge/sync/internal/inspect"
 	"github.com/idbridge/idbridge/sync/internal/ledger"
@@ -53,6 +54,8 @@ type Result struct {
 type Request struct {
 	// Names are logins, emails or ids. With none, everybody who has never had a password is meant.
 	Names []string
+	// Force also replaces a password that one of Names has had, as when it is lost.
+	Force bool
 	// Begin is called once the names have been found, and before any password is issued.
 	Begin func() error
 	// Keep is never called concurrently. A person counts as having a password only after it has returned.
@@ -84,7 +87,8 @@ func choose(ctx context.Context, opened *runner.Runner, names []string) (keys []
 
 type issuer struct {
 	*runner.Runner
-	keep func(Issued) error
+	keep  func(Issued) error
+	force bool
 
 	mu     sync.Mutex
 	result Result
@@ -92,6 +96,9 @@ type issuer struct {
 
 // Issue gives a password to each of some people who has never had one. The result is nil if it has not begun.
 func Issue(ctx context.Context, opened *runner.Runner, actor string, request Request) (*Result, error) {
+	if request.Force && len(request.Names) == 0 {
+		return nil, yamlconfig.Errorf("--force replaces passwords that are in use, so name the people who are meant")
+	}
 	if pause, err := ledger.Pauses.One(ctx, opened.Store, ledger.Paused); err != nil || pause.Exists() {
 		return nil, cmp.Or(err, errors.New(`idbridge is paused; run "idbridge resume" first`))
 	}
@@ -105,7 +112,7 @@ func Issue(ctx context.Context, opened *runner.Runner, actor string, request Req
 	if err != nil {
 		return nil, err
 	}
-	i := &issuer{Runner: opened, keep: request.Keep, result: Result{Passed: []Passed{}}}
+	i := &issuer{Runner: opened, keep: request.Keep, force: request.Force, result: Result{Passed: []Passed{}}}
 	group, ctx := errgroup.WithContext(ctx)
 	group.SetLimit(opened.Config.Hub.Concurrency)
 	for _, key := range slices.Compact(slices.Sorted(slices.Values(keys))) {
@@ -145,12 +152,14 @@ func (i *issuer) obstacle(ctx context.Context, input plan.Input) (string, error)
 	switch {
 	case account.ID == "":
 		return "has no account yet", nil
-	case account.First == "":
-		return "has had a password", nil
+	case merged != nil && merged.Password != nil && merged.Password.Stamp != "" && (i.force || account.First != ""):
+		return "gets the source's password, so change it there", nil
+	case account.First == "" && !i.force:
+		return "has had a password; --force replaces it", nil
 	case merged == nil || merged.Disabled || merged.Departed() || account.Suspended:
 		return "is suspended, or is in no source", nil
-	case merged.Password != nil && merged.Password.Stamp != "":
-		return "is about to get the source's password", nil
+	case i.force:
+		return "", nil
 	}
 	user, err := i.Cloud.User(ctx, account.ID)
 	if err == nil && hasKnownPassword(user, account) {
@@ -174,7 +183,7 @@ func (i *issuer) issue(ctx context.Context, input plan.Input) error {
 	if err != nil {
 		return err
 	}
-	if needed, err := i.mark(ctx, input.Key, plan.FirstIssuing); !needed || err != nil {
+	if needed, err := i.mark(ctx, input.Key, plan.FirstIssuing); !needed && !i.force || err != nil {
 		return err
 	}
 	operation, err := i.Cloud.Submit(ctx, uuid.NewString(), &idp.SetOthersPasswordRequest{UserId: input.Account.ID, PasswordSpec: spec})

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"net/url"
+	"os"
 	"regexp"
 	"slices"
 	"strconv"
@@ -121,12 +122,12 @@ const (
 )
 
 func (t *translator) source() {
-	isDomain := !t.has(syncSettings + "ldap_settings")
+	isDomain := !t.has(syncSettings+"ldap_settings") || t.readsDomainByLDAP()
 	t.line(0, "sources:")
 	t.line(1, "- name: corp")
 	t.line(2, "type: "+map[bool]string{true: "ad", false: "ldap"}[isDomain])
 	t.connection(isDomain)
-	t.set(2, "domain", t.take(syncSettings+"replacement_domain"))
+	t.set(2, "domain", cmp.Or(t.take(syncSettings+"replacement_domain"), strings.TrimSpace(t.settings[syncSettings+"filter.domain"])))
 	t.line(2, "passwords: true")
 	if isDomain {
 		t.note("Accounts with adminCount=1 keep the password that they have, and get no new one unless you set privileged_passwords: true.")
@@ -147,6 +148,28 @@ func (t *translator) source() {
 		t.fail("sync_settings.remove_user_behavior must be remove or block")
 	}
 	t.scope()
+}
+
+// readsDomainByLDAP reports whether ldap_settings describe a domain, as they do for Samba. It takes out what type: ad implies.
+func (t *translator) readsDomainByLDAP() bool {
+	implied := map[string]string{"user_object_class": "user", "external_id_attribute": "objectGUID", "account_disabled_attribute": "userAccountControl"}
+	isDomain := strings.EqualFold(t.settings[ldapSettings+"external_id_attribute"], "objectSid")
+	for key, value := range implied {
+		if strings.EqualFold(t.settings[ldapSettings+key], value) {
+			isDomain = true
+			t.take(ldapSettings + key)
+		}
+	}
+	if !isDomain {
+		return false
+	}
+	if !t.has(ldapSettings + "account_disabled_attribute") {
+		t.take(ldapSettings + "account_disabled_value")
+		t.take(ldapSettings + "account_enabled_value")
+	}
+	t.take(ldapSettings + "password_attribute")
+	t.note("ldap_settings describe a domain, so this is type: ad. Hashes come by replication, for which bind.user needs the rights; or set passwords: false.")
+	return true
 }
 
 func (t *translator) connection(isDomain bool) {
@@ -181,13 +204,23 @@ func (t *translator) connection(isDomain bool) {
 	} else if kerberos {
 		t.set(3, "user", t.qualify(cmp.Or(t.take("kerberos.principal"), user), true))
 		t.set(3, "keytab", t.path("kerberos.keytab_path"))
-		t.set(3, "krb5_conf", t.path("kerberos.krb5_config_path"))
+		t.set(3, "krb5_conf", t.krb5Conf())
 		return
 	}
 	name := map[bool]string{true: "AD_PASSWORD", false: "LDAP_PASSWORD"}[isDomain]
 	t.set(3, "user", t.qualify(cmp.Or(user, replicator, "svc-sync"), isDomain))
 	t.line(3, `password: "${`+name+`}"`)
 	t.note("No password is copied: set the environment variable %s.", name)
+}
+
+// krb5Conf is the system's file if the agent is told none.
+func (t *translator) krb5Conf() string {
+	if path := t.path("kerberos.krb5_config_path"); path != "" {
+		return path
+	}
+	path := cmp.Or(os.Getenv("KRB5_CONFIG"), "/etc/krb5.conf")
+	t.note("kerberos.krb5_config_path is not set, so the agent reads %s. If the directory's server is the KDC, bind.krb5_conf can go.", path)
+	return path
 }
 
 // qualify adds the domain to a bare account name, which a bind needs.

@@ -119,3 +119,22 @@ func FuzzTranslate(f *testing.F) {
 		}
 	})
 }
+
+func TestRulesOnADNAreAppliedLocally(t *testing.T) {
+	const byDN = "field: distinguishedName, operator: not_contains, value: OU=Service"
+	for joint, want := range map[string][]string{
+		"and": {"(&(code=007)(!(mail=*)))", "(!(distinguishedName=*OU=Service*))"},
+		"or":  {"", "(|(code=007)(!(mail=*))(!(distinguishedName=*OU=Service*)))"},
+	} {
+		_, loaded := load(t, strings.NewReplacer(`field: title, operator: not_starts_with, value: "a(*)${X}"`, byDN, "combine_with: or", "combine_with: "+joint).Replace(forDomain))
+		testbed.Equal(t, joint, []string{loaded.Sources[0].Users.Filter, loaded.Sources[0].Users.LocalFilter}, want)
+	}
+}
+
+func TestTheAgentsDefaults(t *testing.T) {
+	t.Setenv("KRB5_CONFIG", "")
+	_, loaded := load(t, strings.Replace(forFreeIPA, "inetOrgPerson", "posixAccount", 1)+"  filter: {domain: corp.example}\n")
+	source := loaded.Sources[0]
+	testbed.Equal(t, "settings", []any{source.Domain, source.Bind.Krb5Conf, *source.Mapping["full_name"], *source.Mapping["employee_id"]},
+		[]any{"corp.example", engine.Path("/etc/krb5.conf"), "cn", "uidNumber"})
+}

@@ -68,19 +68,30 @@ func (a Admin) Exposed() bool {
 
 // Load reads a configuration file. Its error is a *yamlconfig.Error.
 func Load(path string, lookupEnv func(string) (string, bool)) (*Config, error) {
+	return load(yamlconfig.NewDocument(path), path, lookupEnv)
+}
+
+// LoadForStore is Load for a command that opens only the store, and so needs no other secret.
+func LoadForStore(path string, lookupEnv func(string) (string, bool)) (*Config, error) {
+	d := yamlconfig.NewDocument(path)
+	d.NeedsOnly = "store"
+	return load(d, path, lookupEnv)
+}
+
+func load(d *yamlconfig.Document, path string, lookupEnv func(string) (string, bool)) (*Config, error) {
 	text, err := textfile.Read(path)
 	if err != nil {
 		return nil, yamlconfig.Errorf("cannot read the configuration: %v (\"idbridge init\" prints one to start from)", err)
 	}
-	return parse(path, text, lookupEnv)
+	return parse(d, path, text, lookupEnv)
 }
 
-func parse(path, text string, lookupEnv func(string) (string, bool)) (*Config, error) {
-	d := yamlconfig.NewDocument(path)
+func parse(d *yamlconfig.Document, path, text string, lookupEnv func(string) (string, bool)) (*Config, error) {
 	config := &Config{
 		Config: engine.DefaultConfig(filepath.Dir(path)), SCIM: SCIM{Rate: 20_000}, Log: Log{Format: "text", Level: "info"}, SecretFiles: d.SecretFiles,
 		Checksum: sha256.Sum256([]byte(text)),
 	}
+	config.StoreOnly = d.NeedsOnly != ""
 	d.Decode(text, config, lookupEnv)
 	if d.Err() == nil {
 		config.Validate(d)

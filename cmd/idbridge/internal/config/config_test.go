@@ -48,7 +48,7 @@ sources:
 `
 
 func TestDefaultsAndScalars(t *testing.T) {
-	config, err := parse("idbridge.yaml", "---\n"+strings.Replace(minimal, "  - name", "  - &first\n    name", 1)+`    bind: {user: 'CORP\svc', password: 0123}
+	config, err := parse(yamlconfig.NewDocument("idbridge.yaml"), "idbridge.yaml", "---\n"+strings.Replace(minimal, "  - name", "  - &first\n    name", 1)+`    bind: {user: 'CORP\svc', password: 0123}
     page_size: ${NUMBER}
     guard: {max_removals: 0}
     mapping: {department: '"$${NUMBER}"', external_id: employeeNumber}
@@ -64,7 +64,11 @@ func TestDefaultsAndScalars(t *testing.T) {
 
 func TestMistakesGiveTheirLineAndNoSecret(t *testing.T) {
 	for added, want := range map[string]string{
-		"    pasword: SECRET":                               "line 8: sources[0].pasword: unknown key; the keys here are name, type",
+		"    pasword: SECRET":                               "line 8: sources[0].pasword: unknown key; did you mean passwords?",
+		"    password: SECRET":                              "unknown key here; it belongs under bind",
+		"    colour: red":                                   "unknown key; the keys here are name, type",
+		"    mapping: {company_name: Example Ltd}":          `fixed text needs inner quotes: '"Example Ltd"'`,
+		"    users: {local_filter: '(a:1.2.3:=b)'}":         "only a server can apply",
 		"    domain: ${UNSET}":                              "line 8: sources[0].domain: the environment variable UNSET is not set",
 		"    domain: '@example.com'":                        "line 8: sources[0].domain",
 		"    url: again":                                    `line 8: not valid YAML: mapping key "url" already defined`,
@@ -92,7 +96,7 @@ func TestMistakesGiveTheirLineAndNoSecret(t *testing.T) {
 		strings.Repeat("#", 256<<10):                        "limit of 256 KiB",
 		"---\nhub: {}":                                      "one YAML document",
 	} {
-		_, err := parse("idbridge.yaml", minimal+added+"\n", environment)
+		_, err := parse(yamlconfig.NewDocument("idbridge.yaml"), "idbridge.yaml", minimal+added+"\n", environment)
 		testbed.Fails(t, err, "idbridge.yaml: line ", want)
 		testbed.Equal(t, added+" shows a secret", strings.Contains(err.Error(), "SECRET"), false)
 	}
@@ -100,14 +104,14 @@ func TestMistakesGiveTheirLineAndNoSecret(t *testing.T) {
 		"  metadata: true": "exactly one of", "  plaintext: true": "loopback", "  endpoint: example.com:443\n  plaintext: true": "loopback",
 		"  metadata_url: http://example.com": "loopback", "  concurrency: 0": "from 1 to 1024",
 	} {
-		_, err := parse("idbridge.yaml", strings.Replace(minimal, "sources:", added+"\nsources:", 1), environment)
+		_, err := parse(yamlconfig.NewDocument("idbridge.yaml"), "idbridge.yaml", strings.Replace(minimal, "sources:", added+"\nsources:", 1), environment)
 		testbed.Fails(t, err, want)
 	}
 }
 
 func TestProviders(t *testing.T) {
 	const provider = "  - {name: okta, type: scim, token: \"${OKTA_TOKEN}\"%s}\n%s\n"
-	config, err := parse("idbridge.yaml", minimal+fmt.Sprintf(provider, "", "scim: {listen: 'localhost:1', base_url: 'https://scim.example/'}"), environment)
+	config, err := parse(yamlconfig.NewDocument("idbridge.yaml"), "idbridge.yaml", minimal+fmt.Sprintf(provider, "", "scim: {listen: 'localhost:1', base_url: 'https://scim.example/'}"), environment)
 	testbed.Must(t, err)
 	testbed.Equal(t, "defaults", []string{config.Sources[1].OnRemove, config.SCIM.BaseURL}, []string{"delete", "https://scim.example/scim/v2"})
 
@@ -123,7 +127,7 @@ func TestProviders(t *testing.T) {
 		{", extensions: {'urn:x:hr': {team: text}}", listens, "must be one of string"},
 		{", mapping: {job_title: password}", listens, "holds a password"},
 	} {
-		_, err := parse("idbridge.yaml", minimal+fmt.Sprintf(provider, test[0], test[1]), environment)
+		_, err := parse(yamlconfig.NewDocument("idbridge.yaml"), "idbridge.yaml", minimal+fmt.Sprintf(provider, test[0], test[1]), environment)
 		testbed.Fails(t, err, test[2])
 		testbed.Equal(t, "shows a secret", strings.Contains(err.Error(), "SECRET"), false)
 	}
@@ -136,7 +140,7 @@ func FuzzParse(f *testing.F) {
 		if strings.Contains(text, "password_file:") {
 			return // which would open any file that the fuzzer names
 		}
-		if config, err := parse("idbridge.yaml", text, environment); err != nil {
+		if config, err := parse(yamlconfig.NewDocument("idbridge.yaml"), "idbridge.yaml", text, environment); err != nil {
 			testbed.Contains(t, err.Error(), "idbridge.yaml: line ")
 		} else {
 			testbed.Equal(t, "has a mapper", config.Sources[0].Mapper != nil, true)

@@ -48,7 +48,7 @@ func schemaOf(t *testing.T, reference, key string, of reflect.Type) *jsonschema.
 
 // choices holds the values of each key that has a fixed set, by the key's last part. They are what the errors name.
 var choices = func() map[string][]string {
-	_, err := parse("", `{hub: {region: x, hashes: {hex_case: x}}, log: {format: x, level: x}, join: {by: x}, sources: [{type: x, dialect: x, on_remove: x, guard: {allow: x}}]}`, nil)
+	_, err := parse(yamlconfig.NewDocument(""), "", `{hub: {region: x, hashes: {hex_case: x}}, log: {format: x, level: x}, join: {by: x}, sources: [{type: x, dialect: x, on_remove: x, guard: {allow: x}}]}`, nil)
 	found := map[string][]string{}
 	for _, match := range regexp.MustCompile(`(\w+)(?:\[0])?: is "x", and must be one of (.*)`).FindAllStringSubmatch(err.Error(), -1) {
 		found[match[1]] = strings.Split(match[2], ", ")
@@ -116,7 +116,7 @@ func TestTheSchemaAndTheReferenceAreCurrent(t *testing.T) {
 		configMap.Data["idbridge.yaml"], repositoryFile(t, "deploy/compose/idbridge.yaml"),
 		strings.Replace(repositoryFile(t, "deploy/deb/idbridge.yaml"), "userpool_id:", "userpool_id: ek0example", 1),
 	} {
-		_, err := parse("idbridge.yaml", carried, func(name string) (string, bool) { return "made-up-value-of-" + name, true })
+		_, err := parse(yamlconfig.NewDocument("idbridge.yaml"), "idbridge.yaml", carried, func(name string) (string, bool) { return "made-up-value-of-" + name, true })
 		testbed.Must(t, errors.Join(err, validate(carried)))
 	}
 }

@@ -123,7 +123,7 @@ func TestErrorsNameTheirCause(t *testing.T) {
 		{400, "POST /Users", `{"userName":"` + strings.Repeat("b", 65) + `"}`, "invalidValue the user cannot be provisioned: username: the login has 65"},
 		{400, "POST /Users", `{"userName":"b","externalId":"` + strings.Repeat("b", 257) + `"}`, "limit of 256 bytes"},
 		{409, "POST /Users", `{"userName":"ann@elsewhere.example"}`, "uniqueness the pool login ann@example.com belongs to the User"},
-		{400, "PATCH " + ann, site.PatchBody(), "invalidSyntax"},
+		{400, "PATCH " + ann, `{}`, "invalidSyntax"},
 		{400, "PATCH " + ann, atomic(`{"op":"move"}`), "invalidSyntax"},
 		{400, "PATCH " + ann, atomic(`{"op":"remove"}`), "noTarget"},
 		{400, "PATCH " + ann, atomic(`{"op":"replace","path":"emails[value co \"x\"].type","value":"work"}`), "noTarget"},
