@@ -185,14 +185,21 @@ func (k Keeper) setDecisions(ctx context.Context, wave Wave, choose chooser) err
 	if err := k.setStaleGroupDecisions(ctx, slices.Collect(maps.Keys(groups.Requests)), choose); err != nil {
 		return err
 	}
-	return ledger.People.Edit(ctx, k.Rows, slices.Sorted(maps.Keys(people.Requests)), func(step *store.Step, old table.Record[plan.Person]) error {
-		request := wave.Requests[old.ID]
-		decision, set := choose(request.Request, old.Value.DecisionFor(request.Request))
-		if !set || !old.Value.StillAsks(request, k.Policies) {
-			return nil
-		}
-		return k.putDecision(ctx, step, old, decision)
-	})
+	keys := slices.Sorted(maps.Keys(people.Requests))
+	decide := func() error {
+		return ledger.People.Edit(ctx, k.Rows, keys, func(step *store.Step, old table.Record[plan.Person]) error {
+			request := wave.Requests[old.ID]
+			decision, set := choose(request.Request, old.Value.DecisionFor(request.Request))
+			if !set || !old.Value.StillAsks(request, k.Policies) {
+				return nil
+			}
+			return k.putDecision(ctx, step, old, decision)
+		})
+	}
+	if wave.Risk == plan.RiskReactivation {
+		return k.withSequels(ctx, keys, decide)
+	}
+	return decide()
 }
 
 func (k Keeper) putDecision(ctx context.Context, step *store.Step, old table.Record[plan.Person], decision plan.Decision) error {

@@ -2,6 +2,7 @@ package holds
 
 import (
 	"context"
+	"maps"
 	"slices"
 	"time"
 
@@ -38,6 +39,14 @@ func withTally(tallies []ledger.Tally, count int, now time.Time) []ledger.Tally 
 // refreshed. They count together with those let through in the last hour, and
 // with those still held. It returns the holds that it has made.
 func (k Keeper) DecideLive(ctx context.Context, keys []string) ([]Hold, error) {
+	waves, err := k.undecidedWaves(ctx, keys)
+	if err != nil {
+		return nil, err
+	}
+	return k.decideWaves(ctx, waves)
+}
+
+func (k Keeper) undecidedWaves(ctx context.Context, keys []string) (Waves, error) {
 	waves := Waves{}
 	for batch := range slices.Chunk(keys, table.BatchSize) {
 		cases, err := ledger.Primaries(ctx, k.Rows, batch...)
@@ -48,7 +57,31 @@ func (k Keeper) DecideLive(ctx context.Context, keys []string) ([]Hold, error) {
 			waves.Add(k.undecided(found)...)
 		}
 	}
-	return k.decideWaves(ctx, waves)
+	return waves, nil
+}
+
+// withSequels runs a decision that may let people back in, and then puts to the guard what
+// only that has brought to light, such as a login that changed while they were away.
+func (k Keeper) withSequels(ctx context.Context, keys []string, decide func() error) error {
+	before, err := k.undecidedWaves(ctx, keys)
+	if err != nil {
+		return err
+	}
+	if err := decide(); err != nil {
+		return err
+	}
+	after, err := k.undecidedWaves(ctx, keys)
+	if err != nil {
+		return err
+	}
+	for name, wave := range after {
+		maps.DeleteFunc(wave.Requests, func(key string, _ plan.Withheld) bool { return before[name].Requests[key].Key != "" })
+		if len(wave.Requests) == 0 {
+			delete(after, name)
+		}
+	}
+	_, err = k.decideWaves(ctx, after)
+	return err
 }
 
 func (k Keeper) undecided(found ledger.Case) []plan.Withheld {

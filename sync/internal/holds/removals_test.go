@@ -230,3 +230,14 @@ func TestADisableCountsEvenIfTheIDIsGone(t *testing.T) {
 		w.WantWrites("Suspend")
 	})
 }
+
+func TestALeaverWhoReturnsUnderAnotherLoginGetsItAtOnce(t *testing.T) {
+	enginetest.Scenario(t, site.Trio, func(t *testing.T, w *enginetest.World) {
+		w.Seed()
+		w.Remove("ann")
+		w.Settle("Suspend")
+		w.Add("ann")["uid"] = "anna"
+		w.Sync()
+		w.WantStatus(idp.User_ACTIVE, "anna")
+	})
+}
