@@ -1,5 +1,10 @@
 package connectors
 
+import (
+	"fmt"
+	"strings"
+)
+
 // Absence says what it means that an entry came without an attribute.
 type Absence int
 
@@ -42,4 +47,20 @@ type AttributeFinding struct {
 func FileTimeSeconds(ticks int64) int64 {
 	const ticksPerSecond, epoch = 10_000_000, -11_644_473_600
 	return ticks/ticksPerSecond + epoch
+}
+
+// MarksConflict reports whether Active Directory has mangled a name, because two controllers each gave it to another entry.
+func MarksConflict(name string) bool {
+	name = strings.ToUpper(name)
+	return strings.Contains(name, "\nCNF:") || strings.Contains(name, `\0ACNF:`) || strings.HasPrefix(name, "$DUPLICATE-")
+}
+
+// LeftOutWarning tells of the entries that have one reason in LeftOut.
+func LeftOutWarning(why string, dns []string) string {
+	const named = 5
+	list := fmt.Sprintf("%q", dns[:min(len(dns), named)])
+	if len(dns) > named {
+		list += fmt.Sprintf(" and %d more", len(dns)-named)
+	}
+	return fmt.Sprintf("left out as %s: %s; nothing is made for these, and whatever the pool has of them already is kept in step", why, list)
 }

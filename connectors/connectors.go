@@ -42,6 +42,8 @@ type Entry struct {
 	// Partial marks an entry that may be cut short. It never changes a person
 	// who is known already, except to disable them.
 	Partial bool
+	// LeftOut says why the entry is not to get an account or a group. One that it has already is kept in step.
+	LeftOut string
 	// OutOfScope marks an entry that exists, but is not among the people to sync.
 	OutOfScope bool
 	// Password is nil when the source does not sync passwords. A read leaves
@@ -72,6 +74,8 @@ type Group struct {
 	Skipped int
 	// Twins are the DNs of the other groups in scope that have the same id.
 	Twins []string
+	// Unresolved, if set, says why members from other sources may be missing.
+	Unresolved string
 }
 
 // Members are direct members of a group, by immutable id.

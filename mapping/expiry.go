@@ -3,6 +3,7 @@ package mapping
 import (
 	"fmt"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/idbridge/idbridge/connectors"
@@ -79,3 +80,16 @@ func expirySeconds(text string) (seconds int64, expires bool, err error) {
 // one is more likely milliseconds or a bare timestamp, and reading it as ticks
 // would lock the person out.
 const windowsEpochSlack = 70 * 365 * secondsPerDay
+
+// expiryTicks prepares accountExpires, which is always ticks since 1601, for a parser that
+// goes by a number's size. Zero is never, and any other time before 1970 is simply long past.
+func expiryTicks(value string) string {
+	const startOf1970 = "116444736000000000"
+	switch ticks, err := strconv.ParseInt(strings.TrimSpace(value), 10, 64); {
+	case err != nil, ticks < 0, connectors.FileTimeSeconds(ticks) >= 0:
+		return value
+	case ticks == 0:
+		return ""
+	}
+	return startOf1970
+}

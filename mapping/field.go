@@ -82,6 +82,8 @@ type User struct {
 	LoginAltered bool `json:"login_altered,omitempty"`
 	// Nameless is set when the full name had to be made from the login.
 	Nameless bool `json:"nameless,omitempty"`
+	// LeftOut is set for an entry that is not to get an account.
+	LeftOut bool `json:"left_out,omitempty"`
 	// Notes tell how values were adjusted to fit.
 	Notes    []string  `json:"notes,omitempty"`
 	Problems []Problem `json:"problems,omitempty"`

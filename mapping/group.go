@@ -31,6 +31,8 @@ type Group struct {
 	// DescriptionUnmanaged leaves an existing group's description alone.
 	DescriptionUnmanaged bool      `json:"description_unmanaged,omitempty"`
 	Problems             []Problem `json:"problems,omitempty"`
+	// LeftOut is set for an entry that is not to get a group. One that it has keeps its name.
+	LeftOut bool `json:"left_out,omitempty"`
 }
 
 // GroupMapper maps the groups of one source. It is safe for concurrent use.
@@ -86,6 +88,9 @@ func (m *GroupMapper) ConfiguredAttributes(field Field) []string {
 
 // Map returns the group for an entry.
 func (m *GroupMapper) Map(entry connectors.Entry) Group {
+	if entry.LeftOut != "" {
+		return Group{LeftOut: true, DescriptionUnmanaged: true}
+	}
 	var group Group
 	text := func(field Field, compiled rule) (string, bool) {
 		value, err := compiled.evaluate(entry)

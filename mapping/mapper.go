@@ -141,10 +141,13 @@ func (m *Mapper) Map(entry connectors.Entry) User {
 		compiled, managed := m.rules[field]
 		if managed {
 			value, err := compiled.evaluate(entry)
+			if err == nil && entry.LeftOut != "" && connectors.MarksConflict(value) {
+				err = errors.New("the value is mangled")
+			}
 			if err == nil {
 				err = m.assign(&user, field, value)
 			}
-			if managed = err == nil; !managed {
+			if managed = err == nil; !managed && entry.LeftOut == "" {
 				problem := Problem{Field: field, Cause: err.Error(), Cure: cure("mapping", field, compiled)}
 				if errors.Is(err, errNoDomain) {
 					problem.Cure = "set domain for this source to one of the pool's, as in domain: example.com"
@@ -167,6 +170,12 @@ func (m *Mapper) Map(entry connectors.Entry) User {
 			name = cmp.Or(singleLine(strings.ToValidUTF8(entry.Value("username"), "")), login) // SCIM's own, as it was sent
 		}
 		user.setText(FullName, name, maxText)
+	}
+	if user.LeftOut = entry.LeftOut != ""; user.LeftOut {
+		if user.Fields[FullName] == "" && !slices.Contains(user.Unmanaged, FullName) {
+			user.Unmanaged = append(user.Unmanaged, FullName)
+		}
+		user.Notes = append(user.Notes, "the entry is "+entry.LeftOut+", so no account is made for it")
 	}
 	if !FitsExternalID(entry.ID) {
 		user.Problems = append(user.Problems, Problem{

@@ -220,3 +220,14 @@ func poolUserOf(request *idp.CreateUserRequest) *idp.User {
 	_ = protojson.UnmarshalOptions{DiscardUnknown: true}.Unmarshal([]byte(protojson.Format(request)), user)
 	return user
 }
+
+func TestAccountExpiresIsAlwaysTicks(t *testing.T) {
+	const past = "1970-01-01T00:00:01Z"
+	for ticks, want := range map[string]string{
+		"0": "", "9223372036854775807": "", "1": past, "49672": past, "20300102": past, "1900000000": past, "864000000000": past,
+		"1900000000000": past, "157469184000000000": "2100-01-01T00:00:00Z",
+	} {
+		user := compile(t, Options{Schema: ActiveDirectory}).Map(entryOf("accountExpires", ticks, "userPrincipalName", "ann@x"))
+		testbed.Equal(t, ticks, []any{user.Fields[ExpiresAt], len(user.Problems)}, []any{want, 0})
+	}
+}

@@ -70,8 +70,8 @@ func attributeRule(names ...string) rule {
 
 func firstValue(entry connectors.Entry, name string) string {
 	value := entry.Value(name)
-	if name == "accountexpires" && value == "0" {
-		return "" // never; as a day number, 0 would be 1970
+	if name == "accountexpires" {
+		return expiryTicks(value)
 	}
 	return value
 }

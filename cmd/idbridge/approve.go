@@ -18,7 +18,7 @@ func (a *app) approveCommand() *cobra.Command {
 	command := &cobra.Command{
 		Use:     "approve {HOLD... [--only WHO] | --all}",
 		Short:   "Release changes that the guard holds",
-		Example: "  idbridge approve 3f9a1c\n  idbridge approve 3f9a1c --only ann@example.com",
+		Example: "  idbridge approve removal-3f9a1c07b2d4\n  idbridge approve removal-3f9a1c07b2d4 --only ann@example.com",
 		Args: func(_ *cobra.Command, ids []string) error {
 			if all == (len(ids) > 0) {
 				return errors.New(`name the holds to release, or give --all; "idbridge status" lists them`)

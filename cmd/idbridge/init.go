@@ -2,10 +2,12 @@ package main
 
 import (
 	"cmp"
+	"context"
 	_ "embed"
 	"fmt"
 	"io"
 	"path/filepath"
+	"strings"
 
 	"github.com/idbridge/idbridge/cmd/idbridge/internal/agent"
 	"github.com/idbridge/idbridge/internal/textfile"
@@ -19,20 +21,29 @@ import (
 var starter string
 
 func (a *app) initCommand() *cobra.Command {
-	var agentFile string
+	var agentFile, controller string
 	command := &cobra.Command{
 		Use:     "init",
-		Short:   "Print a configuration to start from, or one translated from the vendor agent's",
-		Example: "  idbridge init > idbridge.yaml",
+		Short:   "Print a configuration to start from, one for a domain, or one translated from the vendor agent's",
+		Example: "  idbridge init > idbridge.yaml\n  idbridge init --ad dc1.corp.example > idbridge.yaml",
 		Args:    cobra.NoArgs,
-		RunE:    func(*cobra.Command, []string) error { return a.printConfig(agentFile) },
+		RunE: func(command *cobra.Command, _ []string) error {
+			return a.printConfig(command.Context(), agentFile, controller)
+		},
 	}
 	command.Flags().StringVar(&agentFile, "from-agent", "", "translate the Sync Agent's configuration `FILE`")
+	command.Flags().StringVar(&controller, "ad", "", "ask the domain controller `HOST` for its domain, base and name")
+	command.MarkFlagsMutuallyExclusive("from-agent", "ad")
 	return command
 }
 
-func (a *app) printConfig(agentFile string) error {
+func (a *app) printConfig(ctx context.Context, agentFile, controller string) (err error) {
 	printed := agent.Translation{Config: starter, Notes: []string{}}
+	if controller != "" {
+		if printed, err = configFor(ctx, controller); err != nil {
+			return err
+		}
+	}
 	if agentFile != "" {
 		text, err := textfile.Read(agentFile)
 		folder, folderErr := filepath.Abs(filepath.Dir(agentFile))
@@ -46,9 +57,11 @@ func (a *app) printConfig(agentFile string) error {
 	if a.json {
 		return a.printJSON(printed)
 	}
-	if len(printed.Notes) > 0 {
+	if controller != "" {
+		_, _ = fmt.Fprintln(a.stderr, strings.Join(printed.Notes, "\n"))
+	} else if len(printed.Notes) > 0 {
 		_, _ = fmt.Fprintf(a.stderr, "The comments at the top list %s to look at.\n", words.Count(len(printed.Notes), "thing", "things"))
 	}
-	_, err := io.WriteString(a.stdout, printed.Config)
+	_, err = io.WriteString(a.stdout, printed.Config)
 	return err
 }

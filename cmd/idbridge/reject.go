@@ -13,7 +13,7 @@ func (a *app) rejectCommand() *cobra.Command {
 	command := &cobra.Command{
 		Use:     "reject HOLD... [--only WHO]",
 		Short:   "Refuse changes that the guard holds",
-		Example: "  idbridge reject 3f9a1c --only ann@example.com",
+		Example: "  idbridge reject removal-3f9a1c07b2d4 --only ann@example.com",
 		Args: func(_ *cobra.Command, ids []string) error {
 			if len(ids) == 0 {
 				return errors.New(`name the holds to refuse; "idbridge status" lists them`)

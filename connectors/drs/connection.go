@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"sync/atomic"
 
 	"github.com/oiweiwei/go-msrpc/ssp/krb5"
 
@@ -20,6 +21,8 @@ import (
 	"github.com/oiweiwei/go-msrpc/ssp/credential"
 	"github.com/oiweiwei/go-msrpc/ssp/gssapi"
 
+	"github.com/idbridge/idbridge/connectors"
+	"github.com/idbridge/idbridge/internal/ntlm"
 	"github.com/idbridge/idbridge/internal/secret"
 )
 
@@ -31,6 +34,8 @@ type connection struct {
 	client     drsuapi.DrsuapiClient
 	handle     *drsuapi.Handle
 	sessionKey []byte
+	// destination is the controller's NTDS Settings, or failing that its site.
+	destination uuid.UUID
 }
 
 // hostDialer keeps every socket to the configured host, whatever address the
@@ -38,6 +43,8 @@ type connection struct {
 type hostDialer struct {
 	lifetime context.Context
 	host     string
+	// unreached is the port of the last socket, until that is connected.
+	unreached *atomic.Value
 }
 
 func (d hostDialer) DialContext(ctx context.Context, network, address string) (net.Conn, error) {
@@ -45,8 +52,10 @@ func (d hostDialer) DialContext(ctx context.Context, network, address string) (n
 	if err != nil {
 		return nil, err
 	}
+	d.unreached.Store(port)
 	socket, err := (&net.Dialer{}).DialContext(ctx, network, net.JoinHostPort(d.host, port))
 	if err == nil {
+		d.unreached.Store("")
 		context.AfterFunc(d.lifetime, func() { _ = socket.Close() })
 	}
 	return socket, err
@@ -54,17 +63,22 @@ func (d hostDialer) DialContext(ctx context.Context, network, address string) (n
 
 // signIn offers one mechanism only, so that Kerberos never falls back to NTLM.
 func (o Options) signIn(host, bindName string) ([]gssapi.ContextOption, error) {
-	if o.Kerberos == nil {
+	if !o.Kerberos.Serves(host) {
 		return []gssapi.ContextOption{
-			gssapi.WithCredential(credential.NewFromPassword(bindName, o.Password.Reveal())), gssapi.WithMechanismFactory(ssp.SPNEGO), gssapi.WithMechanismFactory(ssp.NTLM),
+			gssapi.WithCredential(ntlm.NewCredential(bindName, o.Password)), gssapi.WithMechanismFactory(ssp.SPNEGO), gssapi.WithMechanismFactory(ssp.NTLM),
 		}, nil
 	}
 	keys, settings, err := o.Kerberos.Load(host)
 	if err != nil {
 		return nil, err
 	}
+	principal := o.Kerberos.Name + "@" + o.Kerberos.Realm
+	account := gssapi.WithCredential(credential.NewFromPassword(principal, o.Password.Reveal()))
+	if keys != nil {
+		account = gssapi.WithCredential(credential.NewFromKeytabV8(principal, keys))
+	}
 	return []gssapi.ContextOption{
-		gssapi.WithCredential(credential.NewFromKeytabV8(o.Kerberos.Name+"@"+o.Kerberos.Realm, keys)),
+		account,
 		gssapi.WithMechanismFactory(ssp.KRB5, &krb5.Config{KRB5Config: settings, DCEStyle: true, DisablePAFXFAST: true, Flags: []int{int(gssapi.MutualAuthn)}}),
 	}, nil
 }
@@ -80,7 +94,8 @@ func connect(ctx context.Context, host, bindName string, options Options) (*conn
 	opened := &connection{host: host, close: end}
 	secured := gssapi.NewSecurityContext(lifetime, signIn...)
 
-	dialer, limit := dcerpc.WithDialer(hostDialer{lifetime: lifetime, host: host}), dcerpc.WithTimeout(options.Timeout)
+	var unreached atomic.Value
+	dialer, limit := dcerpc.WithDialer(hostDialer{lifetime: lifetime, host: host, unreached: &unreached}), dcerpc.WithTimeout(options.Timeout)
 	transport, err := dcerpc.Dial(secured, "ncacn_ip_tcp:"+host, dialer, limit,
 		epm.EndpointMapper(secured, net.JoinHostPort(host, "135"), dialer, limit, dcerpc.WithInsecure()))
 	if err == nil {
@@ -92,9 +107,25 @@ func connect(ctx context.Context, host, bindName string, options Options) (*conn
 	}
 	if err != nil {
 		opened.close()
-		return nil, explainTimeout(ctx, err)
+		port, _ := unreached.Load().(string)
+		return nil, explainConnect(ctx, err, port, options.Kerberos.Serves(host))
 	}
 	return opened, nil
+}
+
+var errSignIn = errors.New("the sign-in failed")
+
+// explainConnect blames a port only if that could not be reached.
+func explainConnect(ctx context.Context, err error, unreached string, byKerberos bool) error {
+	switch err = explainTimeout(ctx, err); {
+	case unreached != "":
+		return fmt.Errorf("TCP port %s cannot be reached: %w; open port 135 and the dynamic RPC ports", unreached, err)
+	case ctx.Err() != nil:
+		return err
+	case byKerberos:
+		return fmt.Errorf("%w by Kerberos: %w; url must name the controller as its principal host/NAME does", errSignIn, err)
+	}
+	return fmt.Errorf("%w by NTLM: %w; replication needs NTLM or bind.keytab, or bind.seal with a KDC in reach", errSignIn, err)
 }
 
 // explainTimeout replaces the library's account of a socket that we closed.
@@ -126,7 +157,7 @@ func (c *connection) bind(ctx context.Context, transport dcerpc.Conn) (err error
 		if err != nil {
 			return fmt.Errorf("bind: %w", err)
 		}
-		c.handle = reply.DRS
+		c.handle, c.destination = reply.DRS, siteOf(reply.Server)
 		if epoch = serverEpoch(reply.Server); epoch == 0 || retried {
 			break
 		}
@@ -136,6 +167,14 @@ func (c *connection) bind(ctx context.Context, transport dcerpc.Conn) (err error
 		return errors.New("the connection has no session key")
 	}
 	return nil
+}
+
+func siteOf(extensions *drsuapi.Extensions) uuid.UUID {
+	const offset, end = 4, 20 // after the flags
+	if extensions == nil || len(extensions.Data) < end {
+		return uuid.Nil
+	}
+	return connectors.SwapGUID(uuid.UUID(extensions.Data[offset:end]))
 }
 
 func serverEpoch(extensions *drsuapi.Extensions) uint32 {
@@ -160,16 +199,17 @@ const (
 
 var attributePrefix = []byte{0x2a, 0x86, 0x48, 0x86, 0xf7, 0x14, 0x01, 0x04}
 
-func hashRequest(handle *drsuapi.Handle, guid uuid.UUID) *drsuapi.GetNCChangesRequest {
+func hashRequest(handle *drsuapi.Handle, destination, guid uuid.UUID) *drsuapi.GetNCChangesRequest {
 	// A prefix table ends with the schema's signature: 0xFF, and 20 bytes that are zero when unknown.
 	signature := append([]byte{0xff}, make([]byte, 20)...)
 	return &drsuapi.GetNCChangesRequest{Handle: handle, InVersion: 8, In: &drsuapi.MessageGetNCChangesRequest{
 		Value: &drsuapi.MessageGetNCChangesRequest_V8{V8: &drsuapi.MessageGetNCChangesRequestV8{
-			NC:                  &drsuapi.DSName{GUID: dtyp.GUIDFromUUID(rpcuuid.MustParse(guid.String()))},
-			Flags:               drsuapi.InitSync | drsuapi.WritableReplica,
-			MaxObjectsCount:     1,
-			ExtendedOperation:   drsuapi.ExtendedOperationReplicationObject,
-			PartialAttributeSet: &drsuapi.PartialAttributeVectorV1Ext{Version: 1, PartialAttribute: []uint32{unicodePwd}},
+			DSAObjectDestination: (*dtyp.UUID)(dtyp.GUIDFromUUID(rpcuuid.MustParse(destination.String()))),
+			NC:                   &drsuapi.DSName{GUID: dtyp.GUIDFromUUID(rpcuuid.MustParse(guid.String()))},
+			Flags:                drsuapi.InitSync | drsuapi.WritableReplica,
+			MaxObjectsCount:      1,
+			ExtendedOperation:    drsuapi.ExtendedOperationReplicationObject,
+			PartialAttributeSet:  &drsuapi.PartialAttributeVectorV1Ext{Version: 1, PartialAttribute: []uint32{unicodePwd}},
 			PrefixTableDestination: &drsuapi.SchemaPrefixTable{PrefixEntry: []*drsuapi.PrefixTableEntry{
 				{Index: prefixNumber, Prefix: &drsuapi.OID{Elements: attributePrefix}},
 				{Prefix: &drsuapi.OID{Elements: signature}},
@@ -181,12 +221,14 @@ func hashRequest(handle *drsuapi.Handle, guid uuid.UUID) *drsuapi.GetNCChangesRe
 func (c *connection) ntHash(ctx context.Context, guid uuid.UUID, rid uint32) (secret.Text, error) {
 	const accessDenied, replicationDenied, badDN, notFound = 5, 8453, 8439, 8333
 	defer context.AfterFunc(ctx, c.close)()
-	response, err := c.client.GetNCChanges(ctx, hashRequest(c.handle, guid))
+	response, err := c.client.GetNCChanges(ctx, hashRequest(c.handle, c.destination, guid))
 	switch {
 	case response != nil && (response.Return == accessDenied || response.Return == replicationDenied):
 		return secret.Text{}, errAccessDenied
 	case response != nil && (response.Return == badDN || response.Return == notFound):
 		return secret.Text{}, errNotReplicated
+	case response != nil && response.Return != 0:
+		return secret.Text{}, fmt.Errorf("the controller answers with Windows error %d: %w", response.Return, err)
 	case err != nil:
 		return secret.Text{}, explainTimeout(ctx, err)
 	}

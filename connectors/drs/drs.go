@@ -32,11 +32,14 @@ const (
 	refusalMemory  = 10 * time.Second
 )
 
-// Options say how to sign in: by Kerberos if that is set, or else by NTLM.
+// Options say how to sign in: by Kerberos if that is set and serves the controller, or else by NTLM.
 type Options struct {
 	Password secret.Text
 	Kerberos *kerberos.Account
 	Timeout  time.Duration
+	// CheckAccount, if set, is called before each sign-in, and stops it by an error. RPC does not
+	// say why it refuses somebody, so a wrong password would be tried until the account is locked.
+	CheckAccount func(context.Context) error
 }
 
 // Client holds one connection. It is safe for concurrent use, and makes one
@@ -48,7 +51,13 @@ type Client struct {
 	connection  *connection
 	failure     error
 	failedUntil time.Time
+	// controllers has, by host, what SetController was told.
+	controllers sync.Map
 }
+
+// SetController gives the objectGUID of a controller's NTDS Settings. A request must name
+// an object of the configuration as its destination (MS-DRSR 4.1.10.5.12), and that is one.
+func (c *Client) SetController(host string, settings uuid.UUID) { c.controllers.Store(host, settings) }
 
 // New returns a client. It connects on first use.
 func New(options Options) *Client { return &Client{options: options} }
@@ -80,8 +89,12 @@ func (c *Client) NTHash(ctx context.Context, host, bindName string, guid uuid.UU
 		}
 		c.failure, c.failedUntil = err, time.Now().Add(refusalMemory)
 	case err != nil && c.connection == nil && ctx.Err() == nil:
-		err = fmt.Errorf("replication from %s, which needs TCP port 135, the dynamic RPC ports, and NTLM or bind.keytab: %w", host, err)
-		c.failure, c.failedUntil = err, time.Now().Add(max(faultMemory, min(faultMemoryFactor*time.Since(began), time.Minute)))
+		memory := max(faultMemory, min(faultMemoryFactor*time.Since(began), time.Minute))
+		if errors.Is(err, errSignIn) {
+			memory = max(memory, refusalMemory)
+		}
+		err = fmt.Errorf("replication from %s: %w", host, err)
+		c.failure, c.failedUntil = err, time.Now().Add(memory)
 	}
 	return hash, err
 }
@@ -93,12 +106,20 @@ func (c *Client) fetch(ctx context.Context, host, bindName string, guid uuid.UUI
 	if c.connection != nil && c.connection.host != host {
 		c.disconnect()
 	}
+	if c.connection == nil && c.options.CheckAccount != nil {
+		if err := c.options.CheckAccount(ctx); err != nil {
+			return hash, err
+		}
+	}
 	if c.connection == nil {
 		connecting, cancel := context.WithTimeout(ctx, connectTimeout)
 		defer cancel()
 		if c.connection, err = connect(connecting, host, bindName, c.options); err != nil {
 			return hash, err
 		}
+	}
+	if settings, known := c.controllers.Load(host); known {
+		c.connection.destination = settings.(uuid.UUID)
 	}
 	if hash, err = c.connection.ntHash(ctx, guid, rid); err != nil && !errors.Is(err, errNotReplicated) {
 		c.disconnect()

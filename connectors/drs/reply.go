@@ -6,6 +6,7 @@ import (
 	"encoding/binary"
 	"encoding/hex"
 	"errors"
+	"fmt"
 	"hash/crc32"
 	"slices"
 
@@ -18,7 +19,16 @@ import (
 
 // encryptedHash picks unicodePwd out of a reply. It is nil for an account that has none.
 func encryptedHash(reply *drsuapi.MessageGetNCChangesReplyV6, guid uuid.UUID) ([]byte, error) {
-	if reply == nil || reply.PrefixTableSource == nil {
+	// The results of an extended operation, from MS-DRSR 4.1.10.2.21. Zero is none.
+	const success, updateError, accessDenied = 1, 4, 15
+	switch {
+	case reply == nil, reply.ExtendedReturn == updateError:
+		return nil, errNotReplicated
+	case reply.ExtendedReturn == accessDenied:
+		return nil, errAccessDenied
+	case reply.ExtendedReturn > success, reply.DRSError != 0:
+		return nil, fmt.Errorf("the controller refuses the request, with extended result %d and Windows error %d", reply.ExtendedReturn, reply.DRSError)
+	case reply.PrefixTableSource == nil:
 		return nil, errNotReplicated
 	}
 	// The reply numbers attributes by the controller's table, not by ours.

@@ -16,8 +16,15 @@ import (
 // for every spelling.
 type foldedDN []string
 
-// parseDN folds a DN. One that does not parse is equal only to itself.
-func parseDN(text string) foldedDN {
+// parseDN folds a DN as most servers do. One that does not parse is equal only to itself.
+func parseDN(text string) foldedDN { return Generic.parseDN(text) }
+
+// parseDN folds a DN as the dialect's servers do. For Windows, a second space makes another name.
+func (d Dialect) parseDN(text string) foldedDN {
+	fold := foldText
+	if d == ActiveDirectory {
+		fold = foldCase
+	}
 	parsed, err := goldap.ParseDN(escapeQuoted(text))
 	if err != nil {
 		return foldedDN{text}
@@ -26,7 +33,7 @@ func parseDN(text string) foldedDN {
 	for index, rdn := range parsed.RDNs {
 		parts := make([]string, len(rdn.Attributes))
 		for position, part := range rdn.Attributes {
-			parts[position] = connectors.PrimaryName(strings.TrimSpace(part.Type)) + "=" + strconv.Quote(foldText(part.Value))
+			parts[position] = connectors.PrimaryName(strings.TrimSpace(part.Type)) + "=" + strconv.Quote(fold(part.Value))
 		}
 		slices.Sort(parts)
 		folded[index] = strings.Join(parts, "+")
@@ -49,9 +56,9 @@ func escapeQuoted(dn string) string {
 }
 
 // foldText ignores case and repeated spaces, as directories do.
-func foldText(text string) string {
-	return strings.Join(strings.Fields(strings.ToLower(norm.NFC.String(text))), " ")
-}
+func foldText(text string) string { return strings.Join(strings.Fields(foldCase(text)), " ") }
+
+func foldCase(text string) string { return strings.ToLower(norm.NFC.String(text)) }
 
 // within reports whether the DN is base, or lies below it.
 func (d foldedDN) within(base foldedDN) bool {

@@ -21,6 +21,11 @@ type Replicator interface {
 	NTHash(ctx context.Context, host, bindName string, guid uuid.UUID, rid uint32) (secret.Text, error)
 }
 
+// controllerReplicator is a Replicator that can also be told the objectGUID of the controller's NTDS Settings.
+type controllerReplicator interface {
+	SetController(host string, settings uuid.UUID)
+}
+
 // domainPassword describes an account's password without fetching it.
 func (s *session) domainPassword(entry record, protected protectedAccounts) connectors.Password {
 	if s.isSystemEntry(entry) {
@@ -85,6 +90,9 @@ func (s *session) replicate(ctx context.Context, entry record, password connecto
 	bindName, err := s.bindName(ctx)
 	if err != nil {
 		return password, err
+	}
+	if replicator, ok := s.options.Replicator.(controllerReplicator); ok && len(s.settingsGUID) == len(uuid.UUID{}) {
+		replicator.SetController(s.server.host, connectors.SwapGUID(uuid.UUID([]byte(s.settingsGUID))))
 	}
 	hash, err := s.options.Replicator.NTHash(ctx, s.server.host, bindName, connectors.SwapGUID(uuid.UUID([]byte(guid))), rid)
 	if err != nil {

@@ -123,6 +123,7 @@ func (e *export) checkWhole(ctx context.Context) error {
 
 // checkBase asks only for something under the base, as exports often leave containers out.
 func (e *export) checkBase(ctx context.Context, dn string) error {
+	parseDN := e.session.dialect.parseDN
 	base, top := parseDN(dn), ""
 	err := e.each(ctx, func(entry record) error {
 		top = cmp.Or(top, entry.dn)
@@ -143,7 +144,7 @@ func (e *export) checkBase(ctx context.Context, dn string) error {
 }
 
 func (e *export) search(ctx context.Context, query query, visit func([]record) error) ([]string, error) {
-	matches, err := newMatcher(query.filter)
+	matches, err := e.session.dialect.newMatcher(query.filter)
 	if err != nil {
 		return nil, err
 	}
@@ -155,6 +156,7 @@ func (e *export) search(ctx context.Context, query query, visit func([]record) e
 		}
 		return visit(full)
 	}
+	parseDN := e.session.dialect.parseDN
 	base := parseDN(query.base)
 	references, err := e.eachWithReferences(ctx, func(entry record) error {
 		if matches(entry) && (len(base) == 0 || parseDN(entry.dn).within(base)) {

@@ -144,6 +144,6 @@ func (e *export) hasGroupID(entry record) bool {
 
 // matches is true for a filter that only a server can apply.
 func (e *export) matches(filter string, entry record) bool {
-	matches, err := newMatcher(filter)
+	matches, err := Generic.newMatcher(filter)
 	return err != nil || matches(entry)
 }

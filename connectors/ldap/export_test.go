@@ -140,7 +140,7 @@ func FuzzLDIF(f *testing.F) {
 	f.Fuzz(func(t *testing.T, content, filter string) {
 		matches := func(record) bool { return false }
 		if packet, err := goldap.CompileFilter(filter); err == nil {
-			if compiled, err := compileMatcher(packet); err == nil {
+			if compiled, err := Generic.compileMatcher(packet); err == nil {
 				matches = compiled
 			}
 		}

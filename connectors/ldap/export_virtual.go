@@ -91,7 +91,7 @@ func (v *virtualAttributes) define(entry record) {
 			if !strings.HasPrefix(filter, "(") {
 				filter = "(" + filter + ")"
 			}
-			defined.filter, _ = newMatcher(filter) // the server gives a role with a bad filter no members either
+			defined.filter, _ = DS389.newMatcher(filter) // the server gives a role with a bad filter no members either
 		}
 		v.roles = append(v.roles, defined)
 	}

@@ -19,23 +19,23 @@ import (
 // it ignores case, and compares numbers as numbers and DNs as DNs.
 type matcher func(record) bool
 
-func newMatcher(filter string) (matcher, error) {
+func (d Dialect) newMatcher(filter string) (matcher, error) {
 	packet, err := goldap.CompileFilter(filter)
 	if err != nil {
 		return nil, err
 	}
-	return compileMatcher(packet)
+	return d.compileMatcher(packet)
 }
 
-func compileMatcher(filter *ber.Packet) (matcher, error) {
+func (d Dialect) compileMatcher(filter *ber.Packet) (matcher, error) {
 	operand := func(index int) string { return filter.Children[index].Data.String() }
 	switch filter.Tag {
 	case goldap.FilterAnd, goldap.FilterOr, goldap.FilterNot:
-		return compileCombination(filter)
+		return d.compileCombination(filter)
 	case goldap.FilterPresent:
 		return someValue(filter.Data.String(), func(string) bool { return true }), nil
 	case goldap.FilterEqualityMatch, goldap.FilterApproxMatch:
-		return someValue(operand(0), equals(operand(0), operand(1))), nil
+		return someValue(operand(0), d.equals(operand(0), operand(1))), nil
 	case goldap.FilterGreaterOrEqual:
 		return someValue(operand(0), func(value string) bool { return compareValues(value, operand(1)) >= 0 }), nil
 	case goldap.FilterLessOrEqual:
@@ -47,11 +47,11 @@ func compileMatcher(filter *ber.Packet) (matcher, error) {
 	}
 }
 
-func compileCombination(filter *ber.Packet) (matcher, error) {
+func (d Dialect) compileCombination(filter *ber.Packet) (matcher, error) {
 	parts := make([]matcher, len(filter.Children))
 	for index, child := range filter.Children {
 		var err error
-		if parts[index], err = compileMatcher(child); err != nil {
+		if parts[index], err = d.compileMatcher(child); err != nil {
 			return nil, err
 		}
 	}
@@ -77,7 +77,7 @@ func isDNAttribute(name string) bool {
 
 // CheckLocalFilter reports why a filter cannot be applied without a server.
 func CheckLocalFilter(filter string) error {
-	_, err := newMatcher(filter)
+	_, err := Generic.newMatcher(filter)
 	return err
 }
 
@@ -86,7 +86,7 @@ func (s *session) passesLocalFilter(entry record) bool {
 	if s.options.LocalFilter == "" {
 		return true
 	}
-	matches, err := s.localFilter.get("", time.Hour, func() (matcher, error) { return newMatcher(s.options.LocalFilter) })
+	matches, err := s.localFilter.get("", time.Hour, func() (matcher, error) { return s.dialect.newMatcher(s.options.LocalFilter) })
 	return err == nil && matches(entry)
 }
 
@@ -98,11 +98,11 @@ func (s *session) localAttributes() []string {
 // partOfDN matches a test of a part of a DN, for which servers have no rule.
 var partOfDN = regexp.MustCompile(`(?i)\((distinguishedName|entryDN|dn|memberOf|member|manager|objectCategory)=([^)*]+\*|\*[^)])`)
 
-func equals(attribute, wanted string) func(string) bool {
+func (d Dialect) equals(attribute, wanted string) func(string) bool {
 	switch {
 	case strings.Contains(wanted, "="):
-		key := parseDN(wanted).key()
-		return func(value string) bool { return strings.EqualFold(value, wanted) || parseDN(value).key() == key }
+		key := d.parseDN(wanted).key()
+		return func(value string) bool { return strings.EqualFold(value, wanted) || d.parseDN(value).key() == key }
 	case strings.EqualFold(attribute, "objectCategory"):
 		// Active Directory lets a class's name stand for its category's DN.
 		if strings.EqualFold(wanted, "user") {

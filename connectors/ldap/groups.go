@@ -47,11 +47,15 @@ type groupReader struct {
 	cutShort *error
 	// scoped has the DNs under which each id has been seen in scope.
 	scoped map[string][]string
+	forest *forest
+	walk   *forestWalk
 }
 
-func newGroupReader(opened *session) groupReader {
+func (s *Source) newGroupReader(opened *session) groupReader {
 	groups := opened.forGroups()
-	return groupReader{session: groups, index: newMemberIndex(opened, groups), cutShort: new(error), scoped: map[string][]string{}}
+	return groupReader{
+		session: groups, index: newMemberIndex(opened, groups), cutShort: new(error), scoped: map[string][]string{}, forest: &s.forest, walk: s.newForestWalk(),
+	}
 }
 
 // anyGroupFilter matches whatever can be nested, in scope or not.
@@ -101,7 +105,7 @@ func (s *Source) ReadGroups(ctx context.Context, visit func(connectors.Group) er
 		if err := opened.reportPosition(ctx); err != nil {
 			return err
 		}
-		reader, inScope := newGroupReader(opened), map[string]bool{}
+		reader, inScope := s.newGroupReader(opened), map[string]bool{}
 		var visitErr error
 		scopeErr := reader.scope(ctx, func(group record) {
 			if id := reader.id(group); id != "" {
@@ -110,6 +114,7 @@ func (s *Source) ReadGroups(ctx context.Context, visit func(connectors.Group) er
 				visitErr = visit(connectors.Group{Entry: connectors.Entry{Ref: connectors.Ref{DN: group.dn}, Attributes: group.attributes}})
 			}
 		})
+		defer func() { s.forest.read.Store(opened.answers()) }()
 		if visitErr != nil || len(inScope) == 0 {
 			return errors.Join(scopeErr, visitErr)
 		}
@@ -128,7 +133,7 @@ func (s *Source) LookupGroups(ctx context.Context, ids []string, known map[strin
 		if err := opened.reportPosition(ctx); err != nil {
 			return err
 		}
-		reader := newGroupReader(opened)
+		reader := s.newGroupReader(opened)
 		level, err := reader.inScope(ctx, ids)
 		if err != nil {
 			return err
@@ -150,6 +155,9 @@ func (s *Source) LookupGroups(ctx context.Context, ids []string, known map[strin
 
 // inScope returns for each id whether it is that of a group in scope.
 func (r groupReader) inScope(ctx context.Context, ids []string) (map[string]bool, error) {
+	if len(ids) > 0 {
+		r.learnBases(ctx)
+	}
 	inScope := make(map[string]bool, len(ids))
 	for _, id := range ids {
 		inScope[id] = false
@@ -192,7 +200,7 @@ func (r groupReader) descend(ctx context.Context, level, known map[string]bool, 
 func (r groupReader) mayShareIDs() bool { return r.options.IDAttribute != "" || r.server == nil }
 
 func (r groupReader) fetch(ctx context.Context, level map[string]bool, visit func(connectors.Group) error) error {
-	attributes := slices.Concat(r.options.Groups.Attributes, r.revisionAttributes(), memberAttributes, []string{r.idAttribute()})
+	attributes := slices.Concat(r.options.Groups.Attributes, r.revisionAttributes(), memberAttributes, r.leftOutAttributes(), []string{r.idAttribute()})
 	var postponed []record
 	handed := map[string]bool{}
 	var visitErr error
@@ -203,11 +211,12 @@ func (r groupReader) fetch(ctx context.Context, level map[string]bool, visit fun
 		if visitErr == nil {
 			group := connectors.Group{Entry: connectors.Entry{
 				Ref: connectors.Ref{ID: r.id(found), DN: found.dn}, Attributes: found.attributes, Partial: found.partial, OutOfScope: !level[r.id(found)],
-				Revision: r.revision(found),
+				Revision: r.revision(found), LeftOut: r.leftOut(found),
 			}}
 			group.Twins = slices.DeleteFunc(slices.Clone(r.scoped[group.ID]), func(dn string) bool { return dn == found.dn })
 			preferNamingValue(found.dn, "cn", found.attributes["cn"])
 			group.Members, group.Skipped = r.index.members(found)
+			r.addForeignMembers(ctx, found, &group)
 			visitErr = visit(group)
 		}
 	}
@@ -217,7 +226,7 @@ func (r groupReader) fetch(ctx context.Context, level map[string]bool, visit fun
 		if r.isCopy(found) || handed[found.dn] || level[id] && !slices.Contains(r.scoped[id], found.dn) && r.mayShareIDs() {
 			return false
 		}
-		if handed[found.dn] = true; r.index.whole && found.value("memberurl") == "" {
+		if handed[found.dn] = true; r.index.whole && found.value("memberurl") == "" && len(r.forest.foreignRefs(found)) == 0 {
 			hand(found)
 		} else {
 			postponed = append(postponed, found) // a connection has one paged search at a time
@@ -240,7 +249,7 @@ func (r groupReader) fetch(ctx context.Context, level map[string]bool, visit fun
 func (s *Source) GroupCensus(ctx context.Context) (inScope map[string]bool, err error) {
 	inScope = map[string]bool{}
 	err = s.withSession(ctx, func(opened *session) error {
-		reader := newGroupReader(opened)
+		reader := s.newGroupReader(opened)
 		_, err := reader.searchPartitions(ctx, reader.anyGroupFilter(), []string{reader.idAttribute()}, func(page []record) error {
 			for _, group := range page {
 				inScope[reader.id(group)] = false
@@ -260,7 +269,7 @@ func (s *Source) Parents(ctx context.Context, people []string) (parents map[stri
 		if err := opened.reportPosition(ctx); err != nil {
 			return err
 		}
-		reader := newGroupReader(opened)
+		reader := s.newGroupReader(opened)
 		var found []record
 		_, err := opened.searchIDs(ctx, setOf(slices.Values(people)), opened.personFilter(), reader.index.attributes(), func(person record) bool {
 			if !opened.isSystemEntry(person) {

@@ -34,6 +34,9 @@ func (s *Source) Lookup(ctx context.Context, refs []connectors.Ref, visit func(c
 
 // lookup goes on after any error that leaves the server answering, since who is disabled is still worth knowing.
 func (s *session) lookup(ctx context.Context, refs []connectors.Ref, visit func(connectors.Entry)) error {
+	if len(refs) > 0 {
+		s.learnBases(ctx)
+	}
 	members, scopeErr := s.openScope(ctx)
 	protected, err := s.protected(ctx, protectedForRead)
 	if err != nil || !s.answers() {
@@ -144,8 +147,22 @@ func hasResult(err error, codes ...uint16) bool {
 }
 
 func (s *session) underBases(dn string) bool {
-	folded := parseDN(dn)
-	return slices.ContainsFunc(s.bases, func(base string) bool { return folded.within(parseDN(base)) })
+	folded := s.dialect.parseDN(dn)
+	return slices.ContainsFunc(s.bases, func(base string) bool {
+		if s.server != nil {
+			if spelled, known := s.server.spelled.Load(base); known {
+				base = spelled.(string)
+			}
+		}
+		return folded.within(s.dialect.parseDN(base))
+	})
+}
+
+// learnBases has the server spell the bases, for underBases. One that is missing is reported by whoever needs proof.
+func (s *session) learnBases(ctx context.Context) {
+	if s.server != nil {
+		_ = s.checkBases(ctx)
+	}
 }
 
 // proveGone fails if entries were not found only because their subtree has

@@ -35,6 +35,14 @@ type memberIndex struct {
 type indexed struct {
 	id      string
 	isGroup bool
+	// ambiguous is set when entries with different ids have one key. Nobody is chosen then.
+	ambiguous bool
+}
+
+func (x *memberIndex) put(key uint64, entry indexed) {
+	earlier := x.byDN[key]
+	entry.ambiguous = earlier.ambiguous || earlier.id != "" && earlier.id != entry.id && earlier.isGroup == entry.isGroup
+	x.byDN[key] = entry
 }
 
 type candidate struct {
@@ -49,7 +57,9 @@ func newMemberIndex(people, groups *session) *memberIndex {
 	}
 }
 
-func (x *memberIndex) dnKey(dn string) uint64 { return maphash.String(x.seed, parseDN(dn).key()) }
+func (x *memberIndex) dnKey(dn string) uint64 {
+	return maphash.String(x.seed, x.people.dialect.parseDN(dn).key())
+}
 
 func (x *memberIndex) attributes() []string {
 	return append(x.people.scopeAttributes(), "uid", "primaryGroupID", "gidNumber")
@@ -58,10 +68,10 @@ func (x *memberIndex) attributes() []string {
 func (x *memberIndex) addPeople(page []record) error {
 	for _, person := range page {
 		id, key := x.people.id(person), x.dnKey(person.dn)
-		if id == "" || x.people.isSystemEntry(person) || x.byDN[key].id != "" {
+		if id == "" || x.people.isSystemEntry(person) || x.byDN[key].id == id || x.byDN[key].isGroup {
 			continue
 		}
-		x.byDN[key] = indexed{id: id}
+		x.put(key, indexed{id: id})
 		x.primary[primaryOfPerson(person)] = append(x.primary[primaryOfPerson(person)], id)
 		for _, login := range person.attributes["uid"] {
 			x.logins[foldText(login)] = append(x.logins[foldText(login)], candidate{id, person.dn})
@@ -77,7 +87,8 @@ func (x *memberIndex) addGroups(page []record) error {
 			if first, repeated := x.groupDNs[id]; repeated && first != key {
 				x.repeated[id] = true
 			}
-			x.byDN[key], x.groupDNs[id] = indexed{id: id, isGroup: true}, key
+			x.put(key, indexed{id: id, isGroup: true})
+			x.groupDNs[id] = key
 		}
 	}
 	return nil
@@ -176,7 +187,7 @@ func (x *memberIndex) members(group record) (members connectors.Members, skipped
 	add := func(found indexed) {
 		switch {
 		// An id that two groups have would bring in the other's members.
-		case found.id == "", found.isGroup && x.repeated[found.id]:
+		case found.id == "", found.ambiguous, found.isGroup && x.repeated[found.id]:
 			skipped++
 		case found.isGroup:
 			members.Groups = append(members.Groups, found.id)

@@ -16,6 +16,7 @@ import (
 // membership is the groups of member_of with all that are nested in them. A nil
 // one includes everybody.
 type membership struct {
+	dialect Dialect
 	// groups and members are keyed by folded DN.
 	groups, members map[string]bool
 	// groupIDs tell a watch which groups matter.
@@ -29,13 +30,13 @@ type membership struct {
 
 func (m *membership) includes(entry record) bool {
 	return m == nil || m.primary[primaryOfPerson(entry)] ||
-		len(m.members) > 0 && m.members[parseDN(entry.dn).key()] ||
+		len(m.members) > 0 && m.members[m.dialect.parseDN(entry.dn).key()] ||
 		slices.ContainsFunc(entry.attributes["uid"], func(login string) bool { return m.logins[foldText(login)] }) ||
 		m.isParentOf(entry)
 }
 
 func (m *membership) isParentOf(entry record) bool {
-	return slices.ContainsFunc(entry.attributes["memberof"], func(group string) bool { return m.groups[parseDN(group).key()] })
+	return slices.ContainsFunc(entry.attributes["memberof"], func(group string) bool { return m.groups[m.dialect.parseDN(group).key()] })
 }
 
 // optionalUID is the suffix that a uniqueMember may carry.
@@ -68,12 +69,12 @@ func primaryOfPerson(person record) string {
 
 func (m *membership) add(id string, revision connectors.Revision, group record) {
 	m.revisions[group.dn] = revision
-	m.groups[parseDN(group.dn).key()], m.groupIDs[id] = true, true
+	m.groups[m.dialect.parseDN(group.dn).key()], m.groupIDs[id] = true, true
 	if number := primaryOfGroup(group); number != "" {
 		m.primary[number] = true
 	}
 	for _, member := range listedMembers(group) {
-		m.members[parseDN(member).key()] = true
+		m.members[m.dialect.parseDN(member).key()] = true
 	}
 	for _, login := range group.attributes["memberuid"] {
 		m.logins[foldText(login)] = true
@@ -91,7 +92,7 @@ func (s *session) resolveMembership(ctx context.Context) (*membership, error) {
 		return nil, nil
 	}
 	members := &membership{
-		groups: map[string]bool{}, members: map[string]bool{}, groupIDs: map[string]bool{}, logins: map[string]bool{}, primary: map[string]bool{},
+		dialect: s.dialect, groups: map[string]bool{}, members: map[string]bool{}, groupIDs: map[string]bool{}, logins: map[string]bool{}, primary: map[string]bool{},
 		revisions: map[string]connectors.Revision{},
 	}
 	resolve := s.resolveFromAllGroups
@@ -106,7 +107,7 @@ func (s *session) resolveMembership(ctx context.Context) (*membership, error) {
 		return members, err
 	}
 	for _, dn := range dns {
-		if !members.groups[parseDN(dn).key()] {
+		if !members.groups[s.dialect.parseDN(dn).key()] {
 			unresolved = append(unresolved, fmt.Errorf("the group %s does not exist, or the bind account may not read it; check users.member_of", dn))
 		}
 	}
@@ -120,7 +121,7 @@ func (s *session) resolveMembership(ctx context.Context) (*membership, error) {
 func (s *session) scopeGroups(ctx context.Context) (dns []string, unresolved []error, err error) {
 	for _, name := range s.options.MemberOf {
 		if strings.Contains(name, "=") {
-			dns = append(dns, name)
+			dns = append(dns, s.spellingOf(ctx, name))
 			continue
 		}
 		var found []string
@@ -144,6 +145,15 @@ func (s *session) scopeGroups(ctx context.Context) (dns []string, unresolved []e
 	return dns, unresolved, nil
 }
 
+// spellingOf returns the server's own DN of an entry, which may differ from a typed one in more than we fold.
+func (s *session) spellingOf(ctx context.Context, dn string) string {
+	if s.server == nil {
+		return dn
+	}
+	entry, _, _ := s.server.get(ctx, dn, []string{"1.1"}) // the search that follows reports any fault
+	return cmp.Or(entry.dn, dn)
+}
+
 // resolveByMemberOf reads only the groups concerned, and none of their member
 // lists, since a controller keeps memberOf on every entry.
 func (s *session) resolveByMemberOf(ctx context.Context, dns []string, members *membership) error {
@@ -151,7 +161,7 @@ func (s *session) resolveByMemberOf(ctx context.Context, dns []string, members *
 	var level []string
 	add := func(page []record) error {
 		for _, group := range page {
-			if !members.groups[parseDN(group.dn).key()] {
+			if !members.groups[s.dialect.parseDN(group.dn).key()] {
 				members.add(s.id(group), s.revision(group), group)
 				level = append(level, group.dn)
 			}
@@ -187,12 +197,12 @@ func (s *session) resolveFromAllGroups(ctx context.Context, dns []string, member
 	var cutShort error
 	named := map[string]bool{}
 	for _, dn := range dns {
-		named[parseDN(dn).key()] = true
+		named[s.dialect.parseDN(dn).key()] = true
 	}
 	for before := -1; before != len(rest); {
 		before = len(rest)
 		rest = slices.DeleteFunc(rest, func(group record) bool {
-			key := parseDN(group.dn).key()
+			key := s.dialect.parseDN(group.dn).key()
 			reached := named[key] || members.members[key] || members.isParentOf(group)
 			if reached && group.lacksMembers {
 				cutShort = group.errCutShort()

@@ -185,6 +185,11 @@ func (s *session) fetchPassword(ctx context.Context, entry record) (connectors.P
 	switch {
 	case s.dialect != ActiveDirectory || password.Unusable != "":
 		return password, nil
+	case s.readOnly:
+		return connectors.Password{}, &connectors.RefusedError{
+			Cause: s.server.host + " is a read-only domain controller, which gives out no hashes",
+			Cure:  "list a writable one in url, or see that one can be reached",
+		}
 	case protected.unreadable:
 		return connectors.Password{}, &connectors.RefusedError{
 			Cause: "the members of Domain Admins and Administrators cannot be read, so anybody may be privileged",

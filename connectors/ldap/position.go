@@ -6,6 +6,7 @@ import (
 	"encoding/base64"
 	"encoding/binary"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/idbridge/idbridge/connectors"
@@ -64,11 +65,13 @@ func (s *session) identifyController(ctx context.Context) error {
 	var settings record
 	if name != "" {
 		var err error
-		if settings, _, err = s.server.get(ctx, name, []string{"invocationId"}); err != nil && !s.server.alive() {
+		if settings, _, err = s.server.get(ctx, name, []string{"invocationId", "objectGUID", "msDS-isRODC"}); err != nil && !s.server.alive() {
 			return err
 		}
 	}
-	name = cmp.Or(name, s.server.url)
+	const partialSecrets = "1.2.840.113556.1.4.1920" // which Samba does not announce
+	s.readOnly = slices.Contains(s.root.attributes["supportedcapabilities"], partialSecrets) || strings.EqualFold(settings.value("msds-isrodc"), "TRUE")
+	name, s.settingsGUID = cmp.Or(name, s.server.url), settings.value("objectguid")
 	s.controller = fmt.Sprintf("%s %x", name, settings.value("invocationid"))
 	s.invocationID = cmp.Or(originOf(settings.value("invocationid")), name)
 	return nil

@@ -2,7 +2,6 @@ package ldap
 
 import (
 	"context"
-	"errors"
 	"slices"
 	"strings"
 	"time"
@@ -20,21 +19,29 @@ type Probe struct {
 	Dialect Dialect
 	// Expires is when the server's certificate does. It is zero without TLS.
 	Expires time.Time
+	// SealedBy names the mechanism that encrypts a connection without TLS.
+	SealedBy string
+	// ReadOnly is set for a read-only domain controller.
+	ReadOnly bool
 }
 
 // Probe connects to each server in turn, until one refuses the password.
 func (s *Source) Probe(ctx context.Context) (probes []Probe) {
-	for _, url := range s.options.URLs {
-		opened, err := openServer(ctx, s.options, url)
+	urls, err := s.candidates(ctx)
+	if err != nil {
+		probes = append(probes, Probe{URL: s.options.Discover, Err: err})
+	}
+	for _, url := range urls {
+		opened, err := openServer(ctx, s.options, url, s.pause)
 		probe := Probe{URL: url, Err: err}
 		if err == nil {
 			if state, secured := opened.server.conn.TLSConnectionState(); secured {
 				probe.Expires = state.PeerCertificates[0].NotAfter
 			}
-			probe.Dialect = opened.dialect
+			probe.Dialect, probe.SealedBy, probe.ReadOnly = opened.dialect, opened.server.sealedBy, opened.readOnly
 			opened.close()
 		}
-		if probes = append(probes, probe); errors.Is(err, errBadCredentials) {
+		if probes = append(probes, probe); isRefusedBind(err) {
 			break
 		}
 	}
@@ -57,6 +64,7 @@ func (s *Source) Locate(ctx context.Context, who string) (located []Located, err
 		if opened.dialect == ActiveDirectory {
 			filter += anyValue("sAMAccountName", local) + "(userPrincipalName=" + goldap.EscapeFilter(local) + "@*)"
 		}
+		opened.learnBases(ctx)
 		var found []record
 		_, err := opened.searchPartitions(ctx, filter+")", opened.scopeAttributes(), func(page []record) error {
 			found = append(found, page[:min(len(page), maxLocated-len(found))]...)

@@ -21,17 +21,19 @@ func (s *Source) Read(ctx context.Context, visit func([]connectors.Entry) error)
 		if err != nil {
 			return err
 		}
+		leftOut := leftOutTally{}
 		references, err := opened.scanScope(ctx, opened.entryAttributes(), func(page []record) error {
 			entries := make([]connectors.Entry, len(page))
 			for index, found := range page {
 				entries[index] = opened.entry(ctx, found, protected)
+				leftOut.add(entries[index])
 			}
 			return visit(entries)
 		})
 		for _, reference := range foreign(references) {
 			warnings = append(warnings, "the reference to "+reference+" is not followed; add a source for it if it holds people")
 		}
-		warnings = append(warnings, opened.scopeWarnings(ctx)...)
+		warnings = slices.Concat(warnings, opened.scopeWarnings(ctx), leftOut.warnings())
 		if opened.options.Passwords && !opened.carriesPasswords() {
 			warnings = append(warnings, "an export of Active Directory holds no password hashes")
 		}
@@ -114,7 +116,7 @@ var nobody = &membership{}
 func (s *session) scopeFilter() string { return allOf(s.personFilter(), s.options.Filter) }
 
 func (s *session) entryAttributes() []string {
-	names := slices.Concat(s.scopeAttributes(), s.stateAttributes(), s.revisionAttributes(), s.passwordAttributes(), s.options.Attributes)
+	names := slices.Concat(s.scopeAttributes(), s.stateAttributes(), s.revisionAttributes(), s.passwordAttributes(), s.leftOutAttributes(), s.options.Attributes)
 	for index, name := range names {
 		names[index] = strings.ToLower(name)
 	}
@@ -127,7 +129,7 @@ func (s *session) entry(ctx context.Context, found record, protected protectedAc
 	entry := connectors.Entry{
 		Ref: connectors.Ref{ID: s.id(found), DN: found.dn}, Attributes: found.attributes, Partial: found.partial, Revision: s.revision(found),
 		Disabled: len(state.locks) > 0, Locks: state.locks, Expires: state.expires, ExpiresBy: state.expiresBy, StateUnknown: state.unknown,
-		HasUserPassword: len(found.attributes["userpassword"]) > 0,
+		HasUserPassword: len(found.attributes["userpassword"]) > 0, LeftOut: s.leftOut(found),
 	}
 	if s.carriesPasswords() {
 		password := s.password(found, protected)

@@ -37,6 +37,12 @@ type server struct {
 	// contexts are the naming contexts that it offers.
 	contexts []string
 	names    spellings
+	// sealedBy names the mechanism that protects a connection without TLS.
+	sealedBy string
+	// controls go with every search.
+	controls []goldap.Control
+	// spelled has the server's own DN for each base. Windows ignores diacritics, so it may differ from what was typed.
+	spelled sync.Map
 }
 
 func (s *server) alive() bool { return !s.broken.Load() && !s.conn.IsClosing() }
@@ -109,7 +115,7 @@ func (s *server) doWithin(ctx context.Context, timeout time.Duration, request fu
 func (s *server) request(ctx context.Context, scope int, query query, controls ...goldap.Control) (*goldap.SearchResult, error) {
 	result := &goldap.SearchResult{}
 	err := s.do(ctx, func() error {
-		received, err := s.conn.Search(query.request(scope, controls...))
+		received, err := s.conn.Search(query.request(scope, slices.Concat(controls, s.controls)...))
 		if received != nil {
 			result = received
 		}
@@ -169,7 +175,8 @@ func (s *server) checkBase(ctx context.Context, dn string) error {
 	if !slices.ContainsFunc(s.contexts, func(own string) bool { return parseDN(dn).within(parseDN(own)) }) && len(s.contexts) > 0 {
 		offered = fmt.Sprintf(": the server has only %q", s.contexts)
 	}
-	switch _, found, err := s.get(ctx, dn, []string{"objectClass"}); {
+	base, found, err := s.get(ctx, dn, []string{"objectClass"})
+	switch {
 	case err != nil && s.alive():
 		return fmt.Errorf("%w%s", explainSearch(dn, err), offered)
 	case err != nil:
@@ -177,6 +184,7 @@ func (s *server) checkBase(ctx context.Context, dn string) error {
 	case !found:
 		return &connectors.ScopeError{Err: fmt.Errorf("%s does not exist, or the bind account may not read it; check base_dn and bases%s", dn, offered)}
 	}
+	s.spelled.Store(dn, base.dn)
 	return nil
 }
 

@@ -82,6 +82,9 @@ type session struct {
 
 	// controller names a domain controller with its invocation id, and invocationID is the origin of its revisions.
 	controller, invocationID string
+	// settingsGUID is the objectGUID of its NTDS Settings, if that can be read.
+	settingsGUID string
+	readOnly     bool
 	// boundDN has fewer than two parts unless the bind account's DN is known.
 	boundDN            foldedDN
 	mapsAccountExpires bool
@@ -136,8 +139,8 @@ var rootAttributes = []string{
 	"supportedCapabilities", "vendorName", "vendorVersion", "dsServiceName", "subschemaSubentry", "tokenGroups",
 }
 
-func openServer(ctx context.Context, options Options, url string) (*session, error) {
-	connection, err := dial(ctx, options, url)
+func openServer(ctx context.Context, options Options, url string, pause *bindPause) (*session, error) {
+	connection, err := dial(ctx, options, url, pause)
 	if err != nil {
 		return nil, err
 	}

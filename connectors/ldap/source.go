@@ -8,26 +8,32 @@ import (
 	"context"
 	"crypto/tls"
 	"errors"
-	"fmt"
 	"log/slog"
+	"net"
+	"strings"
 	"sync"
 	"time"
 
-	"github.com/idbridge/idbridge/connectors"
 	"github.com/idbridge/idbridge/internal/kerberos"
 	"github.com/idbridge/idbridge/internal/secret"
 )
 
-// Options describe a directory. Either URLs or File is set.
+// Options describe a directory. One of URLs, Discover and File is set.
 type Options struct {
 	// URLs are tried in order, starting with the last one that worked.
 	URLs []string
-	File string
+	// Discover is a domain whose controllers DNS lists. Those of Site, if it is set, come first.
+	Discover, Site string
+	// Resolver is the system's if nil.
+	Resolver *net.Resolver
+	File     string
 	// Dialect is detected if empty.
 	Dialect Dialect
 	TLS     *tls.Config
 	// Plaintext skips StartTLS on ldap:// URLs.
 	Plaintext bool
+	// Seal replaces StartTLS by SASL's own encryption: with Kerberos if that is set and works, or else with NTLM.
+	Seal bool
 	// Timeout limits connecting, and each request or page.
 	Timeout  time.Duration
 	PageSize int
@@ -85,10 +91,16 @@ type Source struct {
 	options Options
 
 	mu sync.Mutex
-	// preferred is the index of the URL in use. Everything keeps to one server,
+	// inUse is the URL of the server in use. Everything keeps to one server,
 	// since a change seen on one may not have reached another.
-	preferred int
-	spellings memo[spellings]
+	inUse string
+	// readOnly is set when that is a read-only controller.
+	readOnly bool
+	// discovered are the URLs that DNS last gave.
+	discovered []string
+	pause      *bindPause
+	forest     forest
+	spellings  memo[spellings]
 
 	sharedMu sync.Mutex
 	// shared serves the short requests.
@@ -98,7 +110,24 @@ type Source struct {
 }
 
 // New returns a source. It connects on first use.
-func New(options Options) *Source { return &Source{options: options} }
+func New(options Options) *Source { return &Source{options: options, pause: newBindPause()} }
+
+// Meet makes two sources known to each other, before either is used. With one account they share
+// the pause after a refused bind. Domains of Active Directory find members of their groups in each other.
+func (s *Source) Meet(other *Source) {
+	ours, theirs := s.options, other.options
+	if strings.EqualFold(ours.BindUser, theirs.BindUser) && ours.BindPassword.Reveal() == theirs.BindPassword.Reveal() && ours.namesDomain() && ours.Kerberos.KeyChanged().Equal(theirs.Kerberos.KeyChanged()) {
+		s.pause = other.pause
+	}
+	if ours.Dialect == ActiveDirectory && theirs.Dialect == ActiveDirectory {
+		s.forest.others, other.forest.others = append(s.forest.others, other), append(other.forest.others, s)
+	}
+}
+
+// namesDomain reports whether the bind account is the same on any server. A DN such as cn=Directory Manager is not.
+func (o Options) namesDomain() bool {
+	return o.Dialect == ActiveDirectory && (strings.ContainsAny(o.BindUser, `@\`) || len(parseDN(o.BindUser)) > 1)
+}
 
 // Close ends the source's connections.
 func (s *Source) Close() {
@@ -108,54 +137,6 @@ func (s *Source) Close() {
 		s.shared.close()
 		s.shared = nil
 	}
-}
-
-// open returns a session of the caller's own.
-func (s *Source) open(ctx context.Context) (*session, error) {
-	if s.options.File != "" {
-		return openExport(ctx, s.options)
-	}
-	var errs []error
-	for first, tried := s.preferredIndex(), 0; tried < len(s.options.URLs); tried++ {
-		index := (first + tried) % len(s.options.URLs)
-		opened, err := openServer(ctx, s.options, s.options.URLs[index])
-		if err == nil {
-			if err = s.learnSpellings(ctx, opened); err != nil {
-				opened.close()
-			}
-		}
-		if err == nil {
-			if index != first {
-				s.options.Log.Warn("failed over to another server", "url", s.options.URLs[index], "error", errors.Join(errs...))
-			}
-			s.mu.Lock()
-			s.preferred = index
-			s.mu.Unlock()
-			return opened, nil
-		}
-		errs = append(errs, fmt.Errorf("%s: %w", s.options.URLs[index], err))
-		// Trying a refused password on every controller would lock the account out.
-		if ctx.Err() != nil || errors.Is(err, errBadCredentials) {
-			break
-		}
-	}
-	return nil, unreachableError{errors.Join(errs...)}
-}
-
-// unreachableError has the words of its cause, and matches connectors.ErrUnreachable.
-type unreachableError struct{ error }
-
-func (e unreachableError) Unwrap() []error { return []error{e.error, connectors.ErrUnreachable} }
-
-func (s *Source) preferredIndex() int {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return s.preferred
-}
-
-// current reports whether a session is still open, and on the server in use.
-func (s *Source) current(opened *session) bool {
-	return opened.server == nil || opened.server.alive() && opened.server.url == s.options.URLs[s.preferredIndex()]
 }
 
 // withSession runs body on a session that nobody else uses.
@@ -205,8 +186,9 @@ func (s *Source) sharedSession(ctx context.Context) (*session, error) {
 
 // RetryAfter returns the least time to wait before connecting again after an error.
 func RetryAfter(err error) time.Duration {
-	if errors.Is(err, errBadCredentials) {
-		return time.Minute
+	// A longer pause answers by itself, and ends when a keytab is replaced.
+	if refusal, refused := errors.AsType[*refusedBind](err); refused {
+		return max(min(time.Until(refusal.retryAt), firstPause), 0) + time.Second
 	}
 	return 200 * time.Millisecond
 }

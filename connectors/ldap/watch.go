@@ -56,6 +56,8 @@ type watcher struct {
 	// protectedIDs are the members of protected groups, as of the last report.
 	protectedIDs map[string]bool
 	nextCensus   time.Time
+	// allGroups has the first report ask for every group to be read.
+	allGroups bool
 	sweeper
 }
 
@@ -136,14 +138,14 @@ func (w *watcher) report(ctx context.Context, changed map[string]bool, census, r
 			return err
 		}
 		// What became of nested groups while we were away cannot be told from their ids.
-		census = census || reshaped || first && !w.reset && len(w.options.MemberOf) > 0
+		census = census || reshaped || first && !w.reset && (len(w.options.MemberOf) > 0 || w.filterHasGroups())
 	}
 	cursor, err := json.Marshal(w.position)
 	if err != nil {
 		return err
 	}
 	maps.DeleteFunc(named, func(id string, _ bool) bool { return changed[id] })
-	anyGroup = anyGroup && len(named) > 0
+	anyGroup = anyGroup && len(named) > 0 || first && w.allGroups && !w.reset
 	delete(named, "")
 	if changed, err = w.addPrivilegeChanges(ctx, changed, first || len(named) > 0 || census); err != nil {
 		return err
@@ -207,7 +209,13 @@ func (w *watcher) dropOthers(ctx context.Context, changed map[string]bool) (resh
 		reshaped = reshaped || w.filterHasGroups() || !slices.ContainsFunc(other.attributes["objectclass"], isGroup)
 		return true
 	})
-	return reshaped, err
+	if err != nil || reshaped || !w.filterHasGroups() {
+		return reshaped, err
+	}
+	// What has been deleted may have been a group that the filter depends on.
+	deleted := maps.Clone(changed)
+	_, err = w.searchIDs(ctx, deleted, anyEntry, []string{w.idAttribute()}, func(record) bool { return true })
+	return len(deleted) > 0, err
 }
 
 // poll calls once after each pause. It is for the methods that the server does not push.

@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"sync"
+	"time"
 
 	goldap "github.com/go-ldap/ldap/v3"
 )
@@ -41,7 +43,14 @@ type domainWatch struct {
 	domainMethod
 	// censusAt is the controller's sequence number at the last census.
 	censusAt int64
+	// slowCensusAt is when the next is due, even if nothing is known to need one.
+	slowCensusAt time.Time
+	// unreported has the ids of groups that have changed in a way that the controller does not report.
+	unreported sync.Map
 }
+
+// slowCensusEvery is the routine census where tombstones make a quick one needless.
+const slowCensusEvery = 5 * time.Minute
 
 func (w *watcher) pollDomain(ctx context.Context) error {
 	server := w.controller
@@ -52,6 +61,10 @@ func (w *watcher) pollDomain(ctx context.Context) error {
 	} else if err := domain.startAfresh(ctx, server); err != nil {
 		return err
 	}
+	// What no controller reports may have happened while nobody watched.
+	w.allGroups = w.options.Groups != nil && (len(w.source.forest.others) > 0 || w.hasTimedMembers())
+	domain.slowCensusAt = time.Now().Add(slowCensusEvery)
+	defer domain.lookAside(ctx)()
 	return w.poll(ctx, func() (map[string]bool, bool, error) { return domain.once(ctx) })
 }
 
@@ -102,8 +115,13 @@ func (d *domainWatch) once(ctx context.Context) (changed map[string]bool, census
 		err = fmt.Errorf("%w: %w", errCursorRefused, err)
 	}
 	d.position.USN = highest
-	if census = !d.seesTombstones() && d.censusDue() && (highest != d.censusAt || highest == 0); census {
-		d.censusAt = highest
+	for id := range d.unreported.Range {
+		d.unreported.Delete(id)
+		changed[id.(string)] = true
+	}
+	mayHideDeletions := !d.seesTombstones() && d.censusDue() && (highest != d.censusAt || highest == 0)
+	if census = mayHideDeletions || time.Now().After(d.slowCensusAt); census {
+		d.censusAt, d.slowCensusAt = highest, time.Now().Add(slowCensusEvery)
 	}
 	return changed, census, err
 }
@@ -120,7 +138,7 @@ func (d *domainWatch) dirSync(ctx context.Context, filter string, cookie []byte,
 	// It starts only at the root of the partition. With no list of attributes, a change to any counts.
 	search := query{base: d.partitions[0], filter: filter}
 	for {
-		result, err := d.server.request(ctx, goldap.ScopeWholeSubtree, search, goldap.NewRequestControlDirSync(d.flags, maxBytes, cookie))
+		result, err := d.server.request(ctx, goldap.ScopeWholeSubtree, search, goldap.NewRequestControlDirSync(d.flags, maxBytes, cookie), goldap.NewControlMicrosoftShowDeleted())
 		if err != nil {
 			return nil, err
 		}

@@ -44,7 +44,7 @@ func (w *watcher) syncrepl(ctx context.Context) error {
 	}
 	// The persistent search has a connection of its own. On a shared one, its
 	// unread messages would hold up the replies to our other searches.
-	stream, err := dial(ctx, w.options, w.server.url)
+	stream, err := dial(ctx, w.options, w.server.url, w.source.pause)
 	if err != nil {
 		return err
 	}

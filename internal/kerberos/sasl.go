@@ -23,11 +23,10 @@ import (
 
 // Bind binds a connection to a host by SASL GSSAPI.
 func (a *Account) Bind(conn *ldap.Conn, host string) error {
-	keys, settings, err := a.Load(host)
+	session, err := a.signIn(host)
 	if err != nil {
 		return err
 	}
-	session := client.NewWithKeytab(a.Name, a.Realm, keys, settings, client.DisablePAFXFAST(true))
 	defer session.Destroy()
 	state, _ := conn.TLSConnectionState()
 	return conn.GSSAPIBind(boundClient{Client: &ldapgssapi.Client{Client: session}, channel: state}, "ldap/"+host, "")
@@ -53,20 +52,29 @@ func (c boundClient) InitSecContextWithOptions(target string, input []byte, opti
 	return token, more, err
 }
 
-// firstToken follows RFC 4121, section 4.1.
 func (c boundClient) firstToken(target string) ([]byte, error) {
 	ticket, key, err := c.GetServiceTicket(target)
 	if err != nil {
 		return nil, err
 	}
-	authenticator, err := types.NewAuthenticator(c.Credentials.Domain(), c.Credentials.CName())
+	authenticator, err := newAuthenticator(c.Client.Client, channelBinding(c.channel), gssapi.ContextFlagMutual)
 	if err != nil {
 		return nil, err
 	}
-	binding := channelBinding(c.channel)
-	checksum := append(binary.LittleEndian.AppendUint32(nil, md5.Size), binding[:]...)
 	authenticator.SeqNumber = 1 // which the library's last token has
-	authenticator.Cksum = types.Checksum{CksumType: chksumtype.GSSAPI, Checksum: binary.LittleEndian.AppendUint32(checksum, gssapi.ContextFlagMutual)}
+	return requestToken(ticket, key, authenticator)
+}
+
+// newAuthenticator follows RFC 4121, section 4.1.1.
+func newAuthenticator(session *client.Client, binding [md5.Size]byte, services uint32) (types.Authenticator, error) {
+	authenticator, err := types.NewAuthenticator(session.Credentials.Domain(), session.Credentials.CName())
+	checksum := append(binary.LittleEndian.AppendUint32(nil, md5.Size), binding[:]...)
+	authenticator.Cksum = types.Checksum{CksumType: chksumtype.GSSAPI, Checksum: binary.LittleEndian.AppendUint32(checksum, services)}
+	return authenticator, err
+}
+
+// requestToken follows RFC 4121, section 4.1, and asks the server to prove itself too.
+func requestToken(ticket messages.Ticket, key types.EncryptionKey, authenticator types.Authenticator) ([]byte, error) {
 	request, err := messages.NewAPReq(ticket, key, authenticator)
 	if err != nil {
 		return nil, err

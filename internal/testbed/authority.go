@@ -14,7 +14,7 @@ import (
 )
 
 // Certificates are the files of a new authority, and of a certificate that it
-// has issued for 127.0.0.1 and 127.0.0.2.
+// has issued for 127.0.0.1 to 127.0.0.4, and for the first domain controller's name.
 type Certificates struct {
 	CAFile, CertFile, KeyFile string
 }
@@ -38,7 +38,8 @@ func NewCertificates(t testing.TB) Certificates {
 	authority, authorityKey := template(1, "Test authority")
 	authority.IsCA, authority.BasicConstraintsValid, authority.KeyUsage = true, true, x509.KeyUsageCertSign
 	server, serverKey := template(2, "Test server")
-	server.IPAddresses = []net.IP{net.IPv4(127, 0, 0, 1), net.IPv4(127, 0, 0, 2)}
+	server.IPAddresses = []net.IP{net.IPv4(127, 0, 0, 1), net.IPv4(127, 0, 0, 2), net.IPv4(127, 0, 0, 3), net.IPv4(127, 0, 0, 4)}
+	server.DNSNames = []string{"dc1." + Realm}
 
 	var files Certificates
 	der, err := x509.CreateCertificate(rand.Reader, authority, authority, authorityKey.Public(), authorityKey)

@@ -18,6 +18,19 @@ type Proxy struct {
 	silent atomic.Bool
 	// open holds the clients' connections, each with a flag that silences it.
 	open sync.Map
+	// Traffic has all that was passed on, once Record has been called.
+	Traffic   Buffer
+	recording atomic.Bool
+}
+
+// Record starts to keep the traffic of new connections.
+func (p *Proxy) Record() { p.recording.Store(true) }
+
+func (p *Proxy) tapped(from io.Reader) io.Reader {
+	if p.recording.Load() {
+		return io.TeeReader(from, &p.Traffic)
+	}
+	return from
 }
 
 // StartProxy starts a proxy that passes everything.
@@ -44,10 +57,10 @@ func StartProxy(t testing.TB, target string) *Proxy {
 					return
 				}
 				go func() {
-					_, _ = io.Copy(muffled{server, silent}, client)
+					_, _ = io.Copy(muffled{server, silent}, proxy.tapped(client))
 					_ = server.Close()
 				}()
-				_, _ = io.CopyN(muffled{client, silent}, server, proxy.limit.Load())
+				_, _ = io.CopyN(muffled{client, silent}, proxy.tapped(server), proxy.limit.Load())
 				if silent.Load() {
 					_, _ = io.Copy(io.Discard, client) // not even the server's end gets through
 				}

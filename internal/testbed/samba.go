@@ -29,18 +29,27 @@ type Samba struct {
 	*Server
 	*Editor
 	Certificates
-	folder, host string
+	folder, host, realm string
 }
 
 // StartSamba provisions a domain and starts its controller. It needs root.
 func StartSamba(t testing.TB) Samba {
 	t.Helper()
-	folder := shortTempDir(t)
-	samba := Samba{Certificates: NewCertificates(t), folder: folder, host: "127.0.0.1"}
+	samba := StartOtherDomain(t, Realm, "127.0.0.1")
+	// A service that is not running would register the names.
+	samba.Set("CN=DC1,OU=Domain Controllers,"+DomainDN, "servicePrincipalName", "host/127.0.0.1", "host/dc1."+Realm)
+	return samba
+}
 
+// StartOtherDomain is StartSamba for any domain, on a loopback address.
+func StartOtherDomain(t testing.TB, realm, host string) Samba {
+	t.Helper()
+	folder := shortTempDir(t)
+	samba := Samba{Certificates: NewCertificates(t), folder: folder, host: host, realm: realm}
+	short, _, _ := strings.Cut(strings.ToUpper(realm), ".")
 	args := []string{
 		"domain", "provision", "--targetdir=" + folder, "--configfile=" + WriteFile(t, folder, "smb.conf", ""),
-		"--server-role=dc", "--dns-backend=NONE", "--realm=" + Realm, "--domain=CORP", "--host-name=dc1", "--adminpass=" + BindPassword,
+		"--server-role=dc", "--dns-backend=NONE", "--realm=" + realm, "--domain=" + short, "--host-name=dc1", "--adminpass=" + BindPassword,
 	}
 	RunTool(t, "samba-tool", append(args, samba.options()...)...)
 	return samba.start(t)
@@ -51,7 +60,7 @@ func (s Samba) options() (args []string) {
 		"server services = rpc, ldap, kdc", "interfaces = " + s.host + "/8", "bind interfaces only = yes",
 		"pid directory = " + s.folder, "ncalrpc dir = " + s.folder + "/ncalrpc", "log file = " + s.folder + "/log",
 		"winbindd socket directory = " + s.folder + "/winbindd", "ntp signd socket directory = " + s.folder + "/ntp",
-		"ldap server require strong auth = allow_sasl_over_tls",
+		"old password allowed period = 0", "ldap server require strong auth = allow_sasl_over_tls",
 		"tls cafile = " + s.CAFile, "tls certfile = " + s.CertFile, "tls keyfile = " + s.KeyFile,
 	} {
 		args = append(args, "--option="+option)
@@ -70,12 +79,22 @@ func (s Samba) start(t testing.TB) Samba {
 var asAdministrator = []string{"--use-kerberos=off", `--username=CORP\Administrator%` + BindPassword}
 
 // Join adds a second controller to the domain, on 127.0.0.2. It replicates only when it is told to.
-func (s Samba) Join() Samba {
+func (s Samba) Join() Samba { return s.join("DC", "DC2", "127.0.0.2") }
+
+// JoinReadOnly is Join for a read-only controller on 127.0.0.4, which can check the password of one account.
+func (s Samba) JoinReadOnly(account string) Samba {
+	s.AddValues("CN=Allowed RODC Password Replication Group,CN=Users,"+DomainDN, "member", account)
+	branch := s.join("RODC", "DC4", "127.0.0.4")
+	RunTool(s.Server.t, "samba-tool", "rodc", "preload", account, "--server="+s.host, "--configfile="+branch.configFile(), "--use-kerberos=off")
+	return branch
+}
+
+func (s Samba) join(role, name, host string) Samba {
 	t := s.Server.t
 	t.Helper()
-	second := Samba{Certificates: s.Certificates, folder: shortTempDir(t), host: "127.0.0.2"}
+	second := Samba{Certificates: s.Certificates, folder: shortTempDir(t), host: host, realm: s.realm}
 	RunTool(t, "samba-tool", slices.Concat([]string{
-		"domain", "join", Realm, "DC", "--server=" + s.host, "--site=Default-First-Site-Name", "--dns-backend=NONE", "--option=netbios name = DC2",
+		"domain", "join", Realm, role, "--server=" + s.host, "--site=Default-First-Site-Name", "--dns-backend=NONE", "--option=netbios name = " + name,
 		"--targetdir=" + second.folder, "--configfile=" + WriteFile(t, second.folder, "smb.conf", ""),
 	}, asAdministrator, second.options())...)
 	return second.start(t)
@@ -107,7 +126,7 @@ func (s Samba) Backup() (restore func()) {
 // For returns the controller as a subtest uses it.
 func (s Samba) For(t testing.TB) Samba {
 	s.Server.t = t
-	s.Editor = &Editor{t: t, url: "ldaps://" + s.host, caFile: s.CAFile, user: "Administrator@" + Realm, password: BindPassword}
+	s.Editor = &Editor{t: t, url: "ldaps://" + s.host, caFile: s.CAFile, user: "Administrator@" + s.realm, password: BindPassword}
 	return s
 }
 
@@ -118,7 +137,7 @@ func (s Samba) AddUser(parent, name, password string) string {
 	s.Server.t.Helper()
 	dn := fmt.Sprintf("CN=%s,%s", name, parent)
 	s.Add(dn, Attributes{
-		"objectClass": {"user"}, "sAMAccountName": {name}, "userPrincipalName": {name + "@" + Realm},
+		"objectClass": {"user"}, "sAMAccountName": {name}, "userPrincipalName": {name + "@" + s.realm},
 		"userAccountControl": {"512"}, "unicodePwd": {quotedUTF16(password)},
 	})
 	return dn
@@ -153,11 +172,7 @@ func (s Samba) Hide(entry, account string, attributeIDs ...string) {
 
 func (s Samba) addAccessRules(entry, kind, account string, ids []string) {
 	s.Server.t.Helper()
-	sid := []byte(s.Get(account, "objectSid"))
-	text := "S-1-5"
-	for part := range slices.Chunk(sid[8:], 4) {
-		text += fmt.Sprintf("-%d", binary.LittleEndian.Uint32(part))
-	}
+	text := s.SID(account)
 	var entries strings.Builder
 	for _, id := range ids {
 		fmt.Fprintf(&entries, "(%s;%s;;%s)", kind, id, text)
@@ -166,22 +181,34 @@ func (s Samba) addAccessRules(entry, kind, account string, ids []string) {
 		"--objectdn="+entry, "--sddl="+entries.String())
 }
 
-// Keytab exports an account's keys, and makes 127.0.0.1 one of the controller's names.
+// Keytab exports an account's keys.
 func (s Samba) Keytab(name string) string {
 	s.Server.t.Helper()
 	path := filepath.Join(s.Server.t.TempDir(), name+".keytab")
-	if controller := "CN=DC1,OU=Domain Controllers," + DomainDN; s.Get(controller, "description") == "" {
-		s.AddValues(controller, "servicePrincipalName", "ldap/127.0.0.1", "host/127.0.0.1")
-		s.Set(controller, "description", "has its address as a name")
-	}
 	RunTool(s.Server.t, "samba-tool", "domain", "exportkeytab", path, "--configfile="+s.configFile(), "--principal="+name)
 	return path
 }
 
-// RefuseNTLM restarts the controller with NTLM switched off.
-func (s Samba) RefuseNTLM() {
+// SID returns an entry's objectSid as text.
+func (s Samba) SID(dn string) string {
 	s.Server.t.Helper()
-	s.Stop()
-	s.args = append(s.args, "--option=ntlm auth = disabled")
-	s.Start()
+	text := "S-1-5"
+	for part := range slices.Chunk([]byte(s.Get(dn, "objectSid"))[8:], 4) {
+		text += fmt.Sprintf("-%d", binary.LittleEndian.Uint32(part))
+	}
+	return text
+}
+
+// RestartWith restarts the controller with one more setting, until the test ends.
+func (s Samba) RestartWith(option string) {
+	s.Server.t.Helper()
+	restart := func(args []string) {
+		s.Stop()
+		s.args = args
+		s.Start()
+		s.reconnect()
+	}
+	before := s.args
+	s.Server.t.Cleanup(func() { restart(before) })
+	restart(append(slices.Clone(before), "--option="+option))
 }

@@ -26,6 +26,8 @@ type Search struct {
 	PageCookie string
 	// DirSync is nil without that control.
 	DirSync *ldap.ControlDirSync
+	// Controls are the OIDs of all that came with it.
+	Controls []string
 }
 
 // Reply is the answer to a request.
@@ -71,6 +73,8 @@ func (s Script) serve(client net.Conn) {
 			}
 		case ldap.ApplicationSearchRequest:
 			reply = s.Search(parseSearch(request))
+		case ldap.ApplicationExtendedRequest: // as a controller without a certificate answers StartTLS
+			done, reply = ldap.ApplicationExtendedResponse, Reply{Code: ldap.LDAPResultUnavailable}
 		default:
 			return
 		}
@@ -89,6 +93,7 @@ func parseSearch(request *ber.Packet) Search {
 	}
 	for _, controls := range request.Children[2:] {
 		for _, packet := range controls.Children {
+			search.Controls = append(search.Controls, packet.Children[0].Data.String())
 			switch control, _ := ldap.DecodeControl(packet); control := control.(type) {
 			case *ldap.ControlPaging:
 				search.PageSize, search.PageCookie = int(control.PagingSize), string(control.Cookie)

@@ -35,6 +35,9 @@ type Report struct {
 	Warnings []string
 	// unkeyed are the people we know whose entry has lost its id.
 	unkeyed []string
+	// leftOutGroups has DNs by reason, and unresolved is a warning about members from other domains.
+	leftOutGroups map[string][]string
+	unresolved    string
 }
 
 // fullRead is the state of one pass over a directory.
@@ -186,12 +189,15 @@ func (f *fullRead) recordPage(ctx context.Context, page []connectors.Entry) erro
 		if err := f.warnIfPartial(ctx, found); err != nil {
 			return err
 		}
+		if found.LeftOut != "" {
+			continue
+		}
+		f.counts.People++
 		if found.Password != nil && found.Password.Unusable != "" {
 			f.report.Unusable[found.Password.Unusable]++
 		}
 		f.attributes.Add(found)
 	}
-	f.counts.People += len(ids)
 	outdated, err := f.record(ctx, ids, seen)
 	f.outdated = append(f.outdated, outdated...)
 	return err

@@ -69,6 +69,8 @@ type groupObservation struct {
 	digest  string
 	left    connectors.Members
 	partial bool
+	// unresolved is set when members from other sources may be missing.
+	unresolved bool
 	// deleted is set when it is nowhere in the directory.
 	deleted bool
 }
@@ -78,7 +80,24 @@ func (s Reader) readGroups(ctx context.Context, data store.Data, report *Report)
 	if incomplete, ok := errors.AsType[*incompleteError](err); ok {
 		report.GroupsIncomplete, err = incomplete.Err, nil
 	}
+	for _, why := range slices.Sorted(maps.Keys(report.leftOutGroups)) {
+		report.Warnings = append(report.Warnings, connectors.LeftOutWarning(why, report.leftOutGroups[why]))
+	}
+	if report.unresolved != "" {
+		report.Warnings = append(report.Warnings, report.unresolved)
+	}
 	return err
+}
+
+func (r *Report) countGroup(found connectors.Group) {
+	if found.LeftOut == "" {
+		r.Groups++
+		return
+	}
+	if r.leftOutGroups == nil {
+		r.leftOutGroups = map[string][]string{}
+	}
+	r.leftOutGroups[found.LeftOut] = append(r.leftOutGroups[found.LeftOut], found.DN)
 }
 
 // passOverGroups records the groups with some ids, or all of them if ids is nil.
@@ -254,8 +273,11 @@ func (g *groupRead) observe(ctx context.Context, found connectors.Group) error {
 	}
 	view := groupView{id: found.ID, dn: found.DN, revision: found.Revision, members: normalised(found.Members)}
 	g.report.SkippedMembers += found.Skipped
+	if found.Unresolved != "" && g.report.unresolved == "" {
+		g.report.unresolved = fmt.Sprintf("groups such as %s keep the members that they had from other domains, as %s", found.DN, found.Unresolved)
+	}
 	if !found.OutOfScope {
-		g.report.Groups++
+		g.report.countGroup(found)
 		view.group = &plan.Group{Source: g.Name, DN: found.DN, Group: g.GroupMapper.Map(found.Entry), Twins: found.Twins}
 	}
 	if record, err := g.holdBackStale(ctx, &view); !record {
@@ -264,6 +286,7 @@ func (g *groupRead) observe(ctx context.Context, found connectors.Group) error {
 	members := normalised(view.members)
 	listed := strings.Join(members.People, "\n") + "\t" + strings.Join(members.Groups, "\n")
 	observation := groupObservation{group: view.group, digest: fmt.Sprintf("%.16x", sha256.Sum256([]byte(listed))), partial: found.Partial}
+	observation.unresolved = found.Unresolved != ""
 	return g.noteOutdated(found.ID, g.addMembers(ctx, found.ID, observation, members))
 }
 
@@ -321,12 +344,27 @@ func (g *groupRead) addMembers(ctx context.Context, id string, observation group
 			return err
 		}
 		observation.left = without(stored, members)
-		if left := difference(observation.left.People, g.report.unkeyed); observation.digest != "" && len(left) < len(observation.left.People) {
+		left := difference(observation.left.People, g.report.unkeyed)
+		if observation.unresolved {
+			if left, err = g.ownPeople(ctx, left); err != nil {
+				return err
+			}
+		}
+		if observation.digest != "" && len(left) < len(observation.left.People) {
 			observation.left.People, observation.digest = left, doubtfulDigest
 		}
 	}
 	g.observations = append(g.observations, observation)
 	return nil
+}
+
+// ownPeople returns those of some ids that this source has in scope.
+func (g *groupRead) ownPeople(ctx context.Context, ids []string) ([]string, error) {
+	people, err := ledger.People.Get(ctx, g.data, ids...)
+	return table.IDs(slices.DeleteFunc(people, func(person table.Record[plan.Person]) bool {
+		entry := person.Value.Entry(g.Name)
+		return entry == nil || entry.Removal != nil
+	})), err
 }
 
 func without(all, some connectors.Members) connectors.Members {

@@ -58,6 +58,9 @@ type Reader struct {
 	Groups    GroupDirectory
 	// Neighbours are the other directories, into whose scope a leaver may have moved.
 	Neighbours []Reader
+	// InForest is set for a domain of Active Directory when another has a source too. Its groups
+	// can then have the other's people, and an entry that is gone may have moved there.
+	InForest bool
 }
 
 // Password fetches a person's hash, and describes it as a read would.
@@ -85,6 +88,8 @@ type recorder struct {
 	// live is set between full runs, when no survey follows to queue newcomers.
 	live   bool
 	counts ledger.Counts
+	// unsureOfMoves is set when a neighbour could not say whether it has those who are gone.
+	unsureOfMoves bool
 
 	absences absences
 	// unverified has those whose proposals rest on missing attributes. For each who has been edited, it names them.
@@ -285,7 +290,7 @@ func (r *recorder) recheckBatch(ctx context.Context, refs []connectors.Ref, mayR
 		lookupErr := r.Directory.Lookup(asking, refs, func(found connectors.Entry) { seen.observations[found.ID] = r.observe(found) })
 		seen.complete = mayRemove && lookupErr == nil
 		if round == 0 && seen.complete {
-			r.askNeighbours(ctx, refs, seen)
+			r.unsureOfMoves = !r.askNeighbours(ctx, refs, seen)
 		}
 		if refs, err = r.record(ctx, idsOf(refs), seen); err != nil {
 			return err
@@ -306,15 +311,17 @@ func (r *recorder) recheckBatch(ctx context.Context, refs []connectors.Ref, mayR
 }
 
 // askNeighbours has other sources claim those who have moved out of our scope,
-// before that counts as a removal. One that is down holds nothing up.
-func (r *recorder) askNeighbours(ctx context.Context, refs []connectors.Ref, seen evidence) {
+// before that counts as a removal. One that is down holds no suspension up. It reports whether all have answered.
+func (r *recorder) askNeighbours(ctx context.Context, refs []connectors.Ref, seen evidence) (answered bool) {
 	moved := slices.DeleteFunc(slices.Clone(refs), func(ref connectors.Ref) bool {
 		found, exists := seen.observations[ref.ID]
-		return ref.DN == "" || !exists || found.inScope
+		return ref.DN == "" || !exists && !r.InForest || found.inScope
 	})
+	answered = true
 	for _, neighbour := range r.Neighbours {
-		_ = (&recorder{Reader: neighbour, rows: r.rows, live: true}).recheck(ctx, moved, false)
+		answered = (&recorder{Reader: neighbour, rows: r.rows, live: true}).recheck(ctx, moved, false) == nil && answered
 	}
+	return answered
 }
 
 func idsOf(refs []connectors.Ref) []string {

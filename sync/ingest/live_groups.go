@@ -72,8 +72,9 @@ func (s Reader) refreshParents(ctx context.Context, data store.Data, people []st
 	if err != nil {
 		return &incompleteError{Err: err}
 	}
-	// Only a group's own stamp can show whether a change to it is stale.
-	if stale, err := s.anyStaleGroup(ctx, data, true); err != nil || stale || lag.behind() {
+	// Only a group's own stamp can show whether a change to it is stale, and only its list has people of other domains.
+	elsewhere := s.InForest && len(found) < len(people)
+	if stale, err := s.anyStaleGroup(ctx, data, true); err != nil || stale || lag.behind() || elsewhere {
 		return cmp.Or(err, s.rereadParents(ctx, data, people, found))
 	}
 	return table.Revise(ctx, data, people, func(people []string) ([]store.Step, error) {

@@ -306,3 +306,19 @@ func (s Reader) CheckLag(ctx context.Context, rows store.Rows, always bool) erro
 	_ = s.Directory.Lookup(asking, nil, func(connectors.Entry) {}) // the watch and the full run report a directory's faults
 	return check.save(ctx, rows, true)
 }
+
+// FailBack offers a directory that has failed over the way back. Wait is asked last, once a better
+// server has everything that was read from the others, and can put the move off.
+func (s Reader) FailBack(ctx context.Context, rows store.Rows, wait func() bool) error {
+	directory, has := s.Directory.(interface {
+		FailBack(ctx context.Context, hasCaughtUp func() bool)
+	})
+	asking, check, err := s.checkLag(ctx, rows)
+	if err != nil || !has {
+		return err
+	}
+	directory.FailBack(asking, func() bool {
+		return (!check.behind() || check.onlyVectorIsShort(check.mark)) && !wait()
+	})
+	return nil
+}

@@ -115,7 +115,8 @@ func (r *recorder) removed(person plan.Person, entry plan.Entry, found observati
 		return entry
 	}
 	removed := person.Removed(entry, policy, r.rows.Clock())
-	if r.live && found.exists && entry.Removal == nil {
+	mayBeMoving := r.live && found.exists || r.InForest && (r.live || r.unsureOfMoves)
+	if mayBeMoving && entry.Removal == nil {
 		removed.Removal = removed.Removal.Tentatively()
 	}
 	return removed

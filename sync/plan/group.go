@@ -203,7 +203,7 @@ func MakeGroup(input GroupInput) (planned GroupPlan) {
 	if group.Successor != "" {
 		return GroupPlan{Forget: group.Removal != nil}
 	}
-	if account.ID == "" && group.Removal == nil && (group.Withheld() || input.Deferred) {
+	if account.ID == "" && group.Removal == nil && (group.Withheld() || input.Deferred || group.LeftOut) {
 		return planned
 	}
 	if group.Removal != nil {

@@ -11,7 +11,7 @@ import (
 
 // MatchOf returns what a user is joined by, or nothing.
 func MatchOf(user mapping.User, by mapping.Field) string {
-	if by == "" || user.Fields[by] == "" {
+	if by == "" || user.Fields[by] == "" || user.LeftOut {
 		return ""
 	}
 	return string(by) + " " + strings.ToLower(user.Fields[by])

@@ -200,6 +200,6 @@ func (m *Merged) deletes() bool {
 // creatable reports whether some source alone would get the person an account.
 func (m *Merged) creatable() bool {
 	return slices.ContainsFunc(m.Voices, func(contributor Contributor) bool {
-		return contributor.Removal == nil && len(contributor.Problems) == 0
+		return contributor.Removal == nil && len(contributor.Problems) == 0 && !contributor.LeftOut
 	})
 }

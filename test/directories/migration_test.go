@@ -19,7 +19,7 @@ func testKerberos(t *testing.T, d site.Domain) {
 	s, ou := site.New(t, "sqlite"), d.NewOU("Kerberized", "tann")
 	keytab, stale := d.Keytab("svc-sync"), d.Keytab("svc-plain")
 	d.SetPassword("CN=svc-plain,"+site.BuiltinUsers, "Another-pass-2", false)
-	d.RefuseNTLM()
+	d.RestartWith("ntlm auth = disabled")
 	s.UseDomain(d, ou)
 	testbed.Contains(t, s.Run(1, "check"), "a hash cannot be fetched", "NTLM or bind.keytab")
 

@@ -38,9 +38,15 @@ func TestActiveDirectory(t *testing.T) {
 		{"a move to 389", testMoveTo389},
 		{"privileged accounts", testPrivileged},
 		{"unreadable state", testUnreadableState},
+		{"sealing", testSealing},
+		{"discovery", testDiscovery},
+		{"a changed bind password", testChangedBindPassword},
+		{"another domain", testAnotherDomain},
+		{"a deleted group of the filter", testDeletedFilterGroup},
 		{"a restored controller", testRestored},
 		{"a controller that lags", testLagging},
-		{"Kerberos", testKerberos}, // last, as it switches NTLM off
+		{"a read-only controller", testReadOnly},
+		{"Kerberos", testKerberos},
 	} {
 		t.Run(test.name, func(t *testing.T) { test.body(t, site.Domain{Samba: d.For(t)}) })
 	}

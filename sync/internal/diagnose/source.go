@@ -12,6 +12,7 @@ import (
 	"github.com/yandex-cloud/go-genproto/yandex/cloud/organizationmanager/v1/idp"
 
 	"github.com/idbridge/idbridge/connectors"
+	"github.com/idbridge/idbridge/connectors/ldap"
 	"github.com/idbridge/idbridge/internal/words"
 	"github.com/idbridge/idbridge/mapping"
 	"github.com/idbridge/idbridge/sync/ingest"
@@ -61,13 +62,21 @@ func (c sourceCheck) connect(ctx context.Context) bool {
 	if c.File != "" {
 		return true
 	}
-	reached := false
-	for _, probe := range c.Connector.Probe(ctx) {
+	reached, probes := false, c.Connector.Probe(ctx)
+	for _, probe := range probes {
 		reached = reached || probe.Err == nil
 		switch {
+		// DNS often lists controllers that a firewall hides, or that are long gone.
+		case probe.Err != nil && c.Discover != "" && probe.URL != c.Discover && slices.ContainsFunc(probes, func(other ldap.Probe) bool { return other.Err == nil }):
+			c.warn(fmt.Sprintf("%s cannot be used: %v", probe.URL, probe.Err), "set site, if it is another site's")
+			continue
 		case probe.Err != nil:
 			c.fail(c.subject, fmt.Errorf("%s: %w", probe.URL, probe.Err), "check url, and that the server is up and the port is open")
 			continue
+		case probe.SealedBy != "":
+			c.pass(c.subject, "%s is signed and sealed by %s", probe.URL, probe.SealedBy)
+		case probe.Expires.IsZero() && c.Type == settings.TypeAD:
+			c.warn(probe.URL+" is used without TLS", "take out plaintext: true, and set bind.seal: true if the controller has no certificate")
 		case probe.Expires.IsZero():
 			c.warn(probe.URL+" is used without TLS", "take out plaintext: true")
 		case time.Until(probe.Expires) < expiresSoon:
@@ -76,6 +85,9 @@ func (c sourceCheck) connect(ctx context.Context) bool {
 			c.pass(c.subject, "%s has a trusted certificate", probe.URL)
 		}
 		c.pass(c.subject, "%s takes the bind, and has the dialect %s", probe.URL, probe.Dialect)
+		if probe.ReadOnly {
+			c.warn(probe.URL+" is a read-only domain controller, which is never asked for hashes", "see that a writable one can be reached")
+		}
 	}
 	return reached
 }
@@ -98,6 +110,9 @@ type tally struct {
 }
 
 func (t *tally) add(entry connectors.Entry, user mapping.User) {
+	if entry.LeftOut != "" {
+		return
+	}
 	t.people++
 	t.attributes.Add(entry)
 	if entry.StateUnknown != "" {

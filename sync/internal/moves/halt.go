@@ -29,7 +29,7 @@ type tally struct {
 func (t *tally) add(s Source, input plan.Input, merged *plan.Merged) {
 	switch voice := voiceOf(merged, s.Name); {
 	case awaitsAccount(input, voice):
-		if len(voice.Problems) == 0 {
+		if len(voice.Problems) == 0 && !voice.LeftOut {
 			t.fresh++
 		}
 	case voice.Entry == nil, !input.HasAccount():

@@ -6,6 +6,8 @@ import (
 	"crypto/sha256"
 	"encoding/json"
 	"fmt"
+	"net"
+	"net/url"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -115,9 +117,8 @@ func (r *Runner) connectProvider(source *Source, common ingest.Source) {
 
 func (r *Runner) connectDirectory(source *Source, common ingest.Source) (err error) {
 	options := ldap.Options{
-		URLs: source.URL, File: source.File, Dialect: ldap.Dialect(source.Dialect), Plaintext: source.Plaintext,
+		URLs: source.URL, Discover: source.Discover, Site: source.Site, File: source.File, Dialect: ldap.Dialect(source.Dialect), Plaintext: source.Plaintext,
 		Timeout: time.Duration(source.Timeout), PageSize: source.PageSize,
-		BindUser: source.Bind.User, BindPassword: source.Bind.Password,
 		BaseDN: source.BaseDN, Bases: source.Users.Bases, Filter: source.Users.Filter, LocalFilter: source.Users.LocalFilter,
 		ObjectClasses: source.Users.ObjectClass, MemberOf: source.Users.MemberOf,
 		DisabledAttribute: source.Users.DisabledAttribute, DisabledValue: source.Users.DisabledValue,
@@ -131,31 +132,58 @@ func (r *Runner) connectDirectory(source *Source, common ingest.Source) (err err
 			IDAttribute: groups.IDAttribute, Attributes: groups.Mapper.Attributes(),
 		}
 	}
-	if bind := source.Bind; source.File == "" && !r.Config.StoreOnly {
-		options.External = bind.CertFile != "" && bind.User == ""
-		if options.TLS, err = certs.MutualConfig(string(source.CAFile), string(bind.CertFile), string(bind.KeyFile)); err != nil {
-			return err
-		}
-		if bind.Keytab != "" {
-			if options.Kerberos, err = kerberos.NewAccount(bind.User, string(bind.Keytab), string(bind.Krb5Conf)); err != nil {
-				return err
-			}
-		}
+	if options, err = r.withBind(options, source, source.Bind); err != nil {
+		return err
 	}
 	if source.Type == settings.TypeAD {
-		source.replicator = drs.New(drs.Options{Password: source.Bind.Password, Kerberos: options.Kerberos, Timeout: options.Timeout})
+		source.replicator = drs.New(drs.Options{
+			Password: source.Bind.Password, Kerberos: options.Kerberos, Timeout: options.Timeout,
+			CheckAccount: func(ctx context.Context) error { return source.Connector.CheckAccount(ctx) },
+		})
 		options.Dialect, options.Replicator = ldap.ActiveDirectory, source.replicator
 	}
 	source.Connector = ldap.New(options)
 	source.Directory = &ingest.Reader{Source: common, Directory: source.Connector, Groups: source.Connector}
 	source.reader = source.Directory
+	source.Directory.InForest = source.Type == settings.TypeAD &&
+		slices.ContainsFunc(r.Config.Sources, func(other settings.Source) bool { return other.Type == settings.TypeAD && other.Name != source.Name })
 	return nil
+}
+
+// withBind returns a directory's options with the account to sign in as.
+func (r *Runner) withBind(options ldap.Options, source *Source, bind settings.Bind) (_ ldap.Options, err error) {
+	options.BindUser, options.BindPassword, options.Seal, options.Kerberos = bind.User, bind.Password, bind.Seal, nil
+	if source.File != "" || r.Config.StoreOnly {
+		return options, nil
+	}
+	options.External = bind.CertFile != "" && bind.User == ""
+	if options.TLS, err = certs.MutualConfig(string(source.CAFile), string(bind.CertFile), string(bind.KeyFile)); err != nil {
+		return options, err
+	}
+	if bind.Keytab != "" {
+		options.Kerberos, err = kerberos.NewAccount(bind.User, string(bind.Keytab), string(bind.Krb5Conf))
+	} else if name, realm := principalOf(bind.User, source); bind.Seal && realm != "" {
+		options.Kerberos = &kerberos.Account{Name: name, Realm: strings.ToUpper(realm), Password: bind.Password, ConfigFile: string(bind.Krb5Conf)}
+		_, _, err = options.Kerberos.Load("")
+	}
+	return options, err
+}
+
+// principalOf returns the Kerberos name of an account that has a password. Its realm is empty if nothing tells it.
+func principalOf(user string, source *Source) (name, realm string) {
+	name, realm, _ = strings.Cut(user[strings.IndexByte(user, '\\')+1:], "@")
+	realm = cmp.Or(realm, strings.TrimSuffix(source.Discover, "."), ldap.DomainOf(source.BaseDN))
+	if address, err := url.Parse(cmp.Or(source.URL...)); realm == "" && err == nil && net.ParseIP(address.Hostname()) == nil {
+		_, realm, _ = strings.Cut(address.Hostname(), ".")
+	}
+	return name, realm
 }
 
 // meet makes directories known to each other.
 func (s *Source) meet(others []*Source) {
 	for _, other := range others {
 		if s.Directory != nil && other.Directory != nil {
+			s.Connector.Meet(other.Connector)
 			s.Directory.Neighbours = append(s.Directory.Neighbours, *other.Directory)
 			other.Directory.Neighbours = append(other.Directory.Neighbours, *s.Directory)
 		}

@@ -152,7 +152,7 @@ func (s *Service) workLoops() []func(context.Context) {
 		if source.Connector == nil || source.File != "" {
 			continue
 		}
-		loops = append(loops, func(ctx context.Context) { s.awaitCatchUp(ctx, source) })
+		loops = append(loops, func(ctx context.Context) { s.awaitCatchUp(ctx, source) }, func(ctx context.Context) { s.failBack(ctx, source) })
 		if source.Watch {
 			s.watching.Add(1)
 			loops = append(loops, func(ctx context.Context) { s.watch(ctx, source) })

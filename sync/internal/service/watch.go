@@ -72,6 +72,21 @@ func (s *Service) awaitCatchUp(ctx context.Context, source *runner.Source) {
 	}
 }
 
+// failBackEvery is how often a source that has failed over tries its better servers.
+const failBackEvery = 10 * time.Second
+
+// failBack goes back to a server once it has been found in step twice in a row, since each move costs a full run.
+func (s *Service) failBack(ctx context.Context, source *runner.Source) {
+	for wasInStep := false; backoff.Sleep(ctx, failBackEvery) == nil; {
+		inStep := false
+		_ = source.Directory.FailBack(ctx, s.Store, func() bool { // only the store can fail it
+			inStep = true
+			return !wasInStep
+		})
+		wasInStep = inStep && !wasInStep
+	}
+}
+
 // follower records what one source's watch reports, while its lock is held.
 type follower struct {
 	*Service

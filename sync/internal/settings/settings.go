@@ -112,6 +112,8 @@ type Source struct {
 	Name      string   `yaml:"name"`
 	Type      string   `yaml:"type"`
 	URL       []string `yaml:"url"`
+	Discover  string   `yaml:"discover"`
+	Site      string   `yaml:"site"`
 	Dialect   string   `yaml:"dialect"`
 	CAFile    Path     `yaml:"ca_file"`
 	Plaintext bool     `yaml:"plaintext"`
@@ -157,6 +159,8 @@ type Bind struct {
 	Krb5Conf     Path        `yaml:"krb5_conf"`
 	CertFile     Path        `yaml:"cert_file"`
 	KeyFile      Path        `yaml:"key_file"`
+	// Seal has SASL encrypt an ldap:// connection, in place of TLS.
+	Seal bool `yaml:"seal"`
 }
 
 // Users narrows which entries are synced.

@@ -7,6 +7,7 @@ import (
 	"maps"
 	"net/url"
 	"regexp"
+	"slices"
 	"strings"
 
 	"github.com/go-ldap/ldap/v3"
@@ -77,13 +78,30 @@ func (d validator) validateDirectory(key string, source *Source) {
 	if source.PrivilegedPasswords && (source.Type != TypeAD || !source.Passwords) {
 		d.Reject(key+".privileged_passwords", "applies only to type: ad with passwords: true")
 	}
+	d.validateDiscovery(key, source)
 	d.validateURLs(key+".url", source)
-	d.validateBind(key+".bind", source)
+	d.validateBind(key+".bind", source, &source.Bind)
 	d.validateScope(key, source)
 }
 
+func (d validator) validateDiscovery(key string, source *Source) {
+	switch {
+	case source.Discover == "" && source.Site != "":
+		d.Reject(key+".site", "applies only with discover")
+	case source.Discover == "":
+	case source.Type != TypeAD:
+		d.Reject(key+".discover", "applies only to type: ad")
+	case len(source.URL) > 0:
+		d.Reject(key+".discover", "takes the place of url, so set only one of them")
+	case !domainName.MatchString(strings.TrimSuffix(source.Discover, ".")):
+		d.Reject(key+".discover", "%q is not a domain name such as corp.example", source.Discover)
+	case strings.ContainsAny(source.Site, " .,=/"):
+		d.Reject(key+".site", "%q is not the name of a site, such as Default-First-Site-Name", source.Site)
+	}
+}
+
 func (d validator) validateURLs(key string, source *Source) {
-	if len(source.URL) == 0 {
+	if len(source.URL) == 0 && source.Discover == "" {
 		d.Reject(key, "is required: ldaps://host, ldap://host or file:export.ldif")
 	}
 	for _, address := range source.URL {
@@ -102,8 +120,7 @@ func (d validator) validateURLs(key string, source *Source) {
 	}
 }
 
-func (d validator) validateBind(key string, source *Source) {
-	bind := &source.Bind
+func (d validator) validateBind(key string, source *Source, bind *Bind) {
 	if source.File != "" {
 		return // a rehearsal may keep the server's settings
 	}
@@ -124,18 +141,36 @@ func (d validator) validateBind(key string, source *Source) {
 	if bind.CertFile != "" && source.Plaintext {
 		d.Reject(key+".cert_file", "needs TLS, so take out plaintext")
 	}
+	if bind.Seal {
+		d.validateSeal(key, source, bind)
+	}
 	switch {
 	case bind.Keytab != "" && !bind.Password.IsZero():
 		d.Reject(key, "set a password or a keytab, not both")
 	case bind.Keytab != "" && strings.Count(bind.User, "@") != 1:
 		d.Reject(key+".user", "must be the keytab's principal, such as svc-sync@CORP.EXAMPLE")
 	case bind.Keytab != "":
-	case bind.Krb5Conf != "":
-		d.Reject(key+".krb5_conf", "applies only with a keytab")
+	case bind.Krb5Conf != "" && !bind.Seal:
+		d.Reject(key+".krb5_conf", "applies only with a keytab, or with seal")
 	case bind.User != "" && bind.Password.IsZero():
 		d.Reject(key+".password", "is empty, and a directory would take that for an anonymous bind")
 	case bind.User == "" && (!bind.Password.IsZero() || source.Type == TypeAD && (bind.CertFile == "" || source.Passwords)):
 		d.Reject(key+".user", "is required")
+	}
+}
+
+func (d validator) validateSeal(key string, source *Source, bind *Bind) {
+	switch {
+	case slices.ContainsFunc(source.URL, func(address string) bool { return strings.HasPrefix(strings.ToLower(address), "ldaps:") }):
+		d.Reject(key+".seal", "takes the place of TLS, and a controller refuses both at once; write ldap:// in url")
+	case source.Plaintext:
+		d.Reject(key+".seal", "never sends clear text, so take out plaintext")
+	case bind.CertFile != "":
+		d.Reject(key+".seal", "takes the place of TLS, so take out cert_file")
+	case source.Type != TypeAD && bind.Keytab == "":
+		d.Reject(key+".seal", "needs a keytab, except with type: ad")
+	case bind.User == "" || strings.Contains(bind.User, "="):
+		d.Reject(key+".user", `must be name@domain or DOMAIN\name with seal, since Kerberos and NTLM take no DN`)
 	}
 }
 
