@@ -37,7 +37,7 @@ func StartSamba(t testing.TB) Samba {
 	t.Helper()
 	samba := StartOtherDomain(t, Realm, "127.0.0.1")
 	// A service that is not running would register the names.
-	samba.Set("CN=DC1,OU=Domain Controllers,"+DomainDN, "servicePrincipalName", "host/127.0.0.1", "host/dc1."+Realm)
+	samba.Set("CN=DC1,OU=Domain Controllers,"+DomainDN, "servicePrincipalName", "host/127.0.0.1", "ldap/127.0.0.1", "host/dc1."+Realm, "ldap/dc1."+Realm)
 	return samba
 }
 

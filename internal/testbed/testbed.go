@@ -160,7 +160,7 @@ func (s *Server) Start() {
 				s.t.Fatalf("%s exited:\n%s", s.name, &output)
 			default:
 			}
-			socket, err := (&net.Dialer{}).DialContext(s.t.Context(), "tcp", address)
+			socket, err := (&net.Dialer{}).DialContext(context.WithoutCancel(s.t.Context()), "tcp", address)
 			return err == nil && socket.Close() == nil
 		})
 	}

@@ -119,7 +119,9 @@ func testChangedBindPassword(t *testing.T, d site.Domain) {
 	d.Set("CN=rita,"+ou, "department", "Opens the shared connection")
 	testbed.Eventually(t, "the edit arrives", func() bool { return s.User("rita").GetDepartment() != "" })
 
-	d.SetPassword(account, "Rotated-pass-2", false)
+	for _, password := range []string{"Rotated-pass-2", "Rotated-pass-3", "Rotated-pass-4"} { // the last two do not count as failures
+		d.SetPassword(account, password, false)
+	}
 	d.SetPassword("CN=rob,"+ou, "Changed-pass-2", false)
 	daemon.AwaitLog("the user name or password is wrong")
 	time.Sleep(5 * time.Second) // for the retries
