@@ -107,6 +107,9 @@ type Password struct {
 	MustChange bool
 	// SetAt is zero when the source does not say.
 	SetAt time.Time
+	// Marker changes whenever any password of the entry does, even one that cannot be
+	// carried. It is set only where passwords are written back, and may hold hashes.
+	Marker secret.Text
 
 	Type HashType
 	Hash secret.Text

@@ -11,12 +11,14 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 	"github.com/yandex-cloud/go-genproto/yandex/cloud/organizationmanager/v1/idp"
 
 	"github.com/idbridge/idbridge/cmd/idbridge/internal/daemon"
 	"github.com/idbridge/idbridge/cmd/idbridge/internal/demo"
+	"github.com/idbridge/idbridge/internal/backoff"
 	"github.com/idbridge/idbridge/internal/emulator"
 	"github.com/idbridge/idbridge/sync/engine"
 )
@@ -44,14 +46,15 @@ func (a *app) demo(ctx context.Context, once bool) error {
 	defer stop()
 
 	running, err := startEmulator(ctx, emulatorRequest{
-		Options: emulator.Options{PoolID: demo.PoolID, Domains: []string{demo.Domain}},
+		Options: emulator.Options{PoolID: demo.PoolID, Domains: []string{demo.Domain}, Behaviour: emulator.Behaviour{Writeback: true}},
 		listen:  "127.0.0.1:0", inspect: "127.0.0.1:0", keyFile: filepath.Join(folder, demo.KeyFile),
 	})
 	if err != nil {
 		return err
 	}
 	tour := tour{app: app{stdout: a.stdout, stderr: a.stderr}, folder: folder, emulator: running}
-	if err := errors.Join(chooseListener(ctx, &tour.scim), chooseListener(ctx, &tour.admin)); err != nil {
+	tour.branch, err = demo.StartBranch(ctx, rand.Text())
+	if err := errors.Join(err, chooseListener(ctx, &tour.scim), chooseListener(ctx, &tour.admin)); err != nil {
 		return err
 	}
 	if a.json {
@@ -89,10 +92,11 @@ type tour struct {
 	folder      string
 	emulator    runningEmulator
 	scim, admin demo.Listener
+	branch      *demo.Branch
 }
 
 func (t *tour) show(ctx context.Context) (err error) {
-	if t.configPath, err = demo.WriteConfig(t.folder, t.emulator.Address, t.scim, t.admin); err != nil {
+	if t.configPath, err = demo.WriteConfig(t.folder, t.emulator.Address, t.scim, t.admin, t.branch); err != nil {
 		return err
 	}
 	acts := []struct {
@@ -160,8 +164,36 @@ func (t *tour) users() []demoUser {
 // serve runs the daemon, and says what to try with it.
 func (t *tour) serve(ctx context.Context) error {
 	return t.open(ctx, engine.ReadWrite, func(opened *daemon.Daemon) error {
-		return opened.Serve(ctx, func() {
-			_, _ = fmt.Fprintf(t.stdout, `
+		started := make(chan struct{})
+		go func() {
+			select {
+			case <-started:
+				t.writePasswordBack(ctx)
+				t.invite()
+			case <-ctx.Done():
+			}
+		}()
+		return opened.Serve(ctx, func() { close(started) })
+	})
+}
+
+// writePasswordBack resets a password in the cloud, once the daemon has made the account.
+func (t *tour) writePasswordBack(ctx context.Context) {
+	const password = "Reset-in-the-cloud-2" //nolint:gosec // made up
+	ctx, cancel := context.WithTimeout(ctx, 20*time.Second)
+	defer cancel()
+	for t.emulator.hub.SignIn(demo.BranchLogin, "") == emulator.NoSuchUser && backoff.Sleep(ctx, 50*time.Millisecond) == nil {
+		continue
+	}
+	if change := t.emulator.hub.ChangePassword(demo.BranchLogin, "", password, false); change != nil {
+		result := change.Wait(ctx)
+		_, _ = fmt.Fprintf(t.stdout, "\nThe password of %s is reset in the cloud, and goes back to the branch office's directory.\nThe cloud is told: %s. The directory takes %s: %t.\n",
+			demo.BranchLogin, strings.TrimSpace(result.Result+" "+result.Message), password, t.branch.Accepts(password))
+	}
+}
+
+func (t *tour) invite() {
+	_, _ = fmt.Fprintf(t.stdout, `
 The daemon now runs until Ctrl-C. Its console is at http://%s/ and takes the token %s
 
 In another terminal, push a user over SCIM, and look at the pool:
@@ -169,11 +201,13 @@ In another terminal, push a user over SCIM, and look at the pool:
   curl http://%s/scim/v2/Users -H 'Authorization: Bearer %s' -H 'Content-Type: application/scim+json' -d '{"schemas":["urn:ietf:params:scim:schemas:core:2.0:User"],"userName":"sam.sample","displayName":"Sam Sample"}'
   curl %s/users
 
+Reset a password that the directory's policy refuses:
+
+  curl %[5]s/change-password -d login=bella.branch@example.com -d password=short
+
 Or edit %s, and run:
 
   %s plan --config %s
 
 `, t.admin.Address, t.admin.Token, t.scim.Address, t.scim.Token, t.emulator.Inspector, filepath.Join(t.folder, demo.DirectoryFile), os.Args[0], t.configPath)
-		})
-	})
 }

@@ -37,7 +37,7 @@ func (a *app) emulatorCommand() *cobra.Command {
 	flags := command.Flags()
 	flags.SortFlags = false
 	flags.StringVar(&request.listen, "listen", "127.0.0.1:7443", "the gRPC `ADDRESS`")
-	flags.StringVar(&request.inspect, "inspect", "", "serve GET /users, GET /groups, GET /calls and POST /sign-in, with no authentication, on this `ADDRESS`")
+	flags.StringVar(&request.inspect, "inspect", "", "serve GET /users, GET /groups, GET /calls, POST /sign-in and POST /change-password, with no authentication, on this `ADDRESS`")
 	flags.StringVar(&request.PoolID, "userpool-id", "ek0example", "the pool's id")
 	flags.StringSliceVar(&request.Domains, "domain", []string{"example.com"}, "the pool's domains")
 	flags.StringVar(&request.Token, "token", "emulator", "a static token to accept; empty for none")
@@ -82,7 +82,13 @@ func addBehaviourFlags(flags *pflag.FlagSet, b *emulator.Behaviour) {
 	flags.BoolVar(&b.ListHidesExternal, "list-hides-external", false, "leave external groups out of the organization's List")
 	flags.BoolVar(&b.DenyGroups, "deny-groups", false, "answer PERMISSION_DENIED to every call about groups")
 	flags.BoolVar(&b.AgentRunning, "agent-running", false, "show an open session of the vendor's agent")
-	flags.BoolVar(&b.Writeback, "writeback", false, "show that agent's password writeback as switched on")
+	flags.BoolVar(&b.Writeback, "writeback", false, "switch password writeback on")
+	flags.BoolVar(&b.HideSettings, "hide-settings", false, "refuse to show that switch")
+	flags.DurationVar(&b.WritebackDeadline, "writeback-deadline", time.Minute, "how long a password change waits for its commit")
+	flags.BoolVar(&b.RedeliverAll, "redeliver-all", false, "give every new stream all password changes that there have been")
+	flags.BoolVar(&b.ZeroIsNow, "zero-is-now", false, "give a stream with offset 0 no earlier changes")
+	flags.BoolVar(&b.LatestStreamOnly, "latest-stream-only", false, "give password changes only to the stream that was opened last")
+	flags.BoolVar(&b.RepeatCommitApplies, "repeat-commit-applies", false, "have a second commit set its password again, and not be refused")
 	flags.IntVar(&b.MinPasswordLength, "min-password-length", 8, "the pool's policy for passwords that are not hashes")
 	flags.IntVar(&b.PasswordLifetimeDays, "password-lifetime", 0, "at sign-in, refuse passwords older than so many `DAYS`")
 }

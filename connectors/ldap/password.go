@@ -1,6 +1,7 @@
 package ldap
 
 import (
+	"cmp"
 	"context"
 	"encoding/hex"
 	"fmt"
@@ -41,10 +42,14 @@ func (s *session) carriesPasswords() bool {
 }
 
 func (s *session) passwordAttributes() []string {
-	switch {
-	case !s.carriesPasswords():
+	if !s.carriesPasswords() {
 		return nil
-	case s.dialect == ActiveDirectory:
+	}
+	return s.dialect.passwordAttributes()
+}
+
+func (d Dialect) passwordAttributes() []string {
+	if d == ActiveDirectory {
 		return []string{"replPropertyMetaData", "pwdLastSet", "uSNChanged", "adminCount", "objectGUID", "userPrincipalName"}
 	}
 	return []string{"sambaNTPassword", "ipaNTHash", "userPassword", "sambaPwdLastSet", "pwdChangedTime", "krbLastPwdChange", "pwdReset", "krbPasswordExpiration", "passwordExpirationTime"}
@@ -61,7 +66,23 @@ func (s *session) password(entry record, protected protectedAccounts) connectors
 		password = storedPassword(entry)
 	}
 	password.Revision = s.revision(entry)
+	if s.options.Markers {
+		password.Marker = s.marker(entry)
+	}
 	return password
+}
+
+// marker is as in connectors.Password. It is empty if the entry shows nothing of its password.
+func (s *session) marker(entry record) secret.Text {
+	if s.dialect == ActiveDirectory {
+		stamp, _ := passwordStamp([]byte(entry.value("replpropertymetadata")))
+		return secret.NewText(cmp.Or(stamp, strings.TrimLeft(entry.value("pwdlastset"), "0")))
+	}
+	hashes := slices.Concat(slices.Sorted(slices.Values(entry.attributes["userpassword"])), entry.attributes["sambantpassword"], entry.attributes["ipanthash"])
+	if len(entry.attributes["userpassword"]) == 0 {
+		hashes = slices.Concat(hashes, entry.attributes["pwdchangedtime"], entry.attributes["krblastpwdchange"])
+	}
+	return secret.NewText(strings.Join(hashes, "\n"))
 }
 
 func storedPassword(entry record) connectors.Password {
@@ -88,7 +109,7 @@ func mustChange(entry record, now time.Time) bool {
 	expires := parseKerberosTime(entry.value("krbpasswordexpiration"))
 	expired := !expires.IsZero() && (!expires.After(now) || !expires.After(parseTime(entry.value("krblastpwdchange"))))
 	return expired || strings.EqualFold(entry.value("pwdreset"), "TRUE") || entry.value("sambapwdlastset") == "0" ||
-		strings.HasPrefix(entry.value("passwordexpirationtime"), "19700101") // how 389 Directory Server marks a reset
+		strings.HasPrefix(entry.value("passwordexpirationtime"), "19700101000000") // how 389 Directory Server marks a reset; a second later means changed
 }
 
 // HiddenHashes returns the access rule that the bind account needs, if it is sure that it may read no hash of an entry.

@@ -48,6 +48,10 @@ func (s *session) protected(ctx context.Context, maxAge time.Duration) (protecte
 	if s.dialect != ActiveDirectory || !s.carriesPasswords() || s.options.PrivilegedPasswords {
 		return protectedAccounts{}, nil
 	}
+	return s.protectedWithin(ctx, maxAge)
+}
+
+func (s *session) protectedWithin(ctx context.Context, maxAge time.Duration) (protectedAccounts, error) {
 	return s.protectedAccounts.get("", maxAge, func() (protectedAccounts, error) {
 		found, err := s.findProtected(ctx)
 		if err != nil && s.server.alive() {
@@ -130,20 +134,23 @@ func (w *groupWalk) visit(page []record) error {
 
 // whyPrivileged returns why an account's hash stays in the domain, or nothing.
 func (s *session) whyPrivileged(entry record, protected protectedAccounts) string {
-	var why string
-	switch count := entry.value("admincount"); {
-	case s.options.PrivilegedPasswords:
-		return ""
-	case count != "" && count != "0":
-		why = "is privileged (adminCount=1)"
-	case protected.ids[s.id(entry)]:
-		why = "is privileged (it is in a protected group)"
-	case syncAccountName.MatchString(entry.value("samaccountname")):
-		why = "is privileged (it is another product's sync account)"
-	default:
-		return ""
+	if why := s.privilegeOf(entry, protected); why != "" && !s.options.PrivilegedPasswords {
+		return "the account " + why + ", and privileged_passwords is off"
 	}
-	return "the account " + why + ", and privileged_passwords is off"
+	return ""
+}
+
+// privilegeOf says how an account of a domain is privileged, or nothing.
+func (s *session) privilegeOf(entry record, protected protectedAccounts) string {
+	switch count := entry.value("admincount"); {
+	case count != "" && count != "0":
+		return "is privileged (adminCount=1)"
+	case protected.ids[s.id(entry)]:
+		return "is privileged (it is in a protected group)"
+	case syncAccountName.MatchString(entry.value("samaccountname")):
+		return "is privileged (it is another product's sync account)"
+	}
+	return ""
 }
 
 const ownPassword = "it is the bind account, whose hash is never fetched"

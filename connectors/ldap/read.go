@@ -134,7 +134,7 @@ func (s *session) entry(ctx context.Context, found record, protected protectedAc
 	if s.carriesPasswords() {
 		password := s.password(found, protected)
 		entry.Password = &connectors.Password{
-			Unusable: password.Unusable, Version: password.Version, MustChange: password.MustChange, SetAt: password.SetAt,
+			Unusable: password.Unusable, Version: password.Version, MustChange: password.MustChange, SetAt: password.SetAt, Marker: password.Marker,
 		}
 	}
 	for name, values := range found.attributes {

@@ -68,6 +68,8 @@ type Options struct {
 	Passwords bool
 	// PrivilegedPasswords allows hashes of Active Directory's protected accounts.
 	PrivilegedPasswords bool
+	// Markers gives each password a Marker.
+	Markers bool
 	// Replicator fetches hashes from Active Directory.
 	Replicator Replicator
 

@@ -28,6 +28,9 @@ type settingsService struct {
 }
 
 func (s settingsService) GetSynchronizationSettings(_ context.Context, request *idp.GetSynchronizationSettingsRequest) (*idp.SynchronizationSettings, error) {
+	if s.options.HideSettings {
+		return nil, status.Error(codes.PermissionDenied, "permission denied")
+	}
 	if !s.options.Writeback {
 		return nil, status.Error(codes.NotFound, "the pool has no synchronization settings")
 	}

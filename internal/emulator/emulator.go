@@ -89,8 +89,18 @@ type Behaviour struct {
 	ListHidesExternal bool
 	// DenyGroups answers PERMISSION_DENIED to every call about groups.
 	DenyGroups bool
-	// AgentRunning shows an open session of the vendor's agent, and Writeback its password writeback as switched on.
-	AgentRunning, Writeback bool
+	// AgentRunning shows an open session of the vendor's agent.
+	AgentRunning bool
+	// Writeback switches password writeback on, and HideSettings refuses to show that switch.
+	Writeback, HideSettings bool
+	// WritebackDeadline is how long a password change waits for its commit; a minute if zero.
+	WritebackDeadline time.Duration
+	// RedeliverAll gives every new stream all changes that there have been, and ZeroIsNow gives none to one with offset 0.
+	RedeliverAll, ZeroIsNow bool
+	// LatestStreamOnly gives changes only to the stream that was opened last, and not to all.
+	LatestStreamOnly bool
+	// RepeatCommitApplies has a second commit of a change set its password again, and not be refused.
+	RepeatCommitApplies bool
 	// MinPasswordLength is the pool's policy for passwords that are not hashes; 8 if zero.
 	MinPasswordLength int
 	// PasswordLifetimeDays refuses sign-in with an older password; no limit if zero.
@@ -136,6 +146,11 @@ type Emulator struct {
 	groupsByID map[string]*group
 	operations map[string]*trackedOperation
 	byKey      map[string]*trackedOperation
+
+	passwordChanges []*PasswordChange
+	// streams counts those that have been opened, and news is closed when they have something to do.
+	streams int
+	news    chan struct{}
 }
 
 type serviceKey struct {
@@ -148,7 +163,7 @@ func New(options Options) *Emulator {
 	emulator := &Emulator{
 		options: options, calls: map[string]int{}, keys: map[string]serviceKey{}, tokens: map[string]time.Time{},
 		byID: map[string]*account{}, byLogin: map[string]*account{}, byExternal: map[string]*account{},
-		groupsByID: map[string]*group{},
+		groupsByID: map[string]*group{}, news: make(chan struct{}),
 		operations: map[string]*trackedOperation{}, byKey: map[string]*trackedOperation{},
 	}
 	emulator.SetBehaviour(options.Behaviour)
@@ -175,6 +190,7 @@ func (e *Emulator) SetBehaviour(behaviour Behaviour) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	e.options.Behaviour, e.limiter = behaviour, nil
+	e.wakeStreams()
 	if behaviour.Rate > 0 {
 		e.limiter = rate.NewLimiter(rate.Limit(behaviour.Rate), 1+int(behaviour.Rate/10))
 	}

@@ -1,15 +1,17 @@
 package emulator
 
 import (
+	"context"
 	"encoding/json"
 	"net/http"
+	"time"
 
 	"github.com/yandex-cloud/go-genproto/yandex/cloud/organizationmanager/v1/idp"
 	"google.golang.org/protobuf/encoding/protojson"
 )
 
 // Inspector serves what the real service does not show: every user and member, the count
-// of calls, and whether a password would sign in.
+// of calls, and whether a password would sign in. It also stands in for the page on which a password is changed.
 func (e *Emulator) Inspector() http.Handler {
 	reply := func(writer http.ResponseWriter, body []byte, err error) {
 		if err != nil {
@@ -36,6 +38,17 @@ func (e *Emulator) Inspector() http.Handler {
 		request.Body = http.MaxBytesReader(writer, request.Body, 1<<16)
 		result := e.SignIn(request.PostFormValue("login"), request.PostFormValue("password"))
 		body, err := json.Marshal(map[string]SignInResult{"result": result})
+		reply(writer, body, err)
+	})
+	mux.HandleFunc("POST /change-password", func(writer http.ResponseWriter, request *http.Request) {
+		request.Body = http.MaxBytesReader(writer, request.Body, 1<<16)
+		form, result := request.PostFormValue, CommitResult{Result: string(NoSuchUser)}
+		if change := e.ChangePassword(form("login"), form("old_password"), form("password"), form("need_change") == "true"); change != nil {
+			ctx, cancel := context.WithDeadline(request.Context(), change.item.GetOperationExpiresAt().AsTime().Add(time.Second))
+			defer cancel()
+			result = change.Wait(ctx)
+		}
+		body, err := json.Marshal(result)
 		reply(writer, body, err)
 	})
 	return mux

@@ -29,9 +29,9 @@ func (c *Client) OpenAgentSession(ctx context.Context) (agentID string, err erro
 	return agentID, err
 }
 
-// WritesPasswordsBack reports whether the pool has an agent's password writeback switched on.
-func (c *Client) WritesPasswordsBack(ctx context.Context) (bool, error) {
+// WritesPasswordsBack reports whether the pool has password writeback switched on, and whether it has such settings at all.
+func (c *Client) WritesPasswordsBack(ctx context.Context) (on, known bool, err error) {
 	settings, err := find(ctx, c, "get the synchronization settings", idp.NewSynchronizationServiceClient(c.connections[0]).GetSynchronizationSettings,
 		&idp.GetSynchronizationSettingsRequest{SubjectContainerId: c.options.PoolID})
-	return settings.GetEnablePasswordWriteback(), err
+	return settings.GetEnablePasswordWriteback(), settings != nil, err
 }

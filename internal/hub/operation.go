@@ -120,6 +120,9 @@ func (c *Client) Submit(ctx context.Context, idempotencyKey string, request prot
 	case *idp.SetOthersPasswordRequest:
 		started.call, send = "set a temporary password", bind(c.users.SetOthersPassword, request)
 		started.hidden = secret.NewText(request.GetPasswordSpec().GetPassword())
+	case *idp.CommitPasswordRequest:
+		started.call, send = "commit the password", bind(c.users.CommitPassword, request)
+		started.hidden = secret.NewText(request.GetPassword())
 	case *idp.DeleteUserRequest:
 		started.call, send = "delete the user", bind(c.users.Delete, request)
 	case *idp.ConvertToExternalUserRequest:

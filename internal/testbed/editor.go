@@ -106,3 +106,14 @@ func (e *Editor) RemoveValues(dn, name string, values ...string) {
 	request.Delete(name, values)
 	Must(e.t, e.connection().Modify(request))
 }
+
+// Accepts reports whether an entry can bind with a password.
+func (e *Editor) Accepts(dn, password string) bool {
+	e.t.Helper()
+	config, err := certs.ClientConfig(e.caFile)
+	Must(e.t, err)
+	conn, err := ldap.DialURL(e.url, ldap.DialWithTLSConfig(config))
+	Must(e.t, err)
+	defer func() { _ = conn.Close() }()
+	return conn.Bind(dn, password) == nil
+}

@@ -1,6 +1,7 @@
 package testbed
 
 import (
+	"bytes"
 	"io"
 	"math"
 	"net"
@@ -21,6 +22,23 @@ type Proxy struct {
 	// Traffic has all that was passed on, once Record has been called.
 	Traffic   Buffer
 	recording atomic.Bool
+	lastWord  atomic.Pointer[string]
+}
+
+// LoseAnswersAfter has a connection go silent once its client has sent some text, which still arrives. Empty text ends that.
+func (p *Proxy) LoseAnswersAfter(text string) { p.lastWord.Store(&text) }
+
+// listening is a client's writer that watches for the last word.
+type listening struct {
+	muffled
+	proxy *Proxy
+}
+
+func (l listening) Write(data []byte) (int, error) {
+	if word := l.proxy.lastWord.Load(); word != nil && *word != "" && bytes.Contains(data, []byte(*word)) && !l.silent.Swap(true) {
+		return l.Writer.Write(data)
+	}
+	return l.muffled.Write(data)
 }
 
 // Record starts to keep the traffic of new connections.
@@ -57,7 +75,7 @@ func StartProxy(t testing.TB, target string) *Proxy {
 					return
 				}
 				go func() {
-					_, _ = io.Copy(muffled{server, silent}, proxy.tapped(client))
+					_, _ = io.Copy(listening{muffled{server, silent}, proxy}, proxy.tapped(client))
 					_ = server.Close()
 				}()
 				_, _ = io.CopyN(muffled{client, silent}, proxy.tapped(server), proxy.limit.Load())

@@ -212,3 +212,11 @@ func (s Samba) RestartWith(option string) {
 	s.Server.t.Cleanup(func() { restart(before) })
 	restart(append(slices.Clone(before), "--option="+option))
 }
+
+// AllowWriteback gives an account the least rights for writing the passwords of the users in an OU, as the guide does.
+func (s Samba) AllowWriteback(ou, account string) {
+	s.Server.t.Helper()
+	const resetPassword, pwdLastSet, user = "00299570-246d-11d0-a768-00aa006e0529", "bf967a0a-0de6-11d0-a285-00aa003049e2", "bf967aba-0de6-11d0-a285-00aa003049e2"
+	RunTool(s.Server.t, "samba-tool", "dsacl", "set", "--configfile="+s.configFile(), "-H", filepath.Join(s.folder, "private", "sam.ldb"), "--objectdn="+ou,
+		fmt.Sprintf("--sddl=(OA;CIIO;CR;%s;%s;%s)(OA;CIIO;WP;%s;%[2]s;%[3]s)", resetPassword, user, s.SID(account), pwdLastSet))
+}

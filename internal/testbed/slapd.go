@@ -32,6 +32,31 @@ type SlapdOptions struct {
 	Sibling *Slapd
 }
 
+// WriterDN may set passwords under the setting PasswordPolicy, which also wants 10 characters, no reuse, and locks after two failures.
+const (
+	WriterDN       = LimitedDN
+	PasswordPolicy = `overlay ppolicy
+ppolicy_default "cn=policy,` + Suffix + `"
+ppolicy_use_lockout
+access to attrs=userPassword by self write by dn.exact="` + WriterDN + `" write by * break
+access to attrs=pwdReset by dn.exact="` + WriterDN + `" write by * break
+`
+	// PolicyEntry goes with that setting.
+	PolicyEntry = "dn: cn=policy," + Suffix + `
+objectClass: device
+objectClass: pwdPolicy
+cn: policy
+pwdAttribute: 2.5.4.35
+pwdCheckQuality: 1
+pwdMinLength: 10
+pwdInHistory: 3
+pwdLockout: TRUE
+pwdMaxFailure: 2
+pwdMustChange: TRUE
+
+`
+)
+
 // SyncProvider is the setting that turns syncrepl on.
 const SyncProvider = "overlay syncprov\n"
 

@@ -169,7 +169,7 @@ func (i *Inbox) stagePassword(ctx context.Context, step *store.Step, id string, 
 	if err != nil {
 		return err
 	}
-	if stamp := i.describe(id, connectors.Password{Version: hash}).Stamp; entry.Password == nil || entry.Password.Stamp != stamp {
+	if stamp := i.Describe(id, connectors.Password{Version: hash}).Stamp; entry.Password == nil || entry.Password.Stamp != stamp {
 		entry.Password = &plan.Password{Stamp: stamp, SetAt: i.Rows.Clock().Truncate(time.Second)}
 	}
 	ledger.Sealed.Put(step, id, ledger.SealedPassword{Password: *entry.Password, Box: box})

@@ -66,19 +66,24 @@ type Reader struct {
 // Password fetches a person's hash, and describes it as a read would.
 func (s Reader) Password(ctx context.Context, ref connectors.Ref) (connectors.Password, plan.Password, error) {
 	password, err := s.Directory.Password(ctx, ref)
-	return password, s.describe(ref.ID, password), err
+	return password, s.Describe(ref.ID, password), err
 }
 
-func (s Source) describe(id string, password connectors.Password) plan.Password {
+// Describe returns a password as a read would store it.
+func (s Source) Describe(id string, password connectors.Password) plan.Password {
 	var stamp string
 	if !password.Version.IsZero() {
 		// Stamps are stored: another order here would send every hash again.
 		stamp = plan.Stamp(s.Key.Fingerprint(id, password.Version), password.MustChange, s.Hashes.LowerCaseHex, s.Hashes.WithoutTag, s.Hashes.WithoutDate)
 	}
-	if password.Unusable != "" {
-		return plan.Password{Unusable: password.Unusable, Checked: stamp}
+	var marker string
+	if !password.Marker.IsZero() {
+		marker = s.Key.Fingerprint(id, password.Marker)
 	}
-	return plan.Password{Stamp: stamp, SetAt: password.SetAt}
+	if password.Unusable != "" {
+		return plan.Password{Unusable: password.Unusable, Checked: stamp, Marker: marker}
+	}
+	return plan.Password{Stamp: stamp, SetAt: password.SetAt, Marker: marker}
 }
 
 // recorder writes observations to the store.
@@ -243,7 +248,8 @@ func (r *recorder) write(step *store.Step, old table.Record[plan.Person], entry 
 
 // locksOut reports whether a change ends a way of signing in.
 func locksOut(before, after plan.Entry, now time.Time) bool {
-	passwordChanged := before.Password != nil && after.Password != nil && before.Password.Stamp != after.Password.Stamp
+	passwordChanged := before.Password != nil && after.Password != nil &&
+		(before.Password.Stamp != after.Password.Stamp || before.Password.IsOtherThan(*after.Password))
 	expired := after.Fields.Expired(now) && !before.Fields.Expired(now)
 	return after.Disabled && !before.Disabled || passwordChanged || expired
 }

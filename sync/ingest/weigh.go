@@ -49,7 +49,7 @@ func (s Source) observe(found connectors.Entry) observation {
 		entry.ExpiresBy = found.ExpiresBy
 	}
 	if found.Password != nil && !found.OutOfScope {
-		entry.Password = new(s.describe(found.ID, *found.Password))
+		entry.Password = new(s.Describe(found.ID, *found.Password))
 	}
 	return observation{exists: true, inScope: !found.OutOfScope, partial: found.Partial, stateUnknown: found.StateUnknown, entry: entry, has: found.Has}
 }

@@ -69,6 +69,7 @@ type Account struct {
 	// PasswordAt is the latest date that the pool has given the password, or can have.
 	PasswordAt    time.Time     `json:"password_at,omitzero"`
 	CloudPassword CloudPassword `json:"cloud_password,omitempty"`
+	Writeback     Writeback     `json:"writeback,omitzero"`
 	// First is empty unless the user has never had a password that anybody knows.
 	First FirstPassword `json:"first,omitempty"`
 	// IssuingAt is when First last became FirstIssuing.
@@ -204,7 +205,7 @@ func (a Account) Applied(change Change) Account {
 		a.Suspended = change.Action == Suspend
 		a.Locked = a.Suspended
 	case SetPassword, RevokePassword:
-		a.Password, a.First, a.CloudPassword = change.Password, "", ""
+		a.Password, a.First, a.CloudPassword, a.Writeback.Marker = change.Password, "", "", ""
 		if change.Reason == reasonChangedInCloud {
 			a.CloudPassword, a.Unsure = CloudPasswordSetBack, true
 		}

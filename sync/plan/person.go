@@ -79,6 +79,8 @@ type Password struct {
 	// Checked is the stamp of a password that looked usable until it was
 	// fetched, so that it is not fetched again in every run.
 	Checked string `json:"checked,omitempty"`
+	// Marker is a keyed fingerprint of connectors.Password.Marker.
+	Marker string `json:"marker,omitempty"`
 }
 
 // Stamp joins a password's fingerprint with whatever else would make us send it again.

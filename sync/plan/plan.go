@@ -94,6 +94,8 @@ type Plan struct {
 	Forget bool
 	// StaysSuspended is set when a cloud administrator's suspension is left standing.
 	StaysSuspended bool
+	// LookAgainAt is set while the password is left alone for a writeback that is under way.
+	LookAgainAt time.Time
 }
 
 // Urgent reports whether the plan locks somebody out, or replaces a synced password.
@@ -237,7 +239,14 @@ func (p *planner) suspend(reason string) {
 
 // planPassword reports whether the pool will be left with no outdated password.
 func (p *planner) planPassword() bool {
-	switch password := p.entry.Password; {
+	switch password, writeback := p.entry.Password, p.Account.Writeback; {
+	case p.Now.Before(writeback.Until):
+		p.plan.LookAgainAt = writeback.Until
+		return false
+	case p.Account.HasWrittenBack(password):
+		return true
+	case password != nil && writeback.outdates(password):
+		return p.Account.Password == "" || p.add(Change{Action: RevokePassword, Reason: "the NT hash is older than the password beside it"})
 	case p.SetsPasswordBack():
 		return p.add(Change{Action: SetPassword, Password: password.Stamp, Reason: reasonChangedInCloud})
 	case password == nil, password.Stamp == p.Account.Password:

@@ -105,7 +105,7 @@ func samePart(a, b *Entry, part mapping.Field) bool {
 	case partPresence:
 		return (a.Removal == nil) == (b.Removal == nil)
 	case mapping.Password:
-		return (a.Password == nil) == (b.Password == nil) && (a.Password == nil || a.Password.Stamp == b.Password.Stamp)
+		return (a.Password == nil) == (b.Password == nil) && (a.Password == nil || a.Password.Stamp == b.Password.Stamp && !a.Password.IsOtherThan(*b.Password))
 	}
 	return a.Fields[part] == b.Fields[part] && a.manages(part) == b.manages(part)
 }

@@ -15,6 +15,8 @@ func (j *personJob) finish(ctx context.Context, input plan.Input, planned plan.P
 	step := store.Step{Release: &store.Release{}}
 	if slices.ContainsFunc(j.refused, func(refused refusal) bool { return refused.reason.Kind == ledger.FailureRetrying }) {
 		step.Release, _ = j.retry()
+	} else if !planned.LookAgainAt.IsZero() && !j.Rehearse {
+		step.Release = &store.Release{Retry: true, After: planned.LookAgainAt.Sub(input.Now)} // in case that is never finished
 	}
 	j.recordFailure(ctx, &step, ledger.Identify(input), j.reasons(planned.Problems, planned.Conflicts))
 	if planned.Waiting {

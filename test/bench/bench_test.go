@@ -34,6 +34,7 @@ func BenchmarkTargets(b *testing.B) {
 	b.Run("rematch", func(b *testing.B) { benchRematch(b, table) })
 	b.Run("million", func(b *testing.B) { benchMillion(b, table, imports) })
 	b.Run("disable", func(b *testing.B) { benchDisable(b, table) })
+	b.Run("writeback", func(b *testing.B) { benchWriteback(b, table) })
 	b.Run("scim", func(b *testing.B) { benchSCIM(b, table) })
 	b.Run("replicas", func(b *testing.B) { benchReplicas(b, table) })
 }

@@ -38,6 +38,7 @@ func TestActiveDirectory(t *testing.T) {
 		{"a move to 389", testMoveTo389},
 		{"privileged accounts", testPrivileged},
 		{"unreadable state", testUnreadableState},
+		{"writeback", testWritebackToDomain},
 		{"sealing", testSealing},
 		{"discovery", testDiscovery},
 		{"a changed bind password", testChangedBindPassword},

@@ -45,6 +45,8 @@ type model struct {
 	secrets []string
 	wrongs  []string
 	edits   int
+	// writebacks are in the order in which they were made.
+	writebacks []writeback
 }
 
 const modelGroupDN = "cn=d-team," + testbed.Suffix
@@ -56,6 +58,7 @@ func newModel(r *rig) *model {
 		person := m.newPerson(fmt.Sprint("dsteady", number))
 		person.disabled, person.everLocked = number < 3, number < 3
 		m.people[person.name] = new(m.editDirectory(person, "create"))
+		r.slapd.Set("cn="+person.name+","+testbed.PeopleOU, "userPassword", person.password)
 	}
 	return m
 }
@@ -216,7 +219,7 @@ func (m *model) compare(steadyDepartment string) []string {
 	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	differences := slices.Clone(m.wrongs)
+	differences := slices.Concat(m.wrongs, m.compareWritebacks())
 	for name, person := range m.people {
 		var got []string
 		for _, user := range users[name] {

@@ -103,7 +103,8 @@ func buildRacing(t *testing.T, broken bool) string {
 	return filepath.Join(folder, "idbridge")
 }
 
-var calmCloud = emulator.Behaviour{OperationDelay: 150 * time.Millisecond, DuplicateExternalIDs: true, HideSuspendedMembers: true}
+var calmCloud = emulator.Behaviour{OperationDelay: 150 * time.Millisecond, DuplicateExternalIDs: true, HideSuspendedMembers: true,
+	Writeback: true, RedeliverAll: true, WritebackDeadline: time.Hour}
 
 func newRig(t *testing.T) *rig {
 	t.Helper()
@@ -142,7 +143,7 @@ func (r *rig) configure(index int) {
 	edition := r.replicas[index].edition
 	noGuard := fmt.Sprintf("guard: {max_removals: %d, max_percent: 100}", 1_000_000+edition)
 	r.ConfigName = fmt.Sprintf("replica%d.yaml", index)
-	r.UseSlapd(r.slapd, "url: ldaps://"+r.proxy.Address, site.Yearly, noGuard, "page_size: 20", "groups: {}",
+	r.UseSlapd(r.slapd, "url: ldaps://"+r.proxy.Address, site.Yearly, noGuard, "page_size: 20", "groups: {}", site.WriteBackAs("cn=admin,"+testbed.Suffix),
 		fmt.Sprintf(`mapping: {department: 'uid contains "steady" ? "edition %d" : ""'}`, edition))
 	r.Sources += fmt.Sprintf("\n  - {name: idp, type: scim, token: %s, domain: example.com, passwords: true, %s, %s}\nscim: {listen: %q}",
 		site.ProviderToken, site.Yearly, noGuard, r.replicas[index].address)
@@ -384,12 +385,13 @@ func TestNothingIsLostUnderFaults(t *testing.T) {
 	var editors sync.WaitGroup
 	editors.Go(func() { r.model.edit(editing, rand.New(rand.NewPCG(*faultSeed, 1)), "d", r.model.editDirectory) })
 	editors.Go(func() { r.model.edit(editing, rand.New(rand.NewPCG(*faultSeed, 2)), "s", r.model.editProvider) })
+	editors.Go(func() { r.model.changeInCloud(editing, rand.New(rand.NewPCG(*faultSeed, 3))) })
 	r.storm(rand.New(rand.NewPCG(*faultSeed, 0)))
 	stopEditing()
 	editors.Wait()
 	calmed := time.Now()
 	differences := r.awaitQuiet()
-	t.Logf("seed %d: %d edits of %d people; quiet after %s; %v", *faultSeed, r.model.edits, len(r.model.people), time.Since(calmed).Round(time.Second), r.counts)
+	t.Logf("seed %d: %d edits of %d people; writebacks: %v; quiet after %s; %v", *faultSeed, r.model.edits, len(r.model.people), r.model.writebackResults(), time.Since(calmed).Round(time.Second), r.counts)
 	for _, one := range r.replicas {
 		one.Stop()
 	}

@@ -1,10 +1,12 @@
 package site
 
 import (
+	"context"
 	"fmt"
 	"strings"
 	"testing"
 
+	"github.com/idbridge/idbridge/internal/emulator"
 	"github.com/idbridge/idbridge/internal/testbed"
 )
 
@@ -120,4 +122,24 @@ func (s *Site) UseSource(settings []string) {
 	for _, setting := range byKey {
 		s.Sources += "\n    " + setting
 	}
+}
+
+// WriteBackAs is the setting that has an account write passwords back.
+func WriteBackAs(user string) string { return "writeback: {" + BindAs(user) + "}" }
+
+// ChangePassword changes a password in the cloud, or with no old one resets it, and expects a result. It returns the message.
+func (s *Site) ChangePassword(name, oldPassword, newPassword, want string) string {
+	s.T.Helper()
+	return s.AwaitCommit(s.Hub.ChangePassword(name+"@"+testbed.Domain, oldPassword, newPassword, false), want)
+}
+
+func (s *Site) AwaitCommit(change *emulator.PasswordChange, want string) string {
+	s.T.Helper()
+	ctx, cancel := context.WithTimeout(s.T.Context(), testbed.Patience)
+	defer cancel()
+	got := change.Wait(ctx)
+	if got.Result != want {
+		s.T.Fatalf("the commit is %v, not %s", got, want)
+	}
+	return got.Message
 }

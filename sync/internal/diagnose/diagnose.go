@@ -123,6 +123,7 @@ func (r Report) cloud(ctx context.Context, opened *runner.Runner) *idp.Userpool 
 	}
 	r.pass("pool", "its users can be listed")
 	r.agent(ctx, opened.Cloud)
+	r.writebackSwitch(ctx, opened)
 	pool, err := opened.Cloud.Pool(ctx)
 	if !r.asked("pool", "its domains", err) {
 		return nil
@@ -166,10 +167,5 @@ func (r Report) agent(ctx context.Context, cloud *hub.Client) {
 	} else if r.asked(subject, "its sessions", err) {
 		r.pass(subject, "has had no session with the cloud for 15 minutes; that is no proof, so make sure that its service is stopped")
 	}
-	if on, err := cloud.WritesPasswordsBack(ctx); on {
-		r(Finding{Warning, subject, "password writeback is switched on, and without the agent users may be unable to change their passwords",
-			"run the agent once with enable_password_writeback: false, or switch it off in the pool's synchronization settings"})
-	} else if r.asked(subject, "the state of password writeback", err) {
-		r.pass(subject, "password writeback is off")
-	}
+
 }

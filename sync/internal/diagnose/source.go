@@ -103,7 +103,9 @@ type tally struct {
 	domains      map[string]int
 	samples      []string
 	withPassword connectors.Ref
-	attributes   ingest.AttributeCounts
+	// enabled are a few people to test the rights for writeback on.
+	enabled    []connectors.Ref
+	attributes ingest.AttributeCounts
 	// unknown counts those whose state cannot be told. The last of them is unknownDN, for the reason whyUnknown.
 	unknown               int
 	unknownDN, whyUnknown string
@@ -125,6 +127,10 @@ func (t *tally) add(entry connectors.Entry, user mapping.User) {
 	if len(user.Problems) > 0 {
 		t.invalid, t.problem, t.problemDN = t.invalid+1, user.Problems[0], entry.DN
 		return
+	}
+	const fewEnabled = 20
+	if !entry.Disabled && len(t.enabled) < fewEnabled {
+		t.enabled = append(t.enabled, entry.Ref)
 	}
 	login := user.Fields[mapping.Username]
 	t.domains[strings.ToLower(login[strings.IndexByte(login, '@')+1:])]++
@@ -180,6 +186,9 @@ func (c sourceCheck) directory(ctx context.Context) {
 	}
 	c.domains(found.domains)
 	c.passwords(ctx, found)
+	if c.Writer != nil {
+		c.writer(ctx, found.enabled)
+	}
 	if c.Groups.Enabled && err == nil {
 		c.groupScope(ctx)
 	}

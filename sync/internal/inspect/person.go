@@ -113,7 +113,7 @@ func fieldsOf(input plan.Input) (fields []Field) {
 	}
 	if merged != nil && merged.Password != nil && merged.Password.Stamp != "" {
 		password := Field{Field: mapping.Password, Value: "(synced)", Source: merged.PasswordFrom.Source, InPool: "(another)"}
-		if input.Account.Password == merged.Password.Stamp && input.Account.CloudPassword != plan.CloudPasswordChanged {
+		if account := input.Account; account.Password == merged.Password.Stamp && account.CloudPassword != plan.CloudPasswordChanged || account.HasWrittenBack(merged.Password) {
 			password.InPool = password.Value
 		} else if input.Account.ID == "" {
 			password.InPool = ""
@@ -180,6 +180,8 @@ func heldNote(story Story) string {
 func passwordVerdict(input plan.Input) string {
 	merged, account := input.Merged(), input.Account
 	switch password := merged.Password; {
+	case account.HasWrittenBack(password):
+		return fmt.Sprintf("Can sign in as %s, with the password that was written back to source %s.", account.Login(), merged.PasswordFrom.Source)
 	case account.First != "" && (password == nil || password.Unusable != ""):
 		why := cmp.Or(cmp.Or(password, &plan.Password{}).Unusable, "no source gives one")
 		return fmt.Sprintf(`Active as %s, but has been given no password, as %s. "idbridge temp-passwords" issues one.`, account.Login(), why)

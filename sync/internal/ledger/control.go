@@ -82,6 +82,7 @@ const (
 	ProblemHolds         ProblemKind = "holds"
 	ProblemPaused        ProblemKind = "paused"
 	ProblemConfiguration ProblemKind = "configuration"
+	ProblemWriteback     ProblemKind = "writeback"
 )
 
 // ProblemKinds lists every kind.

@@ -60,6 +60,9 @@ func Prune(ctx context.Context, rows store.Rows, policies plan.Policies) error {
 		prune(ctx, rows, Windows, func(window table.Record[[]Tally], _ *store.Step) (bool, error) {
 			return !slices.ContainsFunc(window.Value, func(tally Tally) bool { return now.Sub(tally.At) < 24*time.Hour }), nil
 		}),
+		prune(ctx, rows, Writebacks, func(change table.Record[Writeback], _ *store.Step) (bool, error) {
+			return !change.Value.Deadline.IsZero() && now.Sub(change.Value.Deadline) > KeepWritebacks, nil
+		}),
 		prune(ctx, rows, Departures, longGone), prune(ctx, rows, GroupRevisions, longGone),
 		prune(ctx, rows, StaleGroups, func(stale table.Record[StaleGroup], _ *store.Step) (bool, error) {
 			return !policies[stale.Value.Source].Groups, nil

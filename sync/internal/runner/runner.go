@@ -70,6 +70,8 @@ type Runner struct {
 	// standsBack is set when another configuration is in force.
 	standsBack     bool
 	calls, changes metric.Int64Counter
+	// Writebacks counts the passwords that came from the cloud.
+	Writebacks metric.Int64Counter
 }
 
 // Open assembles a runner. It needs no server to be up, unless it rehearses.
@@ -113,6 +115,9 @@ func (r *Runner) assemble(ctx context.Context) error {
 			return yamlconfig.Errorf("source %s: %v", configured.Name, err)
 		}
 		source.meet(r.Sources)
+		if err := r.connectWriter(source); err != nil {
+			return yamlconfig.Errorf("source %s: writeback: %v", configured.Name, err)
+		}
 		r.Sources = append(r.Sources, source)
 	}
 	if r.Defer {
@@ -127,6 +132,9 @@ func (r *Runner) connectCloud() (err error) {
 		return err
 	}
 	if r.changes, err = meter.Int64Counter("idbridge.changes", metric.WithDescription("Changes made in the pool.")); err != nil {
+		return err
+	}
+	if r.Writebacks, err = meter.Int64Counter("idbridge.writebacks", metric.WithDescription("Passwords that were changed in the cloud, by their outcome.")); err != nil {
 		return err
 	}
 	configured := r.Config.Hub
@@ -151,7 +159,8 @@ func (r *Runner) connectCloud() (err error) {
 	return err
 }
 
-func (r *Runner) hashFormat() mapping.HashFormat {
+// HashFormat is how hashes are spelled for the pool.
+func (r *Runner) HashFormat() mapping.HashFormat {
 	configured := r.Config.Hub.Hashes
 	return mapping.HashFormat{LowerCaseHex: configured.HexCase == "lower", WithoutTag: !configured.Tag, WithoutDate: !configured.Date}
 }

@@ -42,12 +42,15 @@ type Source struct {
 	Directory *ingest.Reader
 	Connector *ldap.Source
 	SCIM      *scim.Source
+	// Writer is set for a directory that passwords are written back to.
+	Writer *ldap.Writer
 
 	// sharedDigest is of the settings that processes on one store must agree on. Unlike Digest,
 	// it leaves out how the source is reached, which may differ between machines.
 	sharedDigest string
 	reader       reader
 	replicator   *drs.Client
+	options      ldap.Options
 }
 
 // PoliciesOf returns the policy of each source of a configuration.
@@ -84,13 +87,16 @@ func (r *Runner) newSource(configured settings.Source) (*Source, error) {
 		configured.BaseDN, configured.Users, configured.Domain, configured.Passwords, configured.PrivilegedPasswords, configured.Mapping,
 		configured.Extensions, r.Policies[configured.Name], r.Config.Hub.Hashes, configured.Groups, r.Config.Join.By,
 	}
+	if configured.Writeback.Enabled {
+		outcome = append(outcome, "writeback") // which changes what is stored of each password
+	}
 	described, err := json.Marshal(append([]any{configured.Type, configured.File, configured.Dialect, configured.Bind.User}, outcome...))
 	shared, sharedErr := json.Marshal(append([]any{configured.Type, filepath.Base(configured.File), configured.Dialect}, outcome...))
 	if err = cmp.Or(err, sharedErr); err != nil {
 		return nil, err
 	}
 	source := &Source{Source: configured, Digest: fmt.Sprintf("%.8x", sha256.Sum256(described)), sharedDigest: fmt.Sprintf("%.8x", sha256.Sum256(shared))}
-	common := ingest.Source{Name: configured.Name, Mapper: configured.Mapper, Key: r.key, Hashes: r.hashFormat(), Policies: r.Policies, JoinBy: r.Config.Join.By}
+	common := ingest.Source{Name: configured.Name, Mapper: configured.Mapper, Key: r.key, Hashes: r.HashFormat(), Policies: r.Policies, JoinBy: r.Config.Join.By}
 	if users := configured.Users; users.DisabledAttribute != "" {
 		common.Rule = users.DisabledAttribute + "=" + users.DisabledValue
 	}
@@ -123,7 +129,7 @@ func (r *Runner) connectDirectory(source *Source, common ingest.Source) (err err
 		ObjectClasses: source.Users.ObjectClass, MemberOf: source.Users.MemberOf,
 		DisabledAttribute: source.Users.DisabledAttribute, DisabledValue: source.Users.DisabledValue,
 		IDAttribute: source.IDAttribute, Attributes: source.Mapper.Attributes(),
-		Passwords: source.Passwords, PrivilegedPasswords: source.PrivilegedPasswords,
+		Passwords: source.Passwords, PrivilegedPasswords: source.PrivilegedPasswords, Markers: source.Writeback.Enabled,
 		WatchInterval: time.Duration(source.WatchInterval), Log: r.Log.With("source", source.Name),
 	}
 	if groups := source.Groups; groups.Enabled {
@@ -142,12 +148,27 @@ func (r *Runner) connectDirectory(source *Source, common ingest.Source) (err err
 		})
 		options.Dialect, options.Replicator = ldap.ActiveDirectory, source.replicator
 	}
-	source.Connector = ldap.New(options)
+	source.Connector, source.options = ldap.New(options), options
 	source.Directory = &ingest.Reader{Source: common, Directory: source.Connector, Groups: source.Connector}
 	source.reader = source.Directory
 	source.Directory.InForest = source.Type == settings.TypeAD &&
 		slices.ContainsFunc(r.Config.Sources, func(other settings.Source) bool { return other.Type == settings.TypeAD && other.Name != source.Name })
 	return nil
+}
+
+func (r *Runner) connectWriter(source *Source) error {
+	if !source.Writeback.Enabled {
+		return nil
+	}
+	options, err := r.withBind(source.options, source, source.Writeback.Bind)
+	options.Passwords = true // so that it finds out which account it is
+	source.Writer = source.Connector.NewWriter(options)
+	return err
+}
+
+// WritesBack reports whether any source has password writeback.
+func (r *Runner) WritesBack() bool {
+	return slices.ContainsFunc(r.Sources, func(source *Source) bool { return source.Writer != nil })
 }
 
 // withBind returns a directory's options with the account to sign in as.

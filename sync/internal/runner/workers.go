@@ -30,7 +30,7 @@ func (r *Runner) WithWorkers(ctx context.Context, options WorkOptions, body func
 	defer stop()
 
 	workers := r.mode.scheduler
-	workers.Store, workers.Cloud, workers.PoolID, workers.Policies, workers.Hashes = r.Store, r.Cloud, r.Config.Hub.UserpoolID, r.Policies, r.hashFormat()
+	workers.Store, workers.Cloud, workers.PoolID, workers.Policies, workers.Hashes = r.Store, r.Cloud, r.Config.Hub.UserpoolID, r.Policies, r.HashFormat()
 	workers.StopGrace, workers.Only, workers.MayCreate, workers.OnFailure = options.StopGrace, options.Only, options.MayCreate, options.OnFailure
 	workers.SuspendOnly = r.standsBack
 	workers.OnChange = func(ctx context.Context, event scheduler.Event) {

@@ -66,5 +66,5 @@ func (s *Service) ownProblems() (problems []ledger.Problem) {
 	if err := s.WriteError(); err != nil {
 		problems = append(problems, inspect.StoreProblem(err))
 	}
-	return problems
+	return append(problems, s.writebackProblems()...)
 }

@@ -38,6 +38,8 @@ type Service struct {
 	// answers is set while the store does, and unwritable while it says that it would refuse changes.
 	answers, unwritable atomic.Bool
 	store, cloud        *condition
+	// stream and writing are those of password writeback.
+	stream, writing *condition
 	// watching is done once every watch has made its first attempt.
 	watching sync.WaitGroup
 	// wake has the schedule look again at what is due.
@@ -48,8 +50,10 @@ type Service struct {
 func New(opened *runner.Runner) *Service {
 	return &Service{
 		Runner: opened, wake: make(chan struct{}, 1),
-		store: &condition{log: opened.Log, subject: "the store"},
-		cloud: &condition{log: opened.Log, subject: "access to the cloud"},
+		store:   &condition{log: opened.Log, subject: "the store"},
+		cloud:   &condition{log: opened.Log, subject: "access to the cloud"},
+		stream:  &condition{log: opened.Log, subject: "the stream of password changes"},
+		writing: &condition{log: opened.Log, subject: "writing passwords back"},
 	}
 }
 
@@ -148,6 +152,9 @@ func (s *Service) Run(ctx context.Context, options RunOptions) error {
 // workLoops returns what a process with the newest settings runs.
 func (s *Service) workLoops() []func(context.Context) {
 	loops := []func(context.Context){s.runWorkers, s.runSchedule}
+	if s.WritesBack() {
+		loops = append(loops, s.writeBack)
+	}
 	for _, source := range s.Sources {
 		if source.Connector == nil || source.File != "" {
 			continue

@@ -15,7 +15,7 @@ const minTokenLength = 16
 
 var (
 	directoryKeys = []string{
-		"url", "discover", "site", "dialect", "ca_file", "plaintext", "timeout", "page_size", "bind", "base_dn", "users", "privileged_passwords", "watch", "watch_interval",
+		"url", "discover", "site", "dialect", "ca_file", "plaintext", "timeout", "page_size", "bind", "base_dn", "users", "privileged_passwords", "writeback", "watch", "watch_interval",
 		"groups.bases", "groups.filter", "groups.local_filter", "groups.object_class", "groups.mapping.external_id",
 	}
 	providerKeys = []string{"token", "extensions", "revive"}

@@ -129,8 +129,9 @@ type Source struct {
 	Extensions map[string]map[string]string `yaml:"extensions"`
 	Revive     bool                         `yaml:"revive"`
 
-	Passwords           bool `yaml:"passwords"`
-	PrivilegedPasswords bool `yaml:"privileged_passwords"`
+	Passwords           bool      `yaml:"passwords"`
+	PrivilegedPasswords bool      `yaml:"privileged_passwords"`
+	Writeback           Writeback `yaml:"writeback"`
 
 	Schedule      string   `yaml:"schedule"`
 	Watch         bool     `yaml:"watch"`
@@ -161,6 +162,14 @@ type Bind struct {
 	KeyFile      Path        `yaml:"key_file"`
 	// Seal has SASL encrypt an ldap:// connection, in place of TLS.
 	Seal bool `yaml:"seal"`
+}
+
+// Writeback has passwords that are changed in the cloud written to the directory.
+type Writeback struct {
+	// Bind is the source's own if it is empty.
+	Bind Bind `yaml:"bind"`
+	// Enabled is set by the key writeback, or by a Bind. An export ignores both.
+	Enabled bool
 }
 
 // Users narrows which entries are synced.

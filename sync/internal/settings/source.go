@@ -81,7 +81,23 @@ func (d validator) validateDirectory(key string, source *Source) {
 	d.validateDiscovery(key, source)
 	d.validateURLs(key+".url", source)
 	d.validateBind(key+".bind", source, &source.Bind)
+	d.validateWriteback(key+".writeback", source)
 	d.validateScope(key, source)
+}
+
+func (d validator) validateWriteback(key string, source *Source) {
+	writeback := &source.Writeback
+	hasAccount := writeback.Bind.User != "" || writeback.Bind.CertFile != ""
+	switch writeback.Enabled = source.File == "" && (writeback.Enabled || hasAccount || d.Has(key)); {
+	case !writeback.Enabled:
+	case hasAccount:
+		writeback.Bind.Seal = writeback.Bind.Seal || source.Bind.Seal && !d.Has(key+".bind.seal")
+		d.validateBind(key+".bind", source, &writeback.Bind)
+	case d.Has(key + ".bind"), source.Bind.User == "" && source.Bind.CertFile == "":
+		d.Reject(key+".bind.user", "is required")
+	default:
+		writeback.Bind = source.Bind
+	}
 }
 
 func (d validator) validateDiscovery(key string, source *Source) {

@@ -99,6 +99,9 @@ func Issue(ctx context.Context, opened *runner.Runner, actor string, request Req
 	if request.Force && len(request.Names) == 0 {
 		return nil, yamlconfig.Errorf("--force replaces passwords that are in use, so name the people who are meant")
 	}
+	if opened.WritesBack() && len(request.Names) == 0 {
+		return nil, yamlconfig.Errorf("with writeback, a temporary password replaces the one in the directory too, so name the people who are meant")
+	}
 	if pause, err := ledger.Pauses.One(ctx, opened.Store, ledger.Paused); err != nil || pause.Exists() {
 		return nil, cmp.Or(err, errors.New(`idbridge is paused; run "idbridge resume" first`))
 	}

@@ -129,6 +129,10 @@ func (t *translator) source() {
 	t.connection(isDomain)
 	t.set(2, "domain", cmp.Or(t.take(syncSettings+"replacement_domain"), strings.TrimSpace(t.settings[syncSettings+"filter.domain"])))
 	t.line(2, "passwords: true")
+	if t.flag("enable_password_writeback") {
+		t.line(2, "writeback: {}")
+		t.note("enable_password_writeback: bind.user writes passwords too, as in the agent. An account of its own in writeback.bind is safer.")
+	}
 	if isDomain {
 		t.note("Accounts with adminCount=1 keep the password that they have, and get no new one unless you set privileged_passwords: true.")
 	} else if interval := t.take(syncSettings + "interval"); interval != "" {
@@ -186,7 +190,7 @@ func (t *translator) connection(isDomain bool) {
 	t.set(2, "url", address.Scheme+"://"+address.Host)
 	t.set(2, "ca_file", t.path("ldap.certificate_path"))
 	if address.Scheme == "ldap" {
-		t.note("ldap.host: idbridge uses StartTLS on ldap://. Without a certificate on the server, it needs plaintext: true.")
+		t.note("ldap.host: idbridge uses StartTLS on ldap://. Without a certificate on the server, it needs bind.seal: true for Active Directory, or plaintext: true.")
 	}
 	if replication != "" && !strings.EqualFold(replication, address.Hostname()) {
 		t.note("drsr.host: hashes come from the controller that url names.")
@@ -233,7 +237,6 @@ func (t *translator) qualify(user string, needed bool) string {
 
 // counterparts say what to do about the settings that have no equivalent.
 var counterparts = map[string]string{
-	"enable_password_writeback": "passwords go one way only; switch writeback off before you stop the agent, or users may be unable to change theirs",
 	"dry_run.enabled":           `use "idbridge plan"`,
 	"check_config_permissions":  `"idbridge check" tests them`,
 	"replication_tokens_path":   "the store keeps the cursors",
@@ -258,7 +261,7 @@ func (t *translator) leftovers() {
 		switch {
 		case strings.EqualFold(value, "false"), value == "":
 		case strings.HasPrefix(key, "ldap.password"), strings.HasPrefix(key, "drsr.password"):
-			notes = append(notes, "The settings of password writeback have no equivalent.")
+			notes = append(notes, "Further settings of password writeback have no equivalent.")
 		case counterparts[key] != "":
 			notes = append(notes, fmt.Sprintf("%s has no equivalent: %s.", key, counterparts[key]))
 		default:

@@ -86,7 +86,7 @@ func TestADomainsConfiguration(t *testing.T) {
 	})
 	testbed.Equal(t, "mapping", source.Mapping, map[mapping.Field]*string{"username": new("mail"), "phone_number": nil, "employee_id": new("employeeNumber")})
 	testbed.Equal(t, "groups", []any{source.Groups.Enabled, source.Groups.Filter, *source.Groups.Mapping["name"]}, []any{true, "(cn=*cloud*)", "sAMAccountName"})
-	testbed.Contains(t, translated.Config, `C:\\Agent\\key.json`, "# - enable_password_writeback has no", "# - api_secret has no", "# - ldap.insecure_skip_verify has no", "# - drsr.host", "# - logger.file has no")
+	testbed.Contains(t, translated.Config, `C:\\Agent\\key.json`, "    writeback: {}\n", "# - api_secret has no", "# - ldap.insecure_skip_verify has no", "# - drsr.host", "# - logger.file has no")
 }
 
 func TestAnotherDirectorysConfiguration(t *testing.T) {

@@ -22,6 +22,7 @@ var updateSchema = flag.Bool("update", false, "write deploy/idbridge.schema.json
 // schemaOf describes a key by its type and by its row in the reference page, which it must have.
 func schemaOf(t *testing.T, reference, key string, of reflect.Type) *jsonschema.Schema {
 	t.Helper()
+	key = strings.Replace(key, "writeback.bind", "bind", 1) // the reference has those keys once
 	if of.Kind() != reflect.Struct || of == reflect.TypeFor[secret.Text]() {
 		row := regexp.MustCompile("(?m)^\\| `" + regexp.QuoteMeta(key) + "` \\|[^|]*\\| (.*) \\|$").FindStringSubmatch(reference)
 		if row == nil {

@@ -101,7 +101,7 @@ type Listener struct {
 }
 
 // WriteConfig writes a configuration for an emulator's address, and returns its path.
-func WriteConfig(folder, endpoint string, scim, admin Listener) (string, error) {
+func WriteConfig(folder, endpoint string, scim, admin Listener, branch *Branch) (string, error) {
 	path := filepath.Join(folder, "idbridge.yaml")
 	return path, os.WriteFile(path, fmt.Appendf(nil, `hub:
   userpool_id: %s
@@ -121,6 +121,15 @@ sources:
     type: ldap
     url: file:%[8]s
     domain: %[6]s
+  - name: branch
+    type: ldap
+    url: ldap://%[11]s
+    plaintext: true
+    bind: {user: %[12]q, password: %[13]s}
+    base_dn: %[14]s
+    domain: %[6]s
+    watch: false
+    writeback: {}
   - name: provider
     type: scim
     token: %[7]s
@@ -132,5 +141,6 @@ join:
 admin:
   listen: %[9]s
   token: %[10]s
-`, PoolID, KeyFile, endpoint, scim.Address, DirectoryFile, Domain, scim.Token, hrFile, admin.Address, admin.Token), 0o600)
+`, PoolID, KeyFile, endpoint, scim.Address, DirectoryFile, Domain, scim.Token, hrFile, admin.Address, admin.Token,
+		branch.Address, branchAgent, branch.agentPassword, branchBase), 0o600)
 }

@@ -1,0 +1,194 @@
+package ldap
+
+import (
+	"context"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"regexp"
+	"strings"
+	"unicode/utf16"
+
+	goldap "github.com/go-ldap/ldap/v3"
+
+	"github.com/idbridge/idbridge/connectors"
+	"github.com/idbridge/idbridge/internal/secret"
+)
+
+// policyHints has Windows apply the password history to a reset too (MS-ADTS 3.1.1.3.4.1.27).
+var policyHints = goldap.NewControlString("1.2.840.113556.1.4.2239", false, "\x30\x03\x02\x01\x01")
+
+func unicodePassword(password secret.Text) []string {
+	var encoded []byte
+	for _, unit := range utf16.Encode([]rune(`"` + password.Reveal() + `"`)) {
+		encoded = binary.LittleEndian.AppendUint16(encoded, unit)
+	}
+	return []string{string(encoded)}
+}
+
+func (s *server) modify(ctx context.Context, request *goldap.ModifyRequest) error {
+	return s.do(ctx, func() error { return s.conn.Modify(request) })
+}
+
+func (t *Target) writeToDomain(ctx context.Context, password connectors.NewPassword) error {
+	request := goldap.NewModifyRequest(t.Entry.DN, nil)
+	if !password.Old.IsZero() {
+		request.Delete("unicodePwd", unicodePassword(password.Old))
+		request.Add("unicodePwd", unicodePassword(password.New))
+		return t.session.server.modify(ctx, request)
+	}
+	request.Controls = []goldap.Control{policyHints}
+	request.Replace("unicodePwd", unicodePassword(password.New))
+	if password.MustChange {
+		request.Replace("pwdLastSet", []string{"0"})
+	}
+	return t.session.server.modify(ctx, request)
+}
+
+// writeToDirectory makes a person's own change as that person. Made by anybody else, it would skip the policy or expire at once.
+func (t *Target) writeToDirectory(ctx context.Context, password connectors.NewPassword) error {
+	if password.Old.IsZero() {
+		return t.session.server.setPassword(ctx, t.Entry.DN, t.Entry.DN, password)
+	}
+	own, err := t.signInAs(ctx, password.Old)
+	switch _, refused := errors.AsType[*connectors.WriteError](err); {
+	case errors.Is(err, errExpired): // which a server says only of the right password
+		return t.session.server.setPassword(ctx, t.Entry.DN, t.Entry.DN, connectors.NewPassword{New: password.New})
+	case refused:
+		return err
+	case err != nil:
+		return &connectors.WriteError{Reason: "the person cannot be signed in: " + err.Error()}
+	}
+	defer own.close()
+	return own.setPassword(ctx, "", t.Entry.DN, password)
+}
+
+// setPassword uses the Password Modify operation of RFC 3062, so that the server chooses the hash.
+func (s *server) setPassword(ctx context.Context, identity, dn string, password connectors.NewPassword) error {
+	err := s.do(ctx, func() error {
+		_, err := s.conn.PasswordModify(goldap.NewPasswordModifyRequest(identity, password.Old.Reveal(), password.New.Reveal()))
+		return err
+	})
+	// 389 Directory Server refuses that operation with plaintext: true, and hashes what a modification gives it.
+	if !goldap.IsErrorWithCode(err, goldap.LDAPResultConfidentialityRequired) || !strings.Contains(err.Error(), "Operation requires a secure connection") {
+		return err
+	}
+	request := goldap.NewModifyRequest(dn, nil)
+	request.Replace("userPassword", []string{password.New.Reveal()})
+	return s.modify(ctx, request)
+}
+
+var (
+	errExpired = errors.New("the password is right, but has expired")
+	// A controller gives these codes only for the right password.
+	expiredBind = regexp.MustCompile(`(?i)data (532|773)\b|password expired`)
+	lockedBind  = regexp.MustCompile(`(?i)data 775\b|retry limit|too many failed|account inactivated`)
+)
+
+// signInAs returns a connection that is bound as the person.
+func (t *Target) signInAs(ctx context.Context, password secret.Text) (*server, error) {
+	options := t.writer.options
+	own, err := connect(ctx, options, t.session.server.url)
+	if err != nil {
+		return nil, err
+	}
+	var result *goldap.SimpleBindResult
+	if options.Seal && t.session.dialect == ActiveDirectory {
+		options.BindUser, options.BindPassword, options.Kerberos = t.stored.value("samaccountname"), password, nil
+		err = own.bindSealed(ctx, options)
+	} else if err = own.secure(ctx, options); err == nil { // a simple bind needs TLS even beside seal
+		err = own.do(ctx, func() (err error) {
+			request := goldap.NewSimpleBindRequest(t.Entry.DN, password.Reveal(), []goldap.Control{goldap.NewControlBeheraPasswordPolicy()})
+			result, err = own.conn.SimpleBind(request)
+			return err
+		})
+	}
+	if err == nil {
+		return own, nil
+	}
+	own.close()
+	return nil, explainSignIn(err, result)
+}
+
+func explainSignIn(err error, result *goldap.SimpleBindResult) error {
+	policyError := int8(-1)
+	if result != nil {
+		if policy, ok := goldap.FindControl(result.Controls, goldap.ControlTypeBeheraPasswordPolicy).(*goldap.ControlBeheraPasswordPolicy); ok {
+			policyError = policy.Error
+		}
+	}
+	switch {
+	case policyError == goldap.BeheraPasswordExpired, expiredBind.MatchString(err.Error()):
+		return errExpired
+	case policyError == goldap.BeheraAccountLocked, lockedBind.MatchString(err.Error()):
+		return &connectors.WriteError{Refusal: connectors.RefusedForPerson, Reason: "the account is locked out in the directory"}
+	case goldap.IsErrorWithCode(err, goldap.LDAPResultInvalidCredentials), isRefusedBind(err):
+		return errOldPassword
+	}
+	return err
+}
+
+var errOldPassword = &connectors.WriteError{
+	Refusal: connectors.RefusedOldPassword, Reason: "the directory has another old password than the cloud; an administrator's reset brings them together",
+}
+
+// Complete does what goes with a password that has been written, and may be repeated. It returns what it could not do.
+func (t *Target) Complete(ctx context.Context, password connectors.NewPassword) (note string) {
+	var notes []string
+	replace := func(failure, name string, values ...string) {
+		request := goldap.NewModifyRequest(t.Entry.DN, nil)
+		request.Replace(name, values)
+		if t.session.server.modify(ctx, request) != nil {
+			notes = append(notes, failure+", as "+name+" cannot be written")
+		}
+	}
+	const notAsked = "the directory does not ask for a new password"
+	switch dialect := t.session.dialect; {
+	case !password.MustChange, dialect == FreeIPA: // which expires every reset by itself
+	case dialect == ActiveDirectory && password.Old.IsZero(): // that went with the reset
+	case dialect == ActiveDirectory:
+		replace(notAsked, "pwdLastSet", "0")
+	case dialect == DS389:
+		replace(notAsked, "passwordExpirationTime", "19700101000000Z")
+	default:
+		replace(notAsked, "pwdReset", "TRUE")
+	}
+	// Without a plug-in that keeps it up, the old password would go on working for whatever uses the NT hash.
+	if t.stored.value("sambantpassword") != "" && t.Read(ctx) == nil && t.HasOutdatedHash(password.New) {
+		replace("the NT hash is still the old password's", "sambaNTPassword", secret.NTHash(password.New.Reveal()).Reveal())
+	}
+	return strings.Join(notes, "; ")
+}
+
+// windowsCode starts a controller's message, and says more than the result code.
+var windowsCode = regexp.MustCompile(`^[0-9A-Fa-f]{8}`)
+
+// explainWrite returns a *connectors.WriteError if the server has answered.
+func explainWrite(err error, password connectors.NewPassword) error {
+	result, answered := errors.AsType[*goldap.Error](err)
+	if !answered || result.ResultCode >= goldap.ErrorNetwork {
+		return err
+	}
+	message := strings.Trim(fmt.Sprint(result.Err), "\x00\n ")
+	for _, hidden := range []secret.Text{password.Old, password.New} {
+		if !hidden.IsZero() {
+			message = strings.ReplaceAll(message, hidden.Reveal(), "[password]")
+		}
+	}
+	refusal := func(kind connectors.Refusal, reason string) error {
+		return &connectors.WriteError{Refusal: kind, Reason: strings.TrimSuffix(reason+": "+message, ": ")}
+	}
+	switch code := strings.ToUpper(windowsCode.FindString(message)); {
+	case code == "0000052D":
+		return refusal(connectors.RefusedByPolicy, "the password does not meet the domain's rules for length, complexity, history or age")
+	case code == "00000056", strings.Contains(message, "verify old password"):
+		return errOldPassword
+	case code == "00000775":
+		return refusal(connectors.RefusedForPerson, "the account is locked out in the directory")
+	case code == "00000005", result.ResultCode == goldap.LDAPResultInsufficientAccessRights:
+		return refusal(connectors.RefusedForPerson, "the directory does not allow this person's password to be written")
+	case code == "" && result.ResultCode == goldap.LDAPResultConstraintViolation:
+		return refusal(connectors.RefusedByPolicy, "the directory's password policy refuses it")
+	}
+	return refusal(connectors.RefusedOtherwise, "the directory answers "+goldap.LDAPResultCodeMap[result.ResultCode])
+}
