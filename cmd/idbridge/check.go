@@ -11,26 +11,28 @@ import (
 	"github.com/idbridge/idbridge/cmd/idbridge/internal/check"
 	"github.com/idbridge/idbridge/cmd/idbridge/internal/config"
 	"github.com/idbridge/idbridge/cmd/idbridge/internal/daemon"
+	"github.com/idbridge/idbridge/cmd/idbridge/internal/notify"
 	"github.com/idbridge/idbridge/internal/words"
 	"github.com/idbridge/idbridge/sync/engine"
 )
 
 func (a *app) checkCommand() *cobra.Command {
-	var offline bool
+	var offline, notices bool
 	command := &cobra.Command{
 		Use:     "check",
 		Short:   "Test the configuration, and every connection and right; change nothing",
 		Example: "  idbridge check --config /etc/idbridge/idbridge.yaml",
 		Args:    cobra.NoArgs,
-		RunE:    func(command *cobra.Command, _ []string) error { return a.check(command.Context(), offline) },
+		RunE:    func(command *cobra.Command, _ []string) error { return a.check(command.Context(), offline, notices) },
 	}
 	command.Flags().BoolVar(&offline, "offline", false, "test only the files")
+	command.Flags().BoolVar(&notices, "notify", false, "also send a test notice by the webhook and by e-mail")
 	return command
 }
 
 var levelStyles = map[engine.Level]style{engine.Pass: green, engine.Warning: yellow, engine.Failure: red}
 
-func (a *app) check(ctx context.Context, offline bool) error {
+func (a *app) check(ctx context.Context, offline, notices bool) error {
 	loaded, err := config.Load(a.configPath, os.LookupEnv)
 	if err != nil {
 		return err
@@ -59,6 +61,9 @@ func (a *app) check(ctx context.Context, offline bool) error {
 		if !offline {
 			opened.Engine().Check(ctx, report)
 		}
+	}
+	if notices {
+		notify.Test(ctx, loaded, report)
 	}
 	if counts[engine.Failure] > 0 {
 		a.code = exitFailed

@@ -163,7 +163,13 @@ func (t *tour) users() []demoUser {
 
 // serve runs the daemon, and says what to try with it.
 func (t *tour) serve(ctx context.Context) error {
+	if err := demo.WriteDirectory(t.folder, demo.ToPractiseOn()); err != nil {
+		return err
+	}
 	return t.open(ctx, engine.ReadWrite, func(opened *daemon.Daemon) error {
+		if _, err := opened.Engine().Sync(ctx, engine.SyncOptions{}); err != nil {
+			return err
+		}
 		started := make(chan struct{})
 		go func() {
 			select {
@@ -195,6 +201,7 @@ func (t *tour) writePasswordBack(ctx context.Context) {
 func (t *tour) invite() {
 	_, _ = fmt.Fprintf(t.stdout, `
 The daemon now runs until Ctrl-C. Its console is at http://%s/ and takes the token %s
+It has a hold to answer, as two more people have left at once, and a failure to look into.
 
 In another terminal, push a user over SCIM, and look at the pool:
 

@@ -125,7 +125,7 @@ not healthy, with status --check; 4 the pool differs, with plan --detailed-exitc
 	root.PersistentFlags().StringVarP(&a.configPath, "config", "c", "idbridge.yaml", "the configuration `FILE`")
 	root.PersistentFlags().BoolVar(&a.json, "json", false, "print the result as one JSON document")
 	root.AddCommand(a.demoCommand(), a.initCommand(), a.checkCommand(), a.planCommand(), a.syncCommand(), a.serveCommand(),
-		a.statusCommand(), a.explainCommand(), a.approveCommand(), a.rejectCommand(), a.retryCommand(),
+		a.statusCommand(), a.listCommand(), a.explainCommand(), a.auditCommand(), a.approveCommand(), a.rejectCommand(), a.retryCommand(),
 		a.pauseCommand(), a.resumeCommand(), a.rematchCommand(), a.unbindCommand(), a.tempPasswordsCommand(), a.storeCommand(), a.emulatorCommand(), a.versionCommand())
 	return root
 }

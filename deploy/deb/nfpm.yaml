@@ -18,6 +18,7 @@ contents:
   - {src: docs, dst: /usr/share/doc/idbridge/docs, type: tree}
   - {src: deploy/idbridge.schema.json, dst: /usr/share/idbridge/idbridge.schema.json}
   - {src: deploy/alerts.yaml, dst: /usr/share/idbridge/alerts.yaml}
+  - {src: deploy/grafana-dashboard.json, dst: /usr/share/idbridge/grafana-dashboard.json}
 scripts:
   postinstall: deploy/deb/postinstall.sh
   preremove: deploy/deb/preremove.sh

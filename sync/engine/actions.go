@@ -5,12 +5,14 @@ import (
 	"errors"
 	"io"
 	"io/fs"
+	"time"
 
 	"github.com/idbridge/idbridge/internal/secret"
 	"github.com/idbridge/idbridge/internal/store"
 	"github.com/idbridge/idbridge/internal/yamlconfig"
 	"github.com/idbridge/idbridge/sync/internal/backup"
 	"github.com/idbridge/idbridge/sync/internal/inspect"
+	"github.com/idbridge/idbridge/sync/internal/ledger"
 	"github.com/idbridge/idbridge/sync/internal/runner"
 	"github.com/idbridge/idbridge/sync/internal/temppasswords"
 )
@@ -23,6 +25,8 @@ type Answer struct {
 	Holds []string
 	// Only, if set, narrows the answer to the people or groups with these names.
 	Only []string
+	// Changes, if set, narrows it to the held changes with these IDs.
+	Changes []string
 }
 
 // Answer approves or rejects holds, and returns the parts of them that it has answered.
@@ -30,6 +34,9 @@ func (e *Engine) Answer(ctx context.Context, actor string, answer Answer) ([]Hol
 	only, err := inspect.Subjects(ctx, e.runner, answer.Only)
 	if err != nil {
 		return nil, err
+	}
+	for _, id := range answer.Changes {
+		only = append(only, runner.Subject{Name: id, Change: id})
 	}
 	return e.runner.Answer(ctx, actor, runner.Answer{Approve: answer.Approve, Holds: answer.Holds, Only: only})
 }
@@ -82,7 +89,7 @@ func (e *Engine) findForSync(ctx context.Context, actor, who string) ([]string, 
 	if err != nil {
 		return nil, err
 	}
-	return keys, e.runner.Act(ctx, actor, "sync", who, "")
+	return keys, e.runner.Act(ctx, actor, "sync", who, "", keys...)
 }
 
 // Unbind has a joined account forget the sources that have removed the person, and returns those ids.
@@ -133,4 +140,15 @@ func openStore(ctx context.Context, config *Config, writable bool) (store.Store,
 		return nil, err
 	}
 	return runner.OpenStore(ctx, config.Store, writable)
+}
+
+// EndSession has every process on the store refuse a session of the caller's own, until that would have run out.
+func (e *Engine) EndSession(ctx context.Context, id string, runsOut time.Time) error {
+	return ledger.EndSession(ctx, e.runner.Store, id, runsOut)
+}
+
+// SessionEnded reports whether EndSession has been called.
+func (e *Engine) SessionEnded(ctx context.Context, id string) (bool, error) {
+	ended, err := ledger.EndedSessions.One(ctx, e.runner.Store, id)
+	return ended.Exists(), err
 }

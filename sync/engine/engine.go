@@ -90,9 +90,9 @@ func (e *Engine) Sources(ctx context.Context) ([]SourceStatus, error) {
 // Holds returns the changes that wait for approval.
 func (e *Engine) Holds(ctx context.Context) ([]Hold, error) { return e.runner.Holds().List(ctx) }
 
-// Search returns the first 50 people and groups whose login, name, email, DN or id contains a text.
-func (e *Engine) Search(ctx context.Context, text string) ([]Match, error) {
-	return inspect.Search(ctx, e.runner, text)
+// List returns people with their status, as the store has them.
+func (e *Engine) List(ctx context.Context, query ListQuery) (List, error) {
+	return inspect.ReadList(ctx, e.runner, query)
 }
 
 // Explain tells of whoever has a login, an email, an id or a group's name.
@@ -100,12 +100,9 @@ func (e *Engine) Explain(ctx context.Context, who string) (Explanation, error) {
 	return inspect.Explain(ctx, e.runner, who)
 }
 
-// Audit returns the latest actions of administrators, and the latest changes in the pool.
-func (e *Engine) Audit(ctx context.Context, limit int) (actions, changes []AuditEntry, err error) {
-	if actions, err = audit.Actions.Latest(ctx, e.runner.Store, limit); err == nil {
-		changes, err = audit.Changes.Latest(ctx, e.runner.Store, limit)
-	}
-	return actions, changes, err
+// Audit returns a page of the audit log.
+func (e *Engine) Audit(ctx context.Context, query AuditQuery) (AuditPage, error) {
+	return inspect.Audit(ctx, e.runner, query)
 }
 
 // Activity counts the changes of each recent hour.

@@ -90,6 +90,12 @@ type (
 	Story          = inspect.Story
 	HeldChange     = inspect.HeldChange
 	Match          = inspect.Match
+	List           = inspect.List
+	ListQuery      = inspect.ListQuery
+	AuditQuery     = audit.Query
+	AuditPage      = audit.Page
+	Digest         = service.Digest
+	Channel        = service.Channel
 	AuditEntry     = audit.Entry
 	AuditHour      = audit.Hour
 	Notice         = service.Notice
@@ -151,3 +157,12 @@ func ProblemKinds() []ProblemKind { return ledger.ProblemKinds() }
 
 // StoreProblem describes an error of the store as a problem.
 func StoreProblem(err error) Problem { return inspect.StoreProblem(err) }
+
+// The kinds of record that an AuditQuery can ask for.
+const (
+	AuditActions = audit.Actions
+	AuditChanges = audit.Changes
+)
+
+// ListStates returns the states that a ListQuery can ask for.
+func ListStates() []string { return inspect.States() }

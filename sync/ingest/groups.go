@@ -441,6 +441,7 @@ func (g *groupRead) settle(ctx context.Context, observation groupObservation, co
 		ledger.Groups.Put(&step, old.ID, group)
 		if g.live {
 			ledger.Rescan(&step, old.ID, false)
+			ledger.GroupCauses.Put(&step, old.ID, ledger.CauseWatch)
 		}
 	}
 	if len(observation.left.People)+len(observation.left.Groups) > 0 {

@@ -82,6 +82,7 @@ func (i *Inbox) Put(ctx context.Context, step *store.Step, push connectors.Push)
 			return "", "", err
 		}
 	}
+	person.Cause = ledger.CausePush
 	ledger.PutPerson(step, old, person)
 	if before == nil {
 		account := plan.Account{Unsure: true}
@@ -231,6 +232,7 @@ func (i *Inbox) remove(ctx context.Context, step *store.Step, id string, action 
 			return err
 		}
 	}
+	person.Cause = ledger.CausePush
 	ledger.PutPerson(step, old, person)
 	ledger.Sealed.Delete(step, id)
 	step.Enqueue = append(step.Enqueue, store.Work{ID: cmp.Or(person.Host, id), Urgent: true})

@@ -62,6 +62,7 @@ func (i *Inbox) stageGroup(ctx context.Context, step *store.Step, push connector
 		return old.ID, nil
 	}
 	ledger.Groups.Replace(step, old, group)
+	ledger.GroupCauses.Put(step, old.ID, ledger.CausePush)
 	if !old.Exists() || push.Deleted {
 		ledger.Rescan(step, old.ID, push.Deleted)
 	} else {

@@ -91,7 +91,9 @@ type recorder struct {
 	Reader
 	rows store.Data
 	// live is set between full runs, when no survey follows to queue newcomers.
-	live   bool
+	live bool
+	// forRun is set when it is a neighbour's full run that asks.
+	forRun bool
 	counts ledger.Counts
 	// unsureOfMoves is set when a neighbour could not say whether it has those who are gone.
 	unsureOfMoves bool
@@ -232,7 +234,11 @@ func (r *recorder) counter(before *plan.Entry, after plan.Entry) *int {
 }
 
 func (r *recorder) write(step *store.Step, old table.Record[plan.Person], entry plan.Entry) {
-	ledger.PutPerson(step, old, old.Value.With(entry, r.Policies))
+	person := old.Value.With(entry, r.Policies)
+	if person.Cause = ""; r.live && !r.forRun {
+		person.Cause = ledger.CauseWatch
+	}
+	ledger.PutPerson(step, old, person)
 	before := old.Value.Entry(r.Name)
 	switch {
 	case before != nil:
@@ -325,7 +331,7 @@ func (r *recorder) askNeighbours(ctx context.Context, refs []connectors.Ref, see
 	})
 	answered = true
 	for _, neighbour := range r.Neighbours {
-		answered = (&recorder{Reader: neighbour, rows: r.rows, live: true}).recheck(ctx, moved, false) == nil && answered
+		answered = (&recorder{Reader: neighbour, rows: r.rows, live: true, forRun: !r.live}).recheck(ctx, moved, false) == nil && answered
 	}
 	return answered
 }

@@ -135,6 +135,8 @@ type Intent struct {
 	IdempotencyKey string `json:"idempotency_key"`
 	// OperationID is set once the cloud has answered.
 	OperationID string `json:"operation_id,omitempty"`
+	// Cause is as in Person.
+	Cause string `json:"cause,omitempty"`
 }
 
 // ExternalID returns the external id that the person's account has, or is to have.

@@ -33,6 +33,8 @@ type Person struct {
 	Sharers []string `json:"sharers,omitempty"`
 	// Retired are the sources whose entry under this id has no say, since the account was rematched to another.
 	Retired []string `json:"retired,omitempty"`
+	// Cause is what has last changed the row, for the audit log. It is empty for a full run.
+	Cause string `json:"cause,omitempty"`
 }
 
 // Entry is what one source says, as far as that is in force.

@@ -36,7 +36,9 @@ type groupJob struct {
 	// account runs ahead of the stored one until the next commit.
 	account plan.GroupAccount
 	audit   table.Record[ledger.Audit]
-	rescan  table.Record[struct{}]
+	// lastCause counts if it is newer than the account.
+	lastCause table.Record[string]
+	rescan    table.Record[struct{}]
 	// move is loaded only for a group that has no account.
 	move   table.Record[ledger.Move]
 	waited time.Duration
@@ -49,10 +51,13 @@ func (g *groupJob) load(ctx context.Context) error {
 	before := g.stored.Account.Version
 	err := table.Load(ctx, g.Store,
 		ledger.Groups.Into(&g.stored.Group, g.key), ledger.GroupAccounts.Into(&g.stored.Account, g.key),
-		ledger.Audits.Into(&g.audit, g.key), ledger.Rescans.Into(&g.rescan, g.key), ledger.Failures.Into(&g.failure, g.lease.ID),
+		ledger.GroupCauses.Into(&g.lastCause, g.key), ledger.Audits.Into(&g.audit, g.key), ledger.Rescans.Into(&g.rescan, g.key), ledger.Failures.Into(&g.failure, g.lease.ID),
 		ledger.LateCalls.Into(&g.lateCalls, g.lease.ID), ledger.Pauses.Into(&g.pause, ledger.Paused))
 	if err == nil && g.stored.Account.Version != before {
 		g.account = g.stored.Account.Value
+	}
+	if g.lastCause.Version >= g.stored.Account.Version && g.lastCause.Exists() {
+		g.cause = g.lastCause.Value
 	}
 	if err == nil && g.account.ID == "" {
 		g.move, err = ledger.Moves.One(ctx, g.Store, g.stored.Group.Value.Source)
@@ -205,7 +210,9 @@ func (g *groupJob) commit(ctx context.Context, step store.Step, account plan.Gro
 	if changed {
 		ledger.GroupAccounts.Put(&step, g.key, account)
 	}
-	version, err := store.Apply(context.WithoutCancel(ctx), g.Store, step)
+	// The intent stays stored if this fails, and resuming it records its change again.
+	version, err := store.Apply(context.WithoutCancel(ctx), g.Store, g.withRecords(step))
+	g.records = nil
 	if err != nil {
 		return err
 	}
@@ -236,6 +243,7 @@ func (g *groupJob) finish(ctx context.Context, planned plan.GroupPlan, unfinishe
 	ledger.Groups.Remove(&step, g.stored.Group)
 	ledger.GroupAccounts.Delete(&step, g.key)
 	ledger.Audits.Delete(&step, g.key)
+	ledger.GroupCauses.Delete(&step, g.key)
 	ledger.Rescans.Delete(&step, g.key)
 	ledger.Windows.Delete(&step, holds.LossWindow(g.key))
 	return g.commit(ctx, step, g.stored.Account.Value)

@@ -96,6 +96,7 @@ func (g *groupJob) succeed(ctx context.Context, operation *hub.Operation, reread
 	change := g.account.Intent.Change
 	event := Event{Who: g.who(), Change: change, Before: g.account.Fields(), OperationID: operation.ID}
 	event.Who.Group = cmp.Or(change.Fields[mapping.GroupName], g.account.Name)
+	g.record(event)
 	var step store.Step
 	switch change.Action {
 	case plan.CreateGroup:

@@ -55,7 +55,7 @@ func (t *task) perform(ctx context.Context, change plan.Change, preconditions st
 	if request == nil {
 		return err
 	}
-	intent := plan.Intent{Change: change, IdempotencyKey: t.scheduler.newIdempotencyKey()}
+	intent := plan.Intent{Change: change, IdempotencyKey: t.scheduler.newIdempotencyKey(), Cause: t.cause}
 	if err := t.subject.saveIntent(ctx, preconditions, intent); err != nil {
 		return err
 	}
@@ -65,12 +65,13 @@ func (t *task) perform(ctx context.Context, change plan.Change, preconditions st
 // resume finishes the change that an earlier holder of the lease began.
 func (t *task) resume(ctx context.Context) error {
 	intent := t.subject.intent()
-	if intent.OperationID != "" {
+	if t.cause = causeOf(intent); intent.OperationID != "" {
 		return t.track(ctx, hub.Resume(intent.OperationID), true)
 	}
 	// A deletion cannot be undone, so one that may never have been sent is sent only if it is still wanted.
 	action := intent.Change.Action
 	if (action == plan.Delete || action == plan.DeleteGroup) && !t.subject.plans(action) {
+		t.recordUnconfirmed()
 		return t.subject.abandon(ctx)
 	}
 	request, err := t.subject.request(ctx, intent.Change)
@@ -79,6 +80,7 @@ func (t *task) resume(ctx context.Context) error {
 		return t.send(ctx, request, true)
 	case err == nil, errors.Is(err, store.ErrConflict):
 		// The same request can no longer be built, so its key cannot be used again.
+		t.recordUnconfirmed()
 		return cmp.Or(t.subject.abandon(ctx), err)
 	}
 	return err
@@ -129,6 +131,7 @@ func (t *task) await(ctx context.Context, operation *hub.Operation) error {
 // nil when the job can go on, and otherwise the item returns to the queue.
 func (t *task) fail(ctx context.Context, err error, resumed bool) error {
 	if errors.Is(err, errOutcomeUnknown) {
+		t.recordUnconfirmed()
 		return t.subject.abandon(ctx)
 	}
 	failure, ofCloud := errors.AsType[*hub.Error](t.subject.classify(err))
@@ -146,6 +149,8 @@ func (t *task) fail(ctx context.Context, err error, resumed bool) error {
 		// A resumed request may be refused only for being a repeat, so that proves nothing.
 		if !resumed {
 			t.suspect = &refused
+		} else {
+			t.recordUnconfirmed()
 		}
 		return t.subject.refuse(ctx, failure, &refused, resumed)
 	case failure.Lost && t.replayed != intent.IdempotencyKey:
@@ -155,6 +160,9 @@ func (t *task) fail(ctx context.Context, err error, resumed bool) error {
 	case t.subject.yieldToLockout(failure, refused):
 		return nil
 	case failure.Ended, neverAccepted:
+		if failure.Lost {
+			t.recordUnconfirmed()
+		}
 		return cmp.Or(t.subject.abandon(ctx), err)
 	}
 	return err

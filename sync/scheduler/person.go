@@ -42,14 +42,19 @@ func (j *personJob) load(ctx context.Context) error {
 		ledger.Failures.Into(&j.failure, j.lease.ID),
 		ledger.LateCalls.Into(&j.lateCalls, j.lease.ID))
 	if err == nil && j.stored.Account.Version != before {
-		j.account = j.stored.Account.Value
+		// If the intent is still stored, resuming it records its change again.
+		if j.account = j.stored.Account.Value; j.account.Intent != nil {
+			j.records = nil
+		}
 	}
-	if err != nil || len(j.stored.Person.Value.Guests) == 0 {
-		return err
+	if err == nil && len(j.stored.Person.Value.Guests) > 0 {
+		cases := []ledger.Case{j.stored}
+		err = ledger.LoadLinked(ctx, j.Store, cases)
+		j.stored = cases[0]
 	}
-	cases := []ledger.Case{j.stored}
-	err = ledger.LoadLinked(ctx, j.Store, cases)
-	j.stored = cases[0]
+	if cause := j.stored.Cause(); j.cause == "" || cause != ledger.CauseRun {
+		j.cause = cause
+	}
 	return err
 }
 
@@ -171,11 +176,11 @@ func (j *personJob) commit(ctx context.Context, step store.Step, account plan.Ac
 			return err
 		}
 	}
-	version, err := store.Apply(ctx, j.Store, step)
+	version, err := store.Apply(ctx, j.Store, j.withRecords(step))
 	if err != nil {
 		return err
 	}
-	j.account = account
+	j.account, j.records = account, nil
 	if changed {
 		j.stored.Account.Value, j.stored.Account.Version = account, version
 	}
@@ -186,6 +191,7 @@ func (j *personJob) commit(ctx context.Context, step store.Step, account plan.Ac
 func (j *personJob) release(ctx context.Context, step store.Step) error {
 	err := j.commit(ctx, step, j.account)
 	if errors.Is(err, store.ErrConflict) {
+		j.records = nil
 		err = j.commit(ctx, step, j.stored.Account.Value) // a stored intent brings the next holder to the same point
 	}
 	return err

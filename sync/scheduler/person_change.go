@@ -51,6 +51,7 @@ func (j *personJob) succeed(ctx context.Context, operation *hub.Operation, rerea
 	if change.Action == plan.Create {
 		change.UserID = operation.CreatedID
 	}
+	j.record(event)
 	recent := j.account.Recent.With(change, operation.ID, input.Now)
 	j.account = j.account.Applied(change)
 	j.account.Recent = recent

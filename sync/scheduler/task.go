@@ -16,6 +16,7 @@ import (
 	"github.com/idbridge/idbridge/internal/store"
 	"github.com/idbridge/idbridge/internal/store/table"
 	"github.com/idbridge/idbridge/mapping"
+	"github.com/idbridge/idbridge/sync/internal/audit"
 	"github.com/idbridge/idbridge/sync/internal/ledger"
 	"github.com/idbridge/idbridge/sync/plan"
 )
@@ -46,6 +47,9 @@ type task struct {
 	// was stale. It is a failure if it is planned again on fresh knowledge.
 	suspect *refusal
 	refused []refusal
+	// cause is what the changes are put down to, and records are those that the next commit adds to the audit log.
+	cause   string
+	records []audit.Entry
 }
 
 // subject is a job for a person or for a group.
@@ -55,6 +59,7 @@ type subject interface {
 	// step does the next thing that is needed.
 	step(ctx context.Context) (done bool, err error)
 	who() ledger.Who
+	poolFields() mapping.Fields
 	// release commits a step that ends the lease on unfinished work.
 	release(ctx context.Context, step store.Step) error
 }

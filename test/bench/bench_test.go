@@ -70,7 +70,7 @@ func benchImport(b *testing.B, table *sheet, imports map[string]float64) {
 			first.seconds, first.seconds/least.total(), first.calls["writes"])
 		table.set("Unchanged run of 100,000 | 8 times `ldapsearch`; no writes; about 100 reads", kind, "%.1f s, %.1f times; %d writes; %d reads",
 			again.seconds, again.seconds/least.search, again.calls["writes"], again.calls["all"])
-		table.set("Peak memory of those two | 150 MiB", kind, "%.0f MiB; the store has %.0f MiB", max(first.mebibytes, again.mebibytes), s.storeMebibytes())
+		table.set("Peak memory of those two | 150 MiB", kind, "%.0f MiB; the store has %.0f MiB", max(first.mebibytes, again.mebibytes), s.StoreMiB())
 	})
 }
 
@@ -119,7 +119,7 @@ func benchMillion(b *testing.B, table *sheet, imports map[string]float64) {
 		took := s.measureSync("import")
 		table.set("The floor for 1,000,000 | ", kind, "%.1f s + %.0f s, %.1f times that for 100,000", least.search, least.creates, least.total()/imports["floor"])
 		table.set("First import of 1,000,000 | 12 times that of 100,000; 400 MiB", kind, "%.0f s, %.1f times; %.0f MiB; the store has %.0f MiB",
-			took.seconds, took.seconds/imports[kind], took.mebibytes, s.storeMebibytes())
+			took.seconds, took.seconds/imports[kind], took.mebibytes, s.StoreMiB())
 	})
 }
 

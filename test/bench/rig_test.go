@@ -135,19 +135,6 @@ func (s bench) measure(name string, exitCode int, args ...string) (took cost) {
 	return took
 }
 
-// storeMebibytes is the size of SQLite's file, or the memory that Redis uses.
-func (s bench) storeMebibytes() float64 {
-	if s.Store.Server == nil {
-		info, err := os.Stat(strings.TrimPrefix(s.Store.URL, "sqlite:"))
-		testbed.Must(s.T, err)
-		return float64(info.Size()) / (1 << 20)
-	}
-	info := testbed.Redis{Server: s.Store.Server, Address: strings.TrimPrefix(s.Store.URL, "redis://")}.Do("INFO", "memory")
-	bytes, err := strconv.Atoi(regexp.MustCompile(`used_memory:(\d+)`).FindStringSubmatch(info)[1])
-	testbed.Must(s.T, err)
-	return float64(bytes) / (1 << 20)
-}
-
 // load makes count requests from several clients, and returns their rate and their sorted delays.
 func load(t testing.TB, count, clients int, request func(number int) error) (perSecond float64, delays []time.Duration) {
 	t.Helper()

@@ -63,7 +63,7 @@ func (m *model) writebackResults() map[string]int {
 	counts := map[string]int{}
 	for _, change := range m.writebacks {
 		for _, commit := range slices.Compact(change.Commits()) {
-			counts[commit.Result]++
+			counts[fmt.Sprintf("%s %.40s", commit.Result, commit.Message)]++
 		}
 	}
 	return counts

@@ -10,7 +10,9 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 	"testing"
 	"time"
@@ -204,4 +206,18 @@ func InParallel(t *testing.T, body func(t *testing.T, storeKind string)) {
 			body(t, kind)
 		})
 	}
+}
+
+// StoreMiB is the size of the SQLite file, or the memory that Redis uses.
+func (s *Site) StoreMiB() float64 {
+	s.T.Helper()
+	if s.Store.Server == nil {
+		info, err := os.Stat(strings.TrimPrefix(s.Store.URL, "sqlite:"))
+		testbed.Must(s.T, err)
+		return float64(info.Size()) / (1 << 20)
+	}
+	info := testbed.Redis{Server: s.Store.Server, Address: strings.TrimPrefix(s.Store.URL, "redis://")}.Do("INFO", "memory")
+	bytes, err := strconv.Atoi(regexp.MustCompile(`used_memory:(\d+)`).FindStringSubmatch(info)[1])
+	testbed.Must(s.T, err)
+	return float64(bytes) / (1 << 20)
 }

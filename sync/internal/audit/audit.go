@@ -1,159 +1,122 @@
-// Package audit keeps the recent past: what administrators did, what was changed
-// in the pool, and how many changes each hour saw. Each has a fixed bound.
+// Package audit keeps what administrators did, and what was changed in the pool.
+//
+// Each record is a row, whose id starts with its time and ends with its kind and action. Sets of those
+// ids are the indexes: one for each hour, and one for each person or group. So a search by time, by
+// subject or by action reads only the rows that it returns.
 package audit
 
 import (
 	"context"
-	"crypto/rand"
 	"fmt"
-	"maps"
-	"slices"
-	"sync"
+	"math/rand/v2"
+	"strconv"
+	"strings"
+	"sync/atomic"
 	"time"
 
-	"github.com/idbridge/idbridge/internal/backoff"
 	"github.com/idbridge/idbridge/internal/store"
 	"github.com/idbridge/idbridge/internal/store/table"
+	"github.com/idbridge/idbridge/mapping"
 )
 
 // Entry is one thing that was done.
 type Entry struct {
 	At time.Time `json:"at"`
 	// Actor is an administrator, or for a change the source.
-	Actor       string `json:"actor"`
-	Action      string `json:"action"`
-	Subject     string `json:"subject,omitempty"`
-	Detail      string `json:"detail,omitempty"`
-	OperationID string `json:"operation_id,omitempty"`
+	Actor   string `json:"actor"`
+	Action  string `json:"action"`
+	Subject string `json:"subject,omitempty"`
+	Detail  string `json:"detail,omitempty"`
+	Source  string `json:"source,omitempty"`
+	// Cause is what led to a change: "run", "watch", "push", or "approval by" somebody.
+	Cause string `json:"cause,omitempty"`
+	// Old and New have the values that changed, and never a password.
+	Old mapping.Fields `json:"old,omitempty"`
+	New mapping.Fields `json:"new,omitempty"`
+	// Members are the logins that were added to a group, or taken out.
+	Members     []string `json:"members,omitempty"`
+	OperationID string   `json:"operation_id,omitempty"`
+	// Keys are the ids of the subject, and then of each member or of each person in an approval.
+	Keys []string `json:"ids,omitempty"`
 }
 
-// Log is a table of batches of entries, with a set of the same name to order them.
-type Log table.Of[[]Entry]
+// Kind tells administrators' actions from changes in the pool.
+type Kind string
 
-// The logs. An import cannot push approvals out of theirs.
+// The kinds of record.
 const (
-	Actions Log = "audit/actions"
-	Changes Log = "audit/changes"
+	Actions Kind = "a"
+	Changes Kind = "c"
 )
 
-const keptBatches, batchSize = 1000, 50
+// Prefix starts the name of every table and set of this package.
+const Prefix = "audit/"
 
-// Append adds entries, and drops the oldest.
-func (l Log) Append(ctx context.Context, data store.Data, entries ...Entry) error {
-	entries = entries[max(len(entries)-keptBatches*batchSize, 0):]
+const records table.Of[Entry] = Prefix + "records"
+
+func hourSet(hour time.Time) string { return Prefix + "hour/" + hour.UTC().Format("2006010215") }
+func subjectSet(key string) string  { return Prefix + "of/" + key }
+
+// formerNames has the keys that a login or a group's name has stopped meaning, by a rename or a deletion.
+func formerNames(name string) string { return Prefix + "named/" + strings.ToLower(name) }
+
+// timeDigits is the length of the time in an id: microseconds, in base 36.
+const timeDigits = 11
+
+func timeID(at time.Time) string {
+	return fmt.Sprintf("%0*s", timeDigits, strconv.FormatInt(max(at.UnixMicro(), 0), 36))
+}
+
+// lastMicro keeps one process's records in order, even within one tick of the clock.
+var lastMicro atomic.Int64
+
+func (k Kind) newID(entry Entry) string {
+	micro := entry.At.UnixMicro()
+	if last := lastMicro.Load(); micro <= last && last-micro < time.Second.Microseconds() {
+		micro = lastMicro.Add(1)
+	} else {
+		lastMicro.Store(micro)
+	}
+	return fmt.Sprintf("%s%06x%s.%s", timeID(time.UnixMicro(micro)), rand.N(1<<24), k, entry.Action) //nolint:gosec // it only tells replicas apart
+}
+
+// describeID returns what an id says of its record.
+func describeID(id string) (at time.Time, kind Kind, action string) {
+	head, action, _ := strings.Cut(id, ".")
+	if len(head) <= timeDigits {
+		return at, "", action
+	}
+	micro, _ := strconv.ParseInt(head[:timeDigits], 36, 64)
+	return time.UnixMicro(micro), Kind(head[len(head)-1:]), action
+}
+
+// Stage adds records to a step, so that they are stored together with what they tell of.
+func (k Kind) Stage(step *store.Step, entries ...Entry) {
+	for _, entry := range entries {
+		id := k.newID(entry)
+		records.Put(step, id, entry)
+		step.Links = append(step.Links, links(id, entry, false)...)
+	}
+}
+
+func links(id string, entry Entry, remove bool) []store.Link {
+	at, _, _ := describeID(id)
+	all := []store.Link{{Set: hourSet(at), Member: id, Remove: remove}}
+	for _, key := range entry.Keys {
+		all = append(all, store.Link{Set: subjectSet(key), Member: id, Remove: remove})
+	}
+	for _, field := range []mapping.Field{mapping.Username, mapping.GroupName} {
+		if name := entry.Old[field]; name != "" && len(entry.Keys) > 0 {
+			all = append(all, store.Link{Set: formerNames(name), Member: id + " " + entry.Keys[0], Remove: remove})
+		}
+	}
+	return all
+}
+
+// Append stores records by themselves.
+func (k Kind) Append(ctx context.Context, rows store.Rows, entries ...Entry) error {
 	var step store.Step
-	writer := rand.Text()[:8]
-	for batch := range slices.Chunk(entries, batchSize) {
-		id := fmt.Sprintf("%019d %s %04d", batch[0].At.UnixNano(), writer, len(step.Writes))
-		table.Of[[]Entry](l).Put(&step, id, batch)
-		step.Links = append(step.Links, store.Link{Set: string(l), Member: id})
-	}
-	pages, err := data.Members(ctx, []store.Range{{Set: string(l), Limit: 2 * len(step.Writes)}})
-	if err != nil {
-		return err
-	}
-	oldest := pages[0].Members
-	for _, id := range oldest[:min(max(pages[0].Total+len(step.Writes)-keptBatches, 0), len(oldest))] {
-		table.Of[[]Entry](l).Delete(&step, id)
-		step.Links = append(step.Links, store.Link{Set: string(l), Member: id, Remove: true})
-	}
-	_, err = store.Apply(ctx, data, step)
+	k.Stage(&step, entries...)
+	_, err := store.Apply(ctx, rows, step)
 	return err
-}
-
-// Latest returns up to so many entries, newest first.
-func (l Log) Latest(ctx context.Context, data store.Data, limit int) ([]Entry, error) {
-	ids, err := store.Whole(ctx, data, string(l))
-	slices.Reverse(ids[0])
-	entries := []Entry{}
-	for part := range slices.Chunk(ids[0], 20) {
-		if err != nil || len(entries) >= limit {
-			break
-		}
-		var batches []table.Record[[]Entry]
-		batches, err = table.Of[[]Entry](l).Get(ctx, data, part...)
-		for _, batch := range batches {
-			slices.Reverse(batch.Value)
-			entries = append(entries, batch.Value...)
-		}
-	}
-	slices.SortStableFunc(entries, func(a, b Entry) int { return b.At.Compare(a.At) })
-	return entries[:min(len(entries), limit)], err
-}
-
-// Hour counts the changes of one hour by action.
-type Hour struct {
-	Start  time.Time      `json:"start"`
-	Counts map[string]int `json:"counts"`
-}
-
-const activity table.Of[[]Hour] = "audit/activity"
-
-const keptHours = 24
-
-// lastDay returns every hour up to the present one, with what is known of each.
-func lastDay(known []Hour, now time.Time) []Hour {
-	hours := make([]Hour, keptHours)
-	for index := range hours {
-		hours[index] = Hour{Start: now.Truncate(time.Hour).Add(time.Duration(index+1-keptHours) * time.Hour), Counts: map[string]int{}}
-		for _, hour := range known {
-			if hour.Start.Equal(hours[index].Start) {
-				maps.Copy(hours[index].Counts, hour.Counts)
-			}
-		}
-	}
-	return hours
-}
-
-// Activity returns the last 24 hours, oldest first.
-func Activity(ctx context.Context, rows store.Rows) ([]Hour, error) {
-	var known table.Record[[]Hour]
-	err := table.Load(ctx, rows, activity.Into(&known, "hours"))
-	return lastDay(known.Value, rows.Clock()), err
-}
-
-// Recorder gathers changes, so that recording them costs the workers no commit.
-type Recorder struct {
-	Data store.Data
-
-	mu      sync.Mutex
-	pending []Entry
-}
-
-// Add notes a change.
-func (r *Recorder) Add(entry Entry) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	r.pending = append(r.pending, entry)
-}
-
-// Run stores what has been noted each second, and once more when the context ends.
-func (r *Recorder) Run(ctx context.Context) {
-	for ended := false; !ended; {
-		ended = backoff.Sleep(ctx, time.Second) != nil
-		r.flush(context.WithoutCancel(ctx))
-	}
-}
-
-func (r *Recorder) flush(ctx context.Context) {
-	r.mu.Lock()
-	entries := r.pending
-	r.pending = nil
-	r.mu.Unlock()
-	if len(entries) == 0 {
-		return
-	}
-	// No change is made while the store is down, so what is kept for later stays small.
-	if Changes.Append(ctx, r.Data, entries...) != nil {
-		r.mu.Lock()
-		defer r.mu.Unlock()
-		r.pending = append(entries, r.pending...)
-		return
-	}
-	_ = activity.Update(ctx, r.Data, "hours", func(hours *[]Hour) {
-		*hours = lastDay(*hours, r.Data.Clock())
-		for _, entry := range entries {
-			(*hours)[keptHours-1].Counts[entry.Action]++
-		}
-	})
 }

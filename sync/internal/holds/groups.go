@@ -16,6 +16,7 @@ func (k Keeper) setGroupDecisions(ctx context.Context, wave Wave, choose chooser
 	return ledger.Groups.Edit(ctx, k.Rows, slices.Sorted(maps.Keys(wave.Requests)), func(step *store.Step, old table.Record[plan.Group]) error {
 		decision, set := choose(wave.Requests[old.ID].Request, old.Value.Gate)
 		if set && decision.Request == old.Value.Request() {
+			k.noteCause(step, old.ID)
 			ledger.Groups.Replace(step, old, old.Value.WithDecision(decision, k.Policies, k.Rows.Clock()))
 			ledger.Rescan(step, old.ID, decision.Hold == "")
 		}
@@ -33,4 +34,10 @@ func (k Keeper) listGroups(ctx context.Context, byID listing) error {
 		}
 	}
 	return err
+}
+
+func (k Keeper) noteCause(step *store.Step, group string) {
+	if k.Cause != "" {
+		ledger.GroupCauses.Put(step, group, k.Cause)
+	}
 }

@@ -27,6 +27,8 @@ const Announcement = `the guard holds changes; "idbridge status" lists them and 
 type Keeper struct {
 	Rows     store.Data
 	Policies plan.Policies
+	// Cause is set while an administrator approves, and is what the changes are then put down to.
+	Cause string
 }
 
 // Wave is the risky changes of one kind in one source, by key.
@@ -204,6 +206,7 @@ func (k Keeper) setDecisions(ctx context.Context, wave Wave, choose chooser) err
 
 func (k Keeper) putDecision(ctx context.Context, step *store.Step, old table.Record[plan.Person], decision plan.Decision) error {
 	person := old.Value.WithDecision(decision, k.Policies, k.Rows.Clock())
+	person.Cause = cmp.Or(k.Cause, person.Cause)
 	ledger.PutPerson(step, old, person)
 	if decision.Hold != "" {
 		return nil

@@ -39,6 +39,9 @@ type Held struct {
 	Members []string `json:"-"`
 }
 
+// ID tells one change from the others of its hold.
+func (h Held) ID() string { return h.Withheld.Key }
+
 // listing collects by id the holds, or else the parts of holds that have been rejected.
 type listing struct {
 	rejected bool

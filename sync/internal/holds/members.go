@@ -130,6 +130,7 @@ func (k Keeper) reviseLosses(ctx context.Context, ids []string, change func(tabl
 	opened := map[string]bool{}
 	err := membership.Losses.Edit(ctx, k.Rows, ids, func(step *store.Step, old table.Record[membership.Loss]) error {
 		if loss, changed := change(old); changed {
+			k.noteCause(step, loss.ExternalID)
 			membership.Losses.Replace(step, old, loss)
 			if loss.Hold == "" {
 				membership.Leaving(loss.ExternalID).Put(step, loss.Key, struct{}{})

@@ -10,6 +10,7 @@ import (
 
 	"github.com/idbridge/idbridge/internal/store/table"
 	"github.com/idbridge/idbridge/internal/words"
+	"github.com/idbridge/idbridge/sync/internal/audit"
 	"github.com/idbridge/idbridge/sync/internal/ledger"
 	"github.com/idbridge/idbridge/sync/internal/runner"
 )
@@ -73,6 +74,11 @@ func (s *Status) judge(ctx context.Context, opened *runner.Runner) error {
 	}
 	if newest.Exists() {
 		h.judgeConfiguration(newest.Value)
+	}
+	extent, err := audit.ReadExtent(ctx, opened.Store)
+	if limit := opened.Config.Audit.MaxRecords; extent.NearsCap(limit) {
+		h.add(ledger.ProblemAudit, "", "export it, and raise audit.max_records or lower audit.keep",
+			"the audit log has %d records, and past %d its oldest changes are deleted before their time", extent.Records, limit)
 	}
 	for index, source := range s.Sources {
 		err = cmp.Or(err, h.judgeSource(ctx, source, opened.Sources[index]))

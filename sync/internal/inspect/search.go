@@ -1,7 +1,6 @@
 package inspect
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -11,43 +10,16 @@ import (
 
 	"github.com/idbridge/idbridge/internal/store/table"
 	"github.com/idbridge/idbridge/internal/words"
+	"github.com/idbridge/idbridge/internal/yamlconfig"
 	"github.com/idbridge/idbridge/mapping"
+	"github.com/idbridge/idbridge/sync/internal/audit"
 	"github.com/idbridge/idbridge/sync/internal/ledger"
 	"github.com/idbridge/idbridge/sync/internal/runner"
 	"github.com/idbridge/idbridge/sync/plan"
 )
 
-// maxMatches is the most that a search returns.
+// maxMatches is the most people that one name can stand for.
 const maxMatches = 50
-
-// Match is a person or a group that a search has found.
-type Match struct {
-	ledger.Who
-	// Key is what Explain finds exactly this one by.
-	Key      string `json:"key"`
-	FullName string `json:"full_name,omitempty"`
-	Email    string `json:"email,omitempty"`
-}
-
-// Search returns those in the store whose login, name, email, DN or id contains a text.
-func Search(ctx context.Context, opened *runner.Runner, text string) ([]Match, error) {
-	text = strings.ToLower(strings.TrimSpace(text))
-	contains := func(value string) bool { return strings.Contains(strings.ToLower(value), text) }
-	cases, groups, err := scan(ctx, opened, func(key string, entry plan.Entry) bool {
-		return slices.ContainsFunc([]string{key, entry.Login(), entry.Fields[mapping.FullName], entry.Fields[mapping.Email], entry.DN}, contains)
-	}, contains)
-	matches := []Match{}
-	for _, found := range cases {
-		input := found.Input(opened.Policies, time.Time{})
-		fields := cmp.Or(input.Merged(), &plan.Merged{}).Fields
-		matches = append(matches, Match{Who: ledger.Identify(input), Key: input.Key, FullName: fields[mapping.FullName], Email: fields[mapping.Email]})
-	}
-	for _, found := range groups {
-		matches = append(matches, Match{Who: found.Who(), Key: found.Group.ID})
-	}
-	slices.SortFunc(matches, func(a, b Match) int { return a.Compare(b.Who) })
-	return matches[:min(len(matches), maxMatches)], err
-}
 
 // scan goes through the whole store, since only logins and ids have an index.
 func scan(ctx context.Context, opened *runner.Runner, person func(string, plan.Entry) bool, group func(string) bool) ([]ledger.Case, []ledger.GroupCase, error) {
@@ -138,4 +110,26 @@ func withoutDomain(who string) string {
 		who = name
 	}
 	return strings.TrimSpace(who)
+}
+
+// Audit returns a page of the audit log.
+func Audit(ctx context.Context, opened *runner.Runner, query audit.Query) (audit.Page, error) {
+	var subject audit.Subject
+	if query.Who = withoutDomain(query.Who); query.Who != "" {
+		cases, groups, err := find(ctx, opened, query.Who)
+		if err != nil {
+			return audit.Page{}, err
+		}
+		for _, found := range cases {
+			subject.Keys = append(subject.Keys, table.IDs(found.Rows())...)
+			subject.Names = append(subject.Names, ledger.Identify(found.Input(opened.Policies, time.Time{})).Name())
+		}
+		for _, found := range groups {
+			subject.Keys, subject.Names = append(subject.Keys, found.Group.ID), append(subject.Names, found.Who().Name())
+		}
+	}
+	if query.Limit < 1 {
+		return audit.Page{}, yamlconfig.Errorf("the limit must be at least 1")
+	}
+	return audit.Search(ctx, opened.Store, query, subject)
 }

@@ -82,12 +82,16 @@ const (
 	ProblemHolds         ProblemKind = "holds"
 	ProblemPaused        ProblemKind = "paused"
 	ProblemConfiguration ProblemKind = "configuration"
+	ProblemAudit         ProblemKind = "audit"
 	ProblemWriteback     ProblemKind = "writeback"
 )
 
 // ProblemKinds lists every kind.
 func ProblemKinds() []ProblemKind {
-	return []ProblemKind{ProblemCloud, ProblemStore, ProblemDaemon, ProblemSource, ProblemWatch, ProblemLockOut, ProblemHolds, ProblemPaused, ProblemConfiguration}
+	return []ProblemKind{
+		ProblemCloud, ProblemStore, ProblemDaemon, ProblemSource, ProblemWatch, ProblemLockOut, ProblemHolds, ProblemPaused, ProblemConfiguration,
+		ProblemWriteback, ProblemAudit,
+	}
 }
 
 // NewProblem splits off the cure that our messages end with, or else gives the usual one.

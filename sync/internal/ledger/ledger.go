@@ -15,6 +15,7 @@ import (
 	"github.com/idbridge/idbridge/internal/store"
 	"github.com/idbridge/idbridge/internal/store/table"
 	"github.com/idbridge/idbridge/mapping"
+	"github.com/idbridge/idbridge/sync/internal/audit"
 	"github.com/idbridge/idbridge/sync/plan"
 )
 
@@ -215,7 +216,7 @@ func Copy(ctx context.Context, from, to store.Store, connectorPrefix string, con
 		if strings.HasPrefix(name, connectorPrefix) {
 			return slices.Contains(connectorTables, name)
 		}
-		return name != string(Sealed) && name != string(Pauses) && !IsTransient(name)
+		return name != string(Sealed) && name != string(Pauses) && !IsTransient(name) && !strings.HasPrefix(name, audit.Prefix)
 	}
 	err := from.Dump(ctx, wanted, func(step store.Step) error {
 		_, err := store.Apply(ctx, to, step)

@@ -52,7 +52,12 @@ func (e *Editor) edit(ctx context.Context, id string, members connectors.Members
 		return err
 	}
 	above, err := e.syncedAbove(ctx, e.source, id, e.policies)
+	cause := ledger.CauseWatch
+	if e.policies[e.source].Pushes {
+		cause = ledger.CausePush
+	}
 	for _, group := range above {
+		ledger.GroupCauses.Put(e.step, group, cause)
 		mark(e.step, group, members.People, remove)
 		if len(members.Groups) > 0 {
 			ledger.Rescan(e.step, group, remove)

@@ -289,7 +289,7 @@ func (r *rematch) report(ctx context.Context, rows ...Row) (err error) {
 	var entries []audit.Entry
 	for _, row := range rows {
 		if row.Outcome == Paired {
-			entries = append(entries, audit.Entry{At: r.Rows.Clock(), Actor: r.Name, Action: action, Subject: row.Account.Name, Detail: row.detail()})
+			entries = append(entries, audit.Entry{At: r.Rows.Clock(), Actor: r.Name, Action: action, Subject: row.Account.Name, Detail: row.detail(), Keys: []string{row.Account.ID}})
 		}
 		err = cmp.Or(err, r.emit(row))
 	}

@@ -17,8 +17,8 @@ import (
 )
 
 // Act records what an administrator does. Where it can, it comes before the deed, so that none goes unrecorded.
-func (r *Runner) Act(ctx context.Context, actor, action, subject, detail string) error {
-	return audit.Actions.Append(ctx, r.Store, audit.Entry{At: r.Store.Clock(), Actor: actor, Action: action, Subject: subject, Detail: detail})
+func (r *Runner) Act(ctx context.Context, actor, action, subject, detail string, keys ...string) error {
+	return audit.Actions.Append(ctx, r.Store, audit.Entry{At: r.Store.Clock(), Actor: actor, Action: action, Subject: subject, Detail: detail, Keys: keys})
 }
 
 // ErrNoHold reports an answer that comes too early or too late.
@@ -38,9 +38,14 @@ type Answer struct {
 type Subject struct {
 	Name string
 	Keys []string
+	// Change, if set, is the ID of the one held change that is meant.
+	Change string
 }
 
 func (s Subject) is(held holds.Held) bool {
+	if s.Change != "" {
+		return held.ID() == s.Change
+	}
 	return held.IsOf(s.Keys) || held.Login == "" && strings.EqualFold(held.Group, s.Name)
 }
 
@@ -72,11 +77,19 @@ func (r *Runner) Answer(ctx context.Context, actor string, answer Answer) ([]hol
 		}
 	}
 	chosen = slices.DeleteFunc(chosen, func(hold holds.Hold) bool { return len(answer.Holds) > 0 && !slices.Contains(answer.Holds, hold.ID) })
+	keeper := r.Holds()
+	if answer.Approve {
+		keeper.Cause = "approval by " + actor
+	}
 	parts, err := answer.narrow(chosen)
 	for index := 0; err == nil && index < len(parts); index++ {
 		if part := parts[index]; len(part.Subjects) > 0 {
-			if err = r.Act(ctx, actor, answer.action(), part.ID, answer.describe(part)); err == nil {
-				err = r.Holds().Answer(ctx, chosen[index], part, answer.Approve)
+			keys := []string{part.ID}
+			for _, held := range part.Subjects {
+				keys = append(keys, strings.Split(held.ID(), "\t")...)
+			}
+			if err = r.Act(ctx, actor, answer.action(), part.ID, answer.describe(part), keys...); err == nil {
+				err = keeper.Answer(ctx, chosen[index], part, answer.Approve)
 			}
 		}
 	}
@@ -96,6 +109,9 @@ func (a Answer) describe(part holds.Hold) string {
 	}
 	var names []string
 	for _, subject := range a.Only {
+		if index := slices.IndexFunc(part.Subjects, subject.is); subject.Change != "" && index >= 0 {
+			subject.Name = part.Subjects[index].Name()
+		}
 		names = append(names, subject.Name)
 	}
 	return part.Describe() + ": only " + strings.Join(names, ", ")

@@ -19,7 +19,7 @@ type mode struct {
 	// scheduler has the options of the workers that depend on the mode.
 	scheduler scheduler.Options
 	// record is told each change that has been made.
-	record func(context.Context, *audit.Recorder, scheduler.Event)
+	record func(context.Context, *audit.Counter, scheduler.Event)
 	// workPhase is what the progress calls the work of the queue.
 	workPhase string
 	// listsChanges is set when a result has each change, and not only the totals.
@@ -32,7 +32,7 @@ func (r *Runner) chooseMode() mode {
 	if r.Access == Rehearsal {
 		return mode{
 			openStore: r.copyStore, scheduler: scheduler.Options{Rehearse: true, Workers: workers, OnHold: func(string) {}},
-			record: func(context.Context, *audit.Recorder, scheduler.Event) {}, workPhase: "planning", listsChanges: true,
+			record: func(context.Context, *audit.Counter, scheduler.Event) {}, workPhase: "planning", listsChanges: true,
 		}
 	}
 	// More workers than the rate limit serves in a quarter of a second would only hold leases.
@@ -40,7 +40,7 @@ func (r *Runner) chooseMode() mode {
 		workers = int(min(float64(workers), max(rate/4, 2)))
 	}
 	announce := func(id string) { r.Log.Warn(holds.Announcement, "hold", id) }
-	return mode{openStore: r.openStore, scheduler: scheduler.Options{Workers: workers, Tracer: r.Tracer, OnHold: announce}, record: r.recordChange, workPhase: "applying"}
+	return mode{openStore: r.openStore, scheduler: scheduler.Options{Workers: workers, Tracer: r.Tracer, OnHold: announce}, record: r.countChange, workPhase: "applying"}
 }
 
 // copyStore returns a scratch store with all that a plan depends on.

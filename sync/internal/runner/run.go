@@ -19,6 +19,7 @@ import (
 	"github.com/idbridge/idbridge/internal/yamlconfig"
 	"github.com/idbridge/idbridge/mapping"
 	"github.com/idbridge/idbridge/sync/ingest"
+	"github.com/idbridge/idbridge/sync/internal/audit"
 	"github.com/idbridge/idbridge/sync/internal/holds"
 	"github.com/idbridge/idbridge/sync/internal/ledger"
 	"github.com/idbridge/idbridge/sync/internal/survey"
@@ -208,7 +209,8 @@ func (r *Runner) compare(ctx context.Context, locked store.Store, options fullRu
 	if ctx.Err() != nil {
 		return ctx.Err()
 	}
-	return errors.Join(surveyErr, r.recordRuns(ctx, locked, started, options.sources, result, surveyErr), ledger.PruneDaily(ctx, locked, r.Policies))
+	return errors.Join(surveyErr, r.recordRuns(ctx, locked, started, options.sources, result, surveyErr), ledger.PruneDaily(ctx, locked, r.Policies),
+		audit.Prune(ctx, locked, time.Duration(r.Config.Audit.Keep), r.Config.Audit.MaxRecords))
 }
 
 // read makes a full run of the source due until one that started no earlier has been recorded.

@@ -137,6 +137,11 @@ func (r *Runner) connectCloud() (err error) {
 	if r.Writebacks, err = meter.Int64Counter("idbridge.writebacks", metric.WithDescription("Passwords that were changed in the cloud, by their outcome.")); err != nil {
 		return err
 	}
+	for _, source := range r.Config.Sources { // so that a rate sees the first one too
+		if source.Type != "scim" {
+			r.Writebacks.Add(context.Background(), 0, telemetry.Labels("source", source.Name, "outcome", "written"))
+		}
+	}
 	configured := r.Config.Hub
 	options := hub.Options{
 		PoolID: configured.UserpoolID, Region: configured.Region,

@@ -20,12 +20,12 @@ type WorkOptions struct {
 	OnFailure func(context.Context, ledger.Failure)
 }
 
-// WithWorkers runs body with a scheduler for the queue, and records the changes that it makes.
+// WithWorkers runs body with a scheduler for the queue, and counts the changes that it makes.
 func (r *Runner) WithWorkers(ctx context.Context, options WorkOptions, body func(*scheduler.Scheduler) error) error {
-	recorder := &audit.Recorder{Data: r.Store}
+	counter := &audit.Counter{Rows: r.Store}
 	recording, stop := context.WithCancel(context.WithoutCancel(ctx))
 	var recorded sync.WaitGroup
-	recorded.Go(func() { recorder.Run(recording) })
+	recorded.Go(func() { counter.Run(recording) })
 	defer recorded.Wait()
 	defer stop()
 
@@ -35,7 +35,7 @@ func (r *Runner) WithWorkers(ctx context.Context, options WorkOptions, body func
 	workers.SuspendOnly = r.standsBack
 	workers.OnChange = func(ctx context.Context, event scheduler.Event) {
 		options.OnChange(ctx, event)
-		r.mode.record(ctx, recorder, event)
+		r.mode.record(ctx, counter, event)
 	}
 	if workers.OnFailure == nil {
 		workers.OnFailure = func(context.Context, ledger.Failure) {}
@@ -47,12 +47,8 @@ func (r *Runner) WithWorkers(ctx context.Context, options WorkOptions, body func
 	return body(scheduler.New(workers))
 }
 
-// recordChange counts a change, and adds it to the audit log.
-func (r *Runner) recordChange(ctx context.Context, recorder *audit.Recorder, event scheduler.Event) {
-	action := string(event.Change.Action)
-	r.changes.Add(ctx, 1, telemetry.Labels("source", event.Who.Source, "action", action))
-	recorder.Add(audit.Entry{
-		At: r.Store.Clock(), Actor: "source " + event.Who.Source, Action: action, Subject: event.Who.Name(),
-		Detail: event.Change.Detail(), OperationID: event.OperationID,
-	})
+// countChange adds a change to the metrics and the chart. The worker has put it into the audit log.
+func (r *Runner) countChange(ctx context.Context, counter *audit.Counter, event scheduler.Event) {
+	r.changes.Add(ctx, 1, telemetry.Labels("source", event.Who.Source, "action", string(event.Change.Action)))
+	counter.Add(string(event.Change.Action))
 }

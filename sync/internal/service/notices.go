@@ -31,6 +31,8 @@ type announcements struct {
 	Failing bool     `json:"failing,omitempty"`
 	// Problems has the kind and source of each, in the row for the whole.
 	Problems []string `json:"problems,omitempty"`
+	// Digest is when the last was due, in the row for digests.
+	Digest time.Time `json:"digest,omitzero"`
 }
 
 // Notice is news for an operator. It names nobody, and its JSON is the body of a webhook's request.
@@ -46,16 +48,42 @@ type Notice struct {
 	Problems []ledger.Problem `json:"problems"`
 }
 
+// Channel is a way to reach an operator. Each function is called again until it succeeds, and by only one of the processes that share a store.
+type Channel struct {
+	// Name keeps apart what each channel has been told.
+	Name string
+	// Notify is told of new holds, of sources that fail or recover, and of every other change of health.
+	Notify func(context.Context, Notice) error
+	// Damped is for a channel that people read. A fault that keeps coming back is then told as one.
+	Damped bool
+	// Digest, if set, is called each day once DigestAt has passed since local midnight.
+	Digest   func(context.Context, Digest) error
+	DigestAt time.Duration
+}
+
 // announcer tells each piece of news once.
 type announcer struct {
 	*Service
-	notify func(context.Context, Notice) error
+	Channel
+	damper *damper
+}
+
+func (s *Service) newAnnouncer(channel Channel) announcer {
+	return announcer{s, channel, &damper{on: channel.Damped, now: time.Now}}
+}
+
+// row returns the id in announced. Those of the webhook are as store format 1 has them.
+func (a announcer) row(name string) string {
+	if a.Name == "webhook" {
+		return name
+	}
+	return a.Name + "/" + name
 }
 
 func (a announcer) run(ctx context.Context) {
-	state := &condition{log: a.Log, subject: "the webhook"}
+	state := &condition{log: a.Log, subject: "the " + a.Name}
 	for backoff.Sleep(ctx, firstRetry) == nil {
-		_ = ledger.WithLock(ctx, a.Store, "webhook", func() {}, func(ctx context.Context, locked store.Store) error {
+		_ = ledger.WithLock(ctx, a.Store, a.Name, func() {}, func(ctx context.Context, locked store.Store) error {
 			for failures := 0; ; {
 				began := time.Now()
 				err := a.announceNews(ctx, locked)
@@ -80,7 +108,10 @@ func (a announcer) announceNews(ctx context.Context, locked store.Store) error {
 	if err != nil {
 		return err
 	}
-	return a.announceHealth(ctx, locked, status)
+	if err := a.announceHealth(ctx, locked, status); err != nil {
+		return err
+	}
+	return a.sendDigest(ctx, locked, status)
 }
 
 // tell adds the health to a notice. A source's own error can name an entry, so that is left out.
@@ -91,7 +122,7 @@ func (a announcer) tell(ctx context.Context, status inspect.Status, news Notice)
 			news.Problems[index].Cause, news.Problems[index].Cure = "the source cannot be read", `"idbridge status" tells why`
 		}
 	}
-	return a.notify(ctx, news)
+	return a.Notify(ctx, news)
 }
 
 // healthNotice words some problems, or their end.
@@ -111,13 +142,19 @@ func healthNotice(problems []ledger.Problem, healthy bool) Notice {
 
 // announceHealth tells of the problems that have no notice of their own.
 func (a announcer) announceHealth(ctx context.Context, locked store.Store, status inspect.Status) error {
-	old, err := announced.One(ctx, locked, wholeID)
+	old, err := announced.One(ctx, locked, a.row(wholeID))
 	problems := slices.DeleteFunc(slices.Clone(status.Problems), func(problem ledger.Problem) bool {
 		return problem.Kind == ledger.ProblemHolds || problem.Kind == ledger.ProblemSource || problem.Kind == ledger.ProblemStore
 	})
 	var now announcements
 	for _, problem := range problems {
 		now.Problems = append(now.Problems, string(problem.Kind)+" "+problem.Source)
+	}
+	present := slices.Clone(now.Problems)
+	for _, topic := range slices.Concat(present, old.Value.Problems) {
+		if a.damper.lasts(topic, slices.Contains(present, topic)) {
+			now.Problems = append(now.Problems, topic)
+		}
 	}
 	now.Problems = slices.Compact(slices.Sorted(slices.Values(now.Problems)))
 	if err != nil || slices.Equal(now.Problems, old.Value.Problems) {
@@ -126,7 +163,7 @@ func (a announcer) announceHealth(ctx context.Context, locked store.Store, statu
 	if err := a.tell(ctx, status, healthNotice(problems, status.Healthy)); err != nil {
 		return err
 	}
-	return announced.Update(ctx, locked, wholeID, func(stored *announcements) { *stored = now })
+	return announced.Update(ctx, locked, a.row(wholeID), func(stored *announcements) { *stored = now })
 }
 
 // runForStore tells of a store that fails for more than a moment. Nothing can be
@@ -138,7 +175,7 @@ func (a announcer) runForStore(ctx context.Context) {
 		if a.Ready() {
 			failing = 0
 		}
-		if failing > 0 == told || failing > 0 && failing < roundsOfPatience {
+		if lasts := a.damper.lasts("store", failing >= roundsOfPatience); failing > 0 == told || failing > 0 && failing < roundsOfPatience || told && lasts {
 			continue
 		}
 		status, err := inspect.ReadStatus(ctx, a.Runner)
@@ -155,15 +192,18 @@ func (a announcer) runForStore(ctx context.Context) {
 func (a announcer) announceSource(ctx context.Context, locked store.Store, status inspect.Status, source inspect.Source) error {
 	held := slices.DeleteFunc(slices.Clone(status.Holds), func(hold holds.Hold) bool { return hold.Source != source.Name })
 	var old table.Record[announcements]
-	if err := table.Load(ctx, locked, announced.Into(&old, source.Name)); err != nil {
+	if err := table.Load(ctx, locked, announced.Into(&old, a.row(source.Name))); err != nil {
 		return err
 	}
-	now, news, changes := announcements{Failing: source.Error != ""}, Notice{Event: "hold", Source: source.Name}, 0
+	now, news, changes := announcements{Failing: a.damper.lasts("source "+source.Name, source.Error != "")}, Notice{Event: "hold", Source: source.Name}, 0
 	for _, hold := range held {
 		now.Holds = append(now.Holds, hold.ID)
 		if !slices.Contains(old.Value.Holds, hold.ID) {
 			news.Holds, changes = append(news.Holds, hold.ID), changes+len(hold.Subjects)
 		}
+	}
+	if changes > 0 && !a.damper.mayRepeat("holds "+source.Name) {
+		now.Holds, changes = old.Value.Holds, 0
 	}
 	switch {
 	case changes > 0:
@@ -181,5 +221,8 @@ func (a announcer) announceSource(ctx context.Context, locked store.Store, statu
 			return err
 		}
 	}
-	return announced.Update(ctx, locked, source.Name, func(stored *announcements) { *stored = now })
+	if changes > 0 {
+		a.damper.began("holds " + source.Name)
+	}
+	return announced.Update(ctx, locked, a.row(source.Name), func(stored *announcements) { *stored = now })
 }

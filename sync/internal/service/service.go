@@ -104,9 +104,8 @@ func (s *Service) SCIMHandler(options SCIMOptions) http.Handler {
 type RunOptions struct {
 	// Started is called once the store has answered.
 	Started func()
-	// Notify is told of new holds, of sources that fail or recover, and of every other change of health. It is called again
-	// until it succeeds, and by only one of the processes that share a store.
-	Notify func(context.Context, Notice) error
+	// Channels are told when to look.
+	Channels []Channel
 	// Problems returns any of the caller's own, which then count towards health everywhere.
 	Problems func() []ledger.Problem
 }
@@ -132,8 +131,9 @@ func (s *Service) Run(ctx context.Context, options RunOptions) error {
 		options.Started()
 	}
 	loops := []func(context.Context){func(ctx context.Context) { s.beat(ctx, options.Problems) }}
-	if options.Notify != nil {
-		loops = append(loops, announcer{s, options.Notify}.run, announcer{s, options.Notify}.runForStore)
+	for _, channel := range options.Channels {
+		announcer := s.newAnnouncer(channel)
+		loops = append(loops, announcer.run, announcer.runForStore)
 	}
 	if s.StandsBack() {
 		loops = append(loops, s.standBack)

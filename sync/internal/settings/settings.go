@@ -20,6 +20,7 @@ type Config struct {
 	Store   Store    `yaml:"store"`
 	Sources []Source `yaml:"sources"`
 	Join    Join     `yaml:"join"`
+	Audit   Audit    `yaml:"audit"`
 
 	// ImpliesStoreOf is the name of the configuration's file, if that leaves store.url to the default.
 	ImpliesStoreOf string
@@ -34,6 +35,12 @@ type Path = yamlconfig.Path
 
 // Duration is a length of time.
 type Duration = yamlconfig.Duration
+
+// Audit says how much of the audit log is kept.
+type Audit struct {
+	Keep       Duration `yaml:"keep"`
+	MaxRecords int      `yaml:"max_records"`
+}
 
 // Join says how one person is recognised in several sources.
 type Join struct {
@@ -216,6 +223,7 @@ func Defaults(folder string) Config {
 			Timeout: Duration(30 * time.Second), Patience: Duration(time.Minute),
 			Hashes: Hashes{HexCase: "upper", Tag: true, Date: true},
 		},
+		Audit: Audit{Keep: Duration(400 * 24 * time.Hour), MaxRecords: 2_000_000},
 		Store: Store{URL: secret.NewText("sqlite:idbridge.db"), KeyFile: Path(filepath.Join(folder, "idbridge.key")), Prefix: "idbridge:"},
 	}
 }

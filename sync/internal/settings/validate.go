@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"maps"
+	"math"
 	"net/url"
 	"regexp"
 	"slices"
@@ -53,6 +54,10 @@ func (c *Config) Validate(document *yamlconfig.Document) {
 	}
 	d.validateTokens(c)
 	d.validateJoin(c)
+	d.Within("audit.max_records", c.Audit.MaxRecords, 1, math.MaxInt32)
+	if c.Audit.Keep <= 0 {
+		d.Reject("audit.keep", "must be a length of time, such as 400d")
+	}
 	c.validated = d.Err() == nil
 }
 

@@ -110,7 +110,7 @@ func Issue(ctx context.Context, opened *runner.Runner, actor string, request Req
 		err = request.Begin()
 	}
 	if err == nil {
-		err = opened.Act(ctx, actor, "temp-passwords", strings.Join(request.Names, " "), "for up to "+words.People(len(keys)))
+		err = opened.Act(ctx, actor, "temp-passwords", strings.Join(request.Names, " "), "for up to "+words.People(len(keys)), keys...)
 	}
 	if err != nil {
 		return nil, err

@@ -1,6 +1,7 @@
 package writeback
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"strings"
@@ -112,6 +113,10 @@ func (c *change) settle(ctx context.Context, inPool bool) error {
 			account.Writeback.Until = time.Time{}
 			step.Enqueue = []store.Work{{ID: c.record.Key, Urgent: true}}
 		}
+		audit.Changes.Stage(step, audit.Entry{
+			At: c.Locked.Clock(), Actor: "the cloud", Action: string(plan.WriteBack), Subject: c.record.Name(), Detail: detail, Source: c.record.Source,
+			Cause: kind + " in the cloud", OperationID: c.item.GetModifyingOperationId(), Keys: []string{cmp.Or(c.record.Key, c.record.ExternalID)},
+		})
 		account.Recent = account.Recent.With(plan.Change{Action: plan.WriteBack, Reason: detail}, c.item.GetModifyingOperationId(), c.Locked.Clock())
 		return nil
 	})
@@ -120,9 +125,6 @@ func (c *change) settle(ctx context.Context, inPool bool) error {
 	}
 	c.Writebacks.Add(ctx, 1, telemetry.Labels("source", c.record.Source, "outcome", c.record.Outcome))
 	c.Log.Info("password writeback", "login", c.record.Name(), "source", c.record.Source, "kind", kind, "outcome", c.record.Outcome, "reason", c.record.Reason)
-	_ = audit.Changes.Append(ctx, c.Locked, audit.Entry{ // the log has it too
-		At: c.Locked.Clock(), Actor: "the cloud", Action: string(plan.WriteBack), Subject: c.record.Name(), Detail: detail, OperationID: c.item.GetModifyingOperationId(),
-	})
 	return nil
 }
 

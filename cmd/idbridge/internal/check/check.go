@@ -44,6 +44,11 @@ func Files(settings *config.Config, report func(engine.Finding)) {
 	if token := settings.Admin.Token.Reveal(); token != "" && len(token) < shortToken {
 		warn("admin.token", "is short enough to guess", `make one with "openssl rand -hex 32"`)
 	}
+	for _, token := range settings.Admin.Tokens {
+		if len(token.Token.Reveal()) < shortToken {
+			report(engine.Finding{Level: engine.Warning, Subject: "admin.tokens", Message: "that of " + token.Name + " is short enough to guess", Cure: `make one with "openssl rand -hex 32"`})
+		}
+	}
 	if settings.Admin.Exposed() {
 		warn("admin.listen", "takes the admin token without TLS", "set admin.cert_file and admin.key_file, or keep it behind a proxy that has TLS")
 	}

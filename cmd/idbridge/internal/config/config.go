@@ -1,10 +1,9 @@
 // Package config reads the configuration file: the engine's keys, and those of
-// the listeners, the log and the webhook.
+// the listeners, the log and the notices.
 package config
 
 import (
 	"crypto/sha256"
-	"net"
 	"net/url"
 	"path/filepath"
 	"slices"
@@ -23,6 +22,7 @@ type Config struct {
 	Admin   Admin   `yaml:"admin"`
 	Log     Log     `yaml:"log"`
 	Webhook Webhook `yaml:"webhook"`
+	Email   Email   `yaml:"email"`
 
 	// Checksum is that of the file.
 	Checksum [sha256.Size]byte
@@ -40,14 +40,6 @@ type SCIM struct {
 	Rate      float64         `yaml:"rate"`
 }
 
-// Admin configures the daemon's HTTP listener.
-type Admin struct {
-	Listen   string          `yaml:"listen"`
-	Token    secret.Text     `yaml:"token"`
-	CertFile yamlconfig.Path `yaml:"cert_file"`
-	KeyFile  yamlconfig.Path `yaml:"key_file"`
-}
-
 // Log configures what goes to stderr.
 type Log struct {
 	Format string `yaml:"format"`
@@ -58,12 +50,6 @@ type Log struct {
 type Webhook struct {
 	// URL is secret because it is often the only credential.
 	URL secret.Text `yaml:"url"`
-}
-
-// Exposed reports whether the admin token would cross a network unencrypted.
-func (a Admin) Exposed() bool {
-	host, _, _ := net.SplitHostPort(a.Listen)
-	return a.Listen != "" && !a.Token.IsZero() && a.CertFile == "" && !yamlconfig.IsLoopback(host)
 }
 
 // Load reads a configuration file. Its error is a *yamlconfig.Error.
@@ -108,10 +94,8 @@ func parse(d *yamlconfig.Document, path, text string, lookupEnv func(string) (st
 }
 
 func (c *Config) validateObserving(d *yamlconfig.Document) {
-	if c.Admin.Listen != "" {
-		d.HostOf("admin.listen", c.Admin.Listen)
-	}
-	d.KeyPair("admin", c.Admin.CertFile, c.Admin.KeyFile)
+	c.Admin.validate(d)
+	c.Email.validate(d)
 	d.OneOf("log.format", c.Log.Format, "text", "json")
 	d.OneOf("log.level", c.Log.Level, "debug", "info", "warn", "error")
 	if address := c.Webhook.URL; !address.IsZero() && parseHTTP(address.Reveal()) == nil {

@@ -40,6 +40,8 @@ func schemaOf(t *testing.T, reference, key string, of reflect.Type) *jsonschema.
 			source := schemaOf(t, reference, "", field.Type.Elem())
 			source.Required = []string{"name", "type"}
 			schema.Properties[name], schema.Required = &jsonschema.Schema{Type: "array", Items: source}, []string{"hub", "sources"}
+		case "tokens":
+			schema.Properties[name] = &jsonschema.Schema{Type: "array", Items: schemaOf(t, reference, key+".tokens", field.Type.Elem())}
 		default:
 			schema.Properties[name] = schemaOf(t, reference, strings.TrimPrefix(key+"."+name, "."), field.Type)
 		}

@@ -14,7 +14,8 @@ func (s *server) apiRoutes() map[string]http.HandlerFunc {
 		"GET /api/v1/holds":               asJSON(s.holds),
 		"GET /api/v1/search":              asJSON(s.search),
 		"GET /api/v1/explain":             asJSON(s.explain),
-		"GET /api/v1/audit":               asJSON(s.audit),
+		"GET /api/v1/audit":               s.orAuditExport(asJSON(s.audit)),
+		"GET /api/v1/list":                s.orListExport(asJSON(s.list)),
 		"POST /api/v1/holds/{id}/approve": asJSON(s.approve),
 		"POST /api/v1/holds/{id}/reject":  asJSON(s.reject),
 		"POST /api/v1/pause":              asJSON(s.setPaused(true)),
@@ -32,12 +33,21 @@ func (s *server) api() http.Handler {
 		mux.Handle(pattern, handler)
 	}
 	return http.HandlerFunc(func(writer http.ResponseWriter, request *http.Request) {
-		if s.hasBearer(request) {
-			mux.ServeHTTP(writer, request)
-			return
+		who, status := caller{}, http.StatusUnauthorized
+		if token, has := bearerOf(request); has {
+			who, status = s.tryToken(writer, request, token)
 		}
-		challenge(writer)
-		writeJSON(writer, http.StatusUnauthorized, errorView{"send the admin token as a bearer token"})
+		switch {
+		case status == http.StatusTooManyRequests:
+			writeJSON(writer, status, errorView{"too many wrong tokens have come from this address"})
+		case status != http.StatusOK:
+			challenge(writer)
+			writeJSON(writer, status, errorView{"send the admin token as a bearer token"})
+		case !who.may(request):
+			writeJSON(writer, http.StatusForbidden, errorView{onlyViewer})
+		default:
+			mux.ServeHTTP(writer, withCaller(request, who))
+		}
 	})
 }
 

@@ -15,20 +15,25 @@ import (
 	"github.com/idbridge/idbridge/sync/engine"
 )
 
-// requestTimeout leaves room for a search of a large store.
-const requestTimeout = time.Minute
+// requestTimeout leaves room for a search of a large store, and exportTimeout for the whole audit log.
+const requestTimeout, exportTimeout = time.Minute, 15 * time.Minute
 
 type server struct {
 	authenticator
-	engine *engine.Engine
-	poolID string
-	reload func(ctx context.Context, actor string) error
-	log    *slog.Logger
+	throttle    throttle
+	engine      *engine.Engine
+	poolID      string
+	sourceNames []string
+	reload      func(ctx context.Context, actor string) error
+	log         *slog.Logger
 }
 
-// NewHandler returns the console and the API. The configuration must have an admin token.
+// NewHandler returns the console and the API. The configuration must have a way to sign in.
 func NewHandler(opened *engine.Engine, settings *config.Config, log *slog.Logger, reload func(ctx context.Context, actor string) error) http.Handler {
-	s := &server{authenticator: authenticator{token: settings.Admin.Token, now: opened.Now}, engine: opened, poolID: settings.Hub.UserpoolID, log: log, reload: reload}
+	s := &server{authenticator: authenticator{admin: settings.Admin, now: opened.Now}, engine: opened, poolID: settings.Hub.UserpoolID, log: log, reload: reload}
+	for _, source := range settings.Sources {
+		s.sourceNames = append(s.sourceNames, source.Name)
+	}
 	mux := http.NewServeMux()
 	mux.Handle("/api/", s.api())
 	s.addPages(mux)
@@ -39,7 +44,12 @@ func NewHandler(opened *engine.Engine, settings *config.Config, log *slog.Logger
 		header.Set("X-Content-Type-Options", "nosniff")
 		header.Set("Referrer-Policy", "same-origin")
 		header.Set("Cache-Control", "no-store")
-		ctx, cancel := context.WithTimeout(request.Context(), requestTimeout)
+		timeout := requestTimeout
+		if request.URL.Query().Has("format") {
+			timeout = exportTimeout
+			_ = http.NewResponseController(writer).SetWriteDeadline(time.Now().Add(timeout)) // a test's writer has none
+		}
+		ctx, cancel := context.WithTimeout(request.Context(), timeout)
 		defer cancel()
 		request.Body = http.MaxBytesReader(writer, request.Body, 64<<10)
 		protected.ServeHTTP(writer, request.WithContext(ctx))
@@ -58,11 +68,14 @@ func statusOf(err error) int {
 	return http.StatusServiceUnavailable
 }
 
-// actor names the caller for the audit log. With one token for all, the address is all there is.
+// actor names the caller for the audit log. For admin.token, the address is all there is.
 func actor(request *http.Request) string {
-	host, _, _ := net.SplitHostPort(request.RemoteAddr)
-	if strings.HasPrefix(request.URL.Path, "/api/") {
-		return host + " by the API"
+	who, _, _ := net.SplitHostPort(request.RemoteAddr)
+	if name := callerOf(request).Name; name != "" {
+		who = name + " at " + who
 	}
-	return host + " in the console"
+	if strings.HasPrefix(request.URL.Path, "/api/") {
+		return who + " by the API"
+	}
+	return who + " in the console"
 }

@@ -11,7 +11,10 @@ import (
 	"strings"
 	"time"
 
+	"github.com/idbridge/idbridge/cmd/idbridge/internal/config"
+	"github.com/idbridge/idbridge/cmd/idbridge/internal/listing"
 	"github.com/idbridge/idbridge/internal/words"
+	"github.com/idbridge/idbridge/sync/engine"
 )
 
 //go:embed templates static
@@ -28,6 +31,9 @@ var templates = template.Must(template.New("").Funcs(template.FuncMap{
 	"sum":     func(a, b int) int { return a + b },
 	"upTo":    func(length int) int { return min(length, shownRows) },
 	"beyond":  func(length int) int { return max(length-shownRows, 0) },
+	"values":  listing.Values,
+	"states":  engine.ListStates,
+	"title":   func(word string) string { return strings.ToUpper(word[:1]) + word[1:] },
 	"spaced":  func(name any) string { return strings.ReplaceAll(fmt.Sprint(name), "_", " ") },
 }).ParseFS(files, "templates/*.html"))
 
@@ -36,76 +42,81 @@ type page struct {
 	Title, Path, PoolID string
 	// FormToken is empty before signing in.
 	FormToken string
-	Notice    string
-	Query     string
-	View      any
-	Content   template.HTML
+	// Name is the caller's, and MayAct is false for a viewer.
+	Name   string
+	MayAct bool
+	Notice string
+	// Query is for the search box, and Asked has every parameter.
+	Query   string
+	Asked   url.Values
+	Sources []string
+	View    any
+	Content template.HTML
 }
 
 // Menu lists the console's pages as pairs of path and title.
 func (page) Menu() [][2]string {
-	return [][2]string{{"/", "Overview"}, {"/runs", "Runs"}, {"/failures", "Failures"}, {"/holds", "Holds"}, {"/search", "Search"}, {"/audit", "Audit log"}}
+	return [][2]string{{"/", "Overview"}, {"/list", "People"}, {"/holds", "Holds"}, {"/failures", "Failures"}, {"/runs", "Runs"}, {"/audit", "Audit log"}}
 }
 
 // notices are fixed, so that a link cannot put words into the page.
 var notices = map[string]string{
 	"approve": "Approved. The changes are being made.",
+	"reject":  "Rejected. Those changes will not be made.",
+	"reload":  "This daemon has read its configuration again.",
 	"pause":   "Paused. Only lock-outs are made.",
 	"resume":  "Resumed. The changes that have waited are being made.",
 	"retry":   "The failures have been queued again.",
 	"sync":    "The sync has been requested. Reload in a moment to see the result.",
 }
 
-func (s *server) addPages(mux *http.ServeMux) {
-	mux.Handle("GET /static/{name}", http.FileServerFS(files))
-	mux.Handle("GET /sign-in", http.RedirectHandler("/", http.StatusSeeOther))
-	mux.HandleFunc("POST /sign-in", s.signIn)
-	for pattern, handler := range map[string]http.HandlerFunc{
+func (s *server) pageRoutes() map[string]http.HandlerFunc {
+	people := s.orListExport(asPage(s, "list", "People", s.list))
+	return map[string]http.HandlerFunc{
 		"GET /{$}":                 asPage(s, "overview", "Overview", s.overview),
 		"GET /runs":                asPage(s, "runs", "Runs", s.runs),
 		"GET /failures":            asPage(s, "failures", "Failures", s.failures),
 		"GET /holds":               asPage(s, "holds", "Holds", s.holds),
-		"GET /search":              asPage(s, "search", "Search", s.search),
-		"GET /explain":             asPage(s, "explain", "Explain", s.explain),
-		"GET /audit":               asPage(s, "audit", "Audit log", s.audit),
+		"GET /holds/{id}":          asPage(s, "hold", "A hold", s.hold),
+		"GET /list":                people,
+		"GET /search":              people,
+		"GET /explain":             asPage(s, "explain", "Explain", s.explainWithMembers),
+		"GET /audit":               s.orAuditExport(asPage(s, "audit", "Audit log", s.auditPage)),
+		"POST /holds/{id}/confirm": asPage(s, "confirm", "Are you sure?", s.confirm),
 		"POST /holds/{id}/approve": asForm(s, "/holds?done=approve", s.approve),
+		"POST /holds/{id}/reject":  asForm(s, "/holds?done=reject", s.reject),
 		"POST /pause":              asForm(s, "/?done=pause", s.setPaused(true)),
 		"POST /resume":             asForm(s, "/?done=resume", s.setPaused(false)),
+		"POST /reload":             asForm(s, "/?done=reload", s.reloadNow),
 		"POST /retry":              asForm(s, "/failures?done=retry", s.retry),
 		"POST /sync":               asForm(s, "/?done=sync", s.syncNow),
-		"POST /sign-out": func(writer http.ResponseWriter, request *http.Request) {
-			s.setSession(writer, request, false)
-			http.Redirect(writer, request, "/", http.StatusSeeOther)
-		},
-	} {
+	}
+}
+
+func (s *server) addPages(mux *http.ServeMux) {
+	mux.Handle("GET /static/{name}", http.FileServerFS(files))
+	mux.Handle("GET /sign-in", http.RedirectHandler("/", http.StatusSeeOther))
+	mux.HandleFunc("POST /sign-in", s.signIn)
+	mux.Handle("POST /sign-out", s.signedIn(s.signOut))
+	if s.admin.OIDC.Issuer != "" {
+		mux.HandleFunc("GET /oidc/start", s.goToProvider)
+		mux.HandleFunc("GET "+config.CallbackPath, s.returnFromProvider)
+	}
+	for pattern, handler := range s.pageRoutes() {
 		mux.Handle(pattern, s.guard(handler))
 	}
+	mux.HandleFunc("/", s.notFound)
 }
 
-func (s *server) guard(next http.HandlerFunc) http.HandlerFunc {
-	return func(writer http.ResponseWriter, request *http.Request) {
-		switch token := s.formToken(request); {
-		case s.hasBearer(request):
-			next(writer, request)
-		case token == "":
-			challenge(writer)
-			s.render(writer, request, http.StatusUnauthorized, "sign-in", "Sign in", false)
-		case request.Method == http.MethodPost && !same(request.PostFormValue("form_token"), token):
-			s.render(writer, request, http.StatusForbidden, "error", "Nothing was done", "The form is not from this sign-in. Go back, and reload it.")
-		default:
-			next(writer, request)
+// notFound needs no sign-in, and so shows nothing but the way back.
+func (s *server) notFound(writer http.ResponseWriter, request *http.Request) {
+	status := http.StatusNotFound
+	for pattern := range s.pageRoutes() {
+		if _, path, _ := strings.Cut(pattern, " "); path == request.URL.Path {
+			status = http.StatusMethodNotAllowed
 		}
 	}
-}
-
-func (s *server) signIn(writer http.ResponseWriter, request *http.Request) {
-	if !s.isToken(request.PostFormValue("token")) {
-		challenge(writer)
-		s.render(writer, request, http.StatusUnauthorized, "sign-in", "Sign in", true)
-		return
-	}
-	s.setSession(writer, request, true)
-	http.Redirect(writer, request, "/", http.StatusSeeOther)
+	s.render(writer, request, status, "error", "There is no such page", "The console has nothing at this address.")
 }
 
 func asPage[View any](s *server, name, title string, view func(*http.Request) (View, error)) http.HandlerFunc {
@@ -132,9 +143,11 @@ func asForm[View any](s *server, next string, act func(*http.Request) (View, err
 
 func (s *server) render(writer http.ResponseWriter, request *http.Request, status int, name, title string, view any) {
 	query := request.URL.Query()
-	shown := page{Title: title, Path: request.URL.Path, FormToken: s.formToken(request), View: view}
-	if status != http.StatusUnauthorized {
+	who := callerOf(request)
+	shown := page{Title: title, Path: request.URL.Path, FormToken: who.formToken, Name: who.Name, MayAct: who.Role == config.Operator, View: view}
+	if who.Role != "" {
 		shown.PoolID, shown.Notice, shown.Query = s.poolID, notices[query.Get("done")], query.Get("q")+query.Get("who")
+		shown.Asked, shown.Sources = query, s.sourceNames
 	}
 	var content, whole bytes.Buffer
 	err := templates.ExecuteTemplate(&content, name+".html", shown)

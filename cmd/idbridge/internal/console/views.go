@@ -1,11 +1,9 @@
 package console
 
 import (
-	"cmp"
 	"io"
 	"net/http"
 	"slices"
-	"strconv"
 	"strings"
 
 	"github.com/idbridge/idbridge/internal/yamlconfig"
@@ -64,32 +62,8 @@ func (s *server) holds(request *http.Request) (view holdsView, err error) {
 	return view, err
 }
 
-type searchView struct {
-	Matches []engine.Match `json:"matches"`
-}
-
-func (s *server) search(request *http.Request) (view searchView, err error) {
-	view.Matches, err = s.engine.Search(request.Context(), request.FormValue("q"))
-	return view, err
-}
-
 func (s *server) explain(request *http.Request) (engine.Explanation, error) {
 	return s.engine.Explain(request.Context(), request.FormValue("who"))
-}
-
-type auditView struct {
-	Actions []engine.AuditEntry `json:"actions"`
-	Changes []engine.AuditEntry `json:"changes"`
-}
-
-func (s *server) audit(request *http.Request) (view auditView, err error) {
-	const maxLimit = 50_000
-	limit, err := strconv.Atoi(cmp.Or(request.FormValue("limit"), "100"))
-	if err != nil || limit < 1 || limit > maxLimit {
-		return view, yamlconfig.Errorf("limit must be from 1 to %d", maxLimit)
-	}
-	view.Actions, view.Changes, err = s.engine.Audit(request.Context(), limit)
-	return view, err
 }
 
 type approvedView struct {
@@ -115,7 +89,7 @@ func (s *server) answer(request *http.Request, approve bool) ([]engine.Hold, err
 	if err != nil {
 		return nil, err
 	}
-	return s.engine.Answer(request.Context(), actor(request), engine.Answer{Approve: approve, Holds: []string{request.PathValue("id")}, Only: names})
+	return s.engine.Answer(request.Context(), actor(request), engine.Answer{Approve: approve, Holds: []string{request.PathValue("id")}, Only: names, Changes: request.Form["change"]})
 }
 
 // onlyNames refuses whatever it does not understand, since a request that was
@@ -126,12 +100,15 @@ func onlyNames(request *http.Request) ([]string, error) {
 		return nil, wrong
 	}
 	for name := range request.Form {
-		if !slices.Contains([]string{"only", "form_token", "{}"}, name) {
+		if !slices.Contains([]string{"only", "change", "form_token", "{}"}, name) {
 			return nil, wrong
 		}
 	}
 	// A form has been read by now, so any body that is left is of another type.
 	if rest, _ := io.ReadAll(request.Body); !slices.Contains([]string{"", "{}", "null"}, strings.TrimSpace(string(rest))) {
+		return nil, wrong
+	}
+	if slices.Contains(request.Form["change"], "") {
 		return nil, wrong
 	}
 	return request.Form["only"], nil

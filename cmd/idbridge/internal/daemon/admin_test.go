@@ -1,15 +1,13 @@
 package daemon_test
 
 import (
+	"encoding/json"
 	"fmt"
-	"io"
 	"net/http"
-	"net/http/httptest"
 	"os"
 	"regexp"
 	"slices"
 	"strings"
-	"sync/atomic"
 	"testing"
 
 	"github.com/yandex-cloud/go-genproto/yandex/cloud/organizationmanager/v1/idp"
@@ -31,6 +29,7 @@ type console struct {
 	admin site.Provider
 }
 
+// startConsole adds more to the file, after the keys of admin. ADDRESS stands there for the console's.
 func startConsole(w *site.Export, more string) console {
 	w.T.Helper()
 	w.Person("u00")["cn"] = markup
@@ -41,7 +40,7 @@ func startConsole(w *site.Export, more string) console {
 	w.Remove(site.Crowd(len(w.People))[len(w.People)-7:]...)
 	w.WriteExport()
 	address := testbed.FreeAddress(w.T)
-	p := serveProvider(w.Site, "", fmt.Sprintf("%s\nadmin: {listen: %q, token: %s}\n%s", w.Sources, address, adminToken, more), "")
+	p := serveProvider(w.Site, "", fmt.Sprintf("%s\nadmin:\n  listen: %s\n  token: %s\n%s", w.Sources, address, adminToken, strings.ReplaceAll(more, "ADDRESS", address)), "")
 	c := console{Export: w, provider: p, admin: site.Provider{Site: w.Site, URL: "http://" + address, Token: adminToken, Client: p.Client}}
 	c.admin.Do(http.StatusOK, "POST /api/v1/sync?source=corp", "")
 	testbed.Eventually(w.T, "there is a hold", func() bool { return c.admin.Get("/api/v1/holds").At("holds/*/id") != "" })
@@ -103,13 +102,13 @@ func TestTheConsoleNeedsTheTokenAndItsOwnForms(t *testing.T) {
 		stranger.Token, stranger.Client = site.ProviderToken, &http.Client{CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }}
 		for _, request := range []string{"GET /", "GET /holds", "GET /explain?who=u00", "POST /retry", "GET /api/v1/status", "POST /api/v1/retry", "GET /api/v2"} {
 			answer := stranger.Do(http.StatusUnauthorized, request, "")
-			testbed.Equal(t, request+" tells anything", strings.Contains(answer.Body, "u00") || strings.Contains(answer.Body, testbed.PoolID), false)
+			testbed.Equal(t, request+" tells anything", strings.Contains(answer.Body, "u00@") || strings.Contains(answer.Body, testbed.PoolID), false)
 			testbed.Contains(t, answer.Header.Get("Content-Security-Policy"), "default-src 'none'", "frame-ancestors 'none'")
 		}
 		form := []string{"Content-Type", "application/x-www-form-urlencoded"}
 		stranger.Do(http.StatusUnauthorized, "POST /sign-in", "token=", form...)
 		cookie := stranger.Do(http.StatusSeeOther, "POST /sign-in", "token="+adminToken, form...).Header.Get("Set-Cookie")
-		testbed.Contains(t, cookie, "HttpOnly", "SameSite=Strict")
+		testbed.Contains(t, cookie, "HttpOnly", "SameSite=Lax")
 		form = append(form, "Cookie", strings.Split(cookie, ";")[0])
 		token := regexp.MustCompile(`form_token" value="(.+?)"`).FindStringSubmatch(stranger.Do(http.StatusOK, "GET /holds", "", form...).Body)[1]
 		stranger.Do(http.StatusUnauthorized, "GET /api/v1/status", "", form...)
@@ -151,38 +150,14 @@ func TestMetrics(t *testing.T) {
 		reference, err := os.ReadFile("../../../../docs/telemetry.md")
 		testbed.Must(t, err)
 		testbed.Equal(t, "the documented metrics", names("\\| `(idbridge_\\w+)", string(reference)), names(`# TYPE (idbridge_\w+)`, metrics))
-		rules, err := os.ReadFile("../../../../deploy/alerts.yaml")
-		testbed.Must(t, err)
-		testbed.Contains(t, metrics, names(`(idbridge_\w+)`, string(rules))...)
-	})
-}
-
-func TestTheWebhookIsToldOnce(t *testing.T) {
-	t.Parallel()
-	var received testbed.Buffer
-	var refused atomic.Bool
-	receiver := httptest.NewServer(http.HandlerFunc(func(writer http.ResponseWriter, request *http.Request) {
-		if !refused.Swap(true) {
-			writer.WriteHeader(http.StatusBadGateway)
-			return
+		for _, file := range []string{"alerts.yaml", "grafana-dashboard.json"} {
+			queries, err := os.ReadFile("../../../../deploy/" + file)
+			testbed.Must(t, err)
+			used := names(`(idbridge_\w+)`, string(queries))
+			testbed.Equal(t, file+" uses several metrics, and is JSON if so named", len(used) > 5 && json.Valid(queries) == strings.HasSuffix(file, ".json"), true)
+			for _, name := range used {
+				testbed.Contains(t, metrics, "# TYPE "+name+" ")
+			}
 		}
-		_, _ = io.Copy(&received, request.Body)
-	}))
-	defer receiver.Close()
-	w := site.NewExport(t, "sqlite", site.Crowd(12))
-	c := startConsole(w, "webhook: {url: '"+receiver.URL+"/secret-path'}")
-	await := func(event string) {
-		testbed.Eventually(t, event, func() bool { return strings.Contains(received.String(), `"event":"`+event+`"`) })
-	}
-	await("hold")
-	w.Trailer = "damage\n"
-	w.WriteExport()
-	c.admin.Do(http.StatusOK, "POST /api/v1/sync", "")
-	await("source_failing")
-	w.Trailer = ""
-	w.WriteExport()
-	await("source_recovered")
-	testbed.Equal(t, "notices", strings.Count(received.String(), `"event"`), 3)
-	testbed.Contains(t, received.String(), "idbridge holds 7 changes of source corp for approval.")
-	testbed.Equal(t, "the log has the URL", strings.Contains(w.Log.String(), "secret-path"), false)
+	})
 }

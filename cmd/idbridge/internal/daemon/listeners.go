@@ -90,7 +90,7 @@ func (d *Daemon) adminHandler(g *generation) http.Handler {
 		_, _ = io.WriteString(writer, "ok\n")
 	})
 	mux.Handle("GET /metrics", d.telemetry.Prometheus)
-	if !g.config.Admin.Token.IsZero() {
+	if g.config.Admin.HasConsole() {
 		mux.Handle("/", console.NewHandler(g.engine, g.config, g.log, d.Reload))
 	}
 	if g.config.Admin.Exposed() {

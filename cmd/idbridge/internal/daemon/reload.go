@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/idbridge/idbridge/cmd/idbridge/internal/config"
+	"github.com/idbridge/idbridge/cmd/idbridge/internal/notify"
 	"github.com/idbridge/idbridge/internal/yamlconfig"
 	"github.com/idbridge/idbridge/sync/engine"
 )
@@ -36,10 +37,7 @@ func (d *Daemon) Reload(ctx context.Context, actor string) error {
 func (d *Daemon) run(ctx context.Context, started func()) error {
 	for ; ; started = nil {
 		g := d.current.Load()
-		options := engine.ServeOptions{Started: started, Problems: d.problems}
-		if !g.config.Webhook.URL.IsZero() {
-			options.Notify = g.post
-		}
+		options := engine.ServeOptions{Started: started, Problems: d.problems, Channels: notify.Channels(g.config)}
 		serving, stop := context.WithCancel(ctx)
 		ended, finished := make(chan error, 1), make(chan struct{})
 		go func() {

@@ -52,6 +52,11 @@ func MonthLater() []Person {
 	return append(slices.Delete(company, 4, 5), Person{number: 7, uid: "nick.newcomer", given: "Nick", family: "Newcomer", job: "Sales manager"})
 }
 
+// ToPractiseOn returns the company after two have left at once, which the guard holds, and with a newcomer who cannot be synced.
+func ToPractiseOn() []Person {
+	return append(slices.Delete(MonthLater(), 2, 4), Person{number: 8, uid: strings.Repeat("long.", 13) + "login", given: "Len", family: "Longlogin", job: "Intern"})
+}
+
 // WriteDirectory writes the company's export into a folder.
 func WriteDirectory(folder string, company []Person) error {
 	var export strings.Builder
@@ -117,6 +122,7 @@ sources:
     domain: %s
     passwords: true
     groups: {}
+    guard: {max_removals: 1}
   - name: hr
     type: ldap
     url: file:%[8]s

@@ -1,4 +1,4 @@
-package daemon
+package notify
 
 import (
 	"bytes"
@@ -10,17 +10,20 @@ import (
 	"net/url"
 	"time"
 
+	"github.com/idbridge/idbridge/cmd/idbridge/internal/config"
 	"github.com/idbridge/idbridge/sync/engine"
 )
 
 const webhookTimeout = 10 * time.Second
 
-func (g *generation) post(ctx context.Context, news engine.Notice) error {
+type webhook config.Webhook
+
+func (w webhook) post(ctx context.Context, news engine.Notice) error {
 	body, err := json.Marshal(news)
 	if err != nil {
 		return err
 	}
-	request, err := http.NewRequestWithContext(ctx, http.MethodPost, g.config.Webhook.URL.Reveal(), bytes.NewReader(body))
+	request, err := http.NewRequestWithContext(ctx, http.MethodPost, w.URL.Reveal(), bytes.NewReader(body))
 	if err != nil {
 		return errors.New("webhook.url is not valid")
 	}
