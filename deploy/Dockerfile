@@ -12,6 +12,9 @@ RUN CGO_ENABLED=0 go build -trimpath -buildvcs=false -o /out/usr/bin/idbridge ./
 FROM scratch
 COPY --from=build /out /
 USER 65532:65532
+# Mount the configuration in /etc/idbridge. Unless that names a store, SQLite's goes on this volume.
+ENV IDBRIDGE_STATE_DIR=/var/lib/idbridge
+VOLUME /var/lib/idbridge
 WORKDIR /etc/idbridge
 EXPOSE 8080 8443
 ENTRYPOINT ["/usr/bin/idbridge"]

@@ -1,7 +1,8 @@
-# Two replicas on a Redis of your own. Name your image below, and make the two secrets first:
-#   kubectl create secret generic idbridge-files --from-file sa-key.json --from-file idbridge.key
+# Two replicas on a Redis of your own. Name your image below, and make the secrets first:
+#   kubectl create secret generic idbridge-files --from-file sa-key.json --from-file idbridge.key --from-file corp-ca.pem
+#   kubectl create secret tls idbridge-tls --cert console.pem --key console.key
 #   kubectl create secret generic idbridge-environment --from-env-file environment
-# The second holds AD_PASSWORD, ADMIN_TOKEN, REDIS_PASSWORD and SCIM_TOKEN.
+# corp-ca.pem is the authority of the directory's certificate. The last secret holds AD_PASSWORD, ADMIN_TOKEN, REDIS_PASSWORD and SCIM_TOKEN.
 apiVersion: v1
 kind: ConfigMap
 metadata:
@@ -12,20 +13,25 @@ data:
       userpool_id: ek0example
       key_file: /run/secrets/idbridge/sa-key.json
     store:
-      url: "redis://:${REDIS_PASSWORD}@redis:6379"
+      url: redis://redis:6379
+      password: "${REDIS_PASSWORD}"
       key_file: /run/secrets/idbridge/idbridge.key
     admin:
       listen: 0.0.0.0:8080
+      cert_file: /run/secrets/tls/tls.crt
+      key_file: /run/secrets/tls/tls.key
       token: "${ADMIN_TOKEN}"
     log:
       format: json
     scim:
       listen: 0.0.0.0:8443
-      plaintext: true   # behind an Ingress that has TLS
+      cert_file: /run/secrets/tls/tls.crt
+      key_file: /run/secrets/tls/tls.key
     sources:
       - name: corp
         type: ad
         url: ldaps://dc1.corp.example
+        ca_file: /run/secrets/idbridge/corp-ca.pem
         bind: {user: svc-sync@corp.example, password: "${AD_PASSWORD}"}
         domain: example.com
       - name: provider
@@ -46,7 +52,7 @@ spec:
   template:
     metadata:
       labels: {app: idbridge}
-      annotations: {prometheus.io/scrape: "true", prometheus.io/port: "8080"}
+      annotations: {prometheus.io/scrape: "true", prometheus.io/port: "8080", prometheus.io/scheme: https}
     spec:
       automountServiceAccountToken: false
       terminationGracePeriodSeconds: 40
@@ -71,9 +77,9 @@ spec:
             - {name: admin, containerPort: 8080}
             - {name: scim, containerPort: 8443}
           livenessProbe:
-            httpGet: {path: /healthz, port: admin}
+            httpGet: {path: /healthz, port: admin, scheme: HTTPS}
           readinessProbe:
-            httpGet: {path: /readyz, port: admin}
+            httpGet: {path: /readyz, port: admin, scheme: HTTPS}
             periodSeconds: 2
           resources:
             requests: {cpu: 100m, memory: 128Mi}
@@ -85,12 +91,15 @@ spec:
           volumeMounts:
             - {name: config, mountPath: /etc/idbridge, readOnly: true}
             - {name: files, mountPath: /run/secrets/idbridge, readOnly: true}
+            - {name: tls, mountPath: /run/secrets/tls, readOnly: true}
             - {name: tmp, mountPath: /tmp}
       volumes:
         - name: config
           configMap: {name: idbridge}
         - name: files
           secret: {secretName: idbridge-files, defaultMode: 288}   # 0440
+        - name: tls
+          secret: {secretName: idbridge-tls, defaultMode: 288}
         - name: tmp
           emptyDir: {}
 ---

@@ -1,10 +1,10 @@
 #!/bin/sh
-# Installs the Debian packages that the end-to-end tests run, unless they are there.
+# Installs the Debian packages that the end-to-end tests run, and any that are named, unless they are there.
 set -eu
 
 missing=
 for package in slapd ldap-utils redis-server samba samba-ad-provision samba-dsdb-modules samba-vfs-modules winbind samba-ad-dc \
-	389-ds-base chromium prometheus systemd iproute2 util-linux gcc libc6-dev; do
+	389-ds-base chromium prometheus systemd iproute2 util-linux gcc libc6-dev "$@"; do
 	[ "$(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null)" = installed ] || missing="$missing $package"
 done
 [ -n "$missing" ] || exit 0

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"log/slog"
-	"os"
 
 	"github.com/spf13/cobra"
 
@@ -20,7 +19,7 @@ func (a *app) checkCommand() *cobra.Command {
 	var offline, notices bool
 	command := &cobra.Command{
 		Use:     "check",
-		Short:   "Test the configuration, and every connection and right; change nothing",
+		Short:   "Test the configuration, the connections and the rights to read; change nothing",
 		Example: "  idbridge check --config /etc/idbridge/idbridge.yaml",
 		Args:    cobra.NoArgs,
 		RunE:    func(command *cobra.Command, _ []string) error { return a.check(command.Context(), offline, notices) },
@@ -33,7 +32,7 @@ func (a *app) checkCommand() *cobra.Command {
 var levelStyles = map[engine.Level]style{engine.Pass: green, engine.Warning: yellow, engine.Failure: red}
 
 func (a *app) check(ctx context.Context, offline, notices bool) error {
-	loaded, err := config.Load(a.configPath, os.LookupEnv)
+	loaded, err := a.loadConfig(false)
 	if err != nil {
 		return err
 	}

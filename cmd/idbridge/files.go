@@ -7,6 +7,8 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+
+	"github.com/idbridge/idbridge/internal/private"
 )
 
 // writePrivately makes a file that only its owner can read. It replaces
@@ -24,6 +26,9 @@ func writePrivately(path, start string, write func(io.Writer) error) error {
 		return fmt.Errorf("write %s: %w", path, err)
 	}
 	defer func() { _ = os.Remove(draft.Name()) }()
+	if err := private.Restrict(draft.Name()); err != nil {
+		return errors.Join(err, draft.Close())
+	}
 	if err := errors.Join(write(draft), draft.Sync(), draft.Close()); err != nil {
 		return err
 	}

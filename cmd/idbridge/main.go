@@ -8,7 +8,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"log/slog"
 	"os"
 	"os/signal"
 	"os/user"
@@ -18,9 +17,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/idbridge/idbridge/cmd/idbridge/internal/config"
 	"github.com/idbridge/idbridge/cmd/idbridge/internal/daemon"
-	"github.com/idbridge/idbridge/internal/telemetry"
 	"github.com/idbridge/idbridge/internal/yamlconfig"
 	"github.com/idbridge/idbridge/sync/engine"
 )
@@ -51,8 +48,11 @@ var beforeExit = func() {}
 // app is what the commands share.
 type app struct {
 	stdout, stderr io.Writer
-	configPath     string
-	json           bool
+	// configPath and envPath are empty unless their flags are given.
+	configPath, envPath string
+	// fromFile has the variables that the environment file has set.
+	fromFile map[string]bool
+	json     bool
 	// storeOnly is set by a command that needs no secret but the store's.
 	storeOnly bool
 	// started is set once the arguments have been accepted.
@@ -64,7 +64,7 @@ type app struct {
 }
 
 func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
-	a := &app{stdout: stdout, stderr: stderr}
+	a := &app{stdout: stdout, stderr: stderr, fromFile: map[string]bool{}}
 	root := a.rootCommand()
 	addCompletion(root)
 	root.SetArgs(args)
@@ -85,10 +85,15 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	if !a.started {
 		_, _ = fmt.Fprintf(stderr, "See \"%s --help\".\n", command.CommandPath())
 	}
-	if _, badConfig := errors.AsType[*engine.InputError](err); badConfig || !a.started {
+	if isBadInput(err) || !a.started {
 		return exitUsage
 	}
 	return exitFailed
+}
+
+func isBadInput(err error) bool {
+	_, bad := errors.AsType[*engine.InputError](err)
+	return bad
 }
 
 func describeError(err error) string {
@@ -122,9 +127,10 @@ not healthy, with status --check; 4 the pool differs, with plan --detailed-exitc
 	root.SetVersionTemplate("{{.Version}}\n")
 	root.SetOut(a.stdout)
 	root.SetErr(a.stderr)
-	root.PersistentFlags().StringVarP(&a.configPath, "config", "c", "idbridge.yaml", "the configuration `FILE`")
+	root.PersistentFlags().StringVarP(&a.configPath, "config", "c", "", "the configuration `FILE` (default "+configName+", or else "+installedConfig()+")")
+	root.PersistentFlags().StringVar(&a.envPath, "env-file", "", "take variables from this `FILE`, as systemd would")
 	root.PersistentFlags().BoolVar(&a.json, "json", false, "print the result as one JSON document")
-	root.AddCommand(a.demoCommand(), a.initCommand(), a.checkCommand(), a.planCommand(), a.syncCommand(), a.serveCommand(),
+	root.AddCommand(a.demoCommand(), a.initCommand(), a.checkCommand(), a.planCommand(), a.syncCommand(), a.serveCommand(), a.serviceCommand(),
 		a.statusCommand(), a.listCommand(), a.explainCommand(), a.auditCommand(), a.approveCommand(), a.rejectCommand(), a.retryCommand(),
 		a.pauseCommand(), a.resumeCommand(), a.rematchCommand(), a.unbindCommand(), a.tempPasswordsCommand(), a.storeCommand(), a.emulatorCommand(), a.versionCommand())
 	return root
@@ -139,19 +145,6 @@ func addCompletion(root *cobra.Command) {
 			return yamlconfig.Errorf("name a shell: bash, zsh, fish or powershell")
 		}
 	}
-}
-
-// load reads the configuration, and makes the logger that it describes.
-func (a *app) load() (*config.Config, *slog.Logger, error) {
-	load := config.Load
-	if a.storeOnly {
-		load = config.LoadForStore
-	}
-	loaded, err := load(a.configPath, os.LookupEnv)
-	if err != nil {
-		return nil, nil, err
-	}
-	return loaded, telemetry.NewLogger(a.stderr, loaded.Log.Format, loaded.Log.Level), nil
 }
 
 func (a *app) open(ctx context.Context, access engine.Access, body func(*daemon.Daemon) error) error {

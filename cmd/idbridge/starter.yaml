@@ -2,8 +2,7 @@
 
 hub:
   userpool_id: ek0example
-  # An authorized key of a service account that has the role
-  # organization-manager.userpools.syncAgent on the organization.
+  # An authorized key of a service account. docs/getting-started.md lists its roles.
   key_file: sa-key.json
 
 sources:

@@ -3,12 +3,10 @@ package main
 import (
 	"context"
 	"io"
-	"os"
 	"time"
 
 	"github.com/spf13/cobra"
 
-	"github.com/idbridge/idbridge/cmd/idbridge/internal/config"
 	"github.com/idbridge/idbridge/internal/words"
 	"github.com/idbridge/idbridge/internal/yamlconfig"
 	"github.com/idbridge/idbridge/sync/engine"
@@ -48,7 +46,7 @@ func (a *app) export(ctx context.Context, path string) error {
 	if path == "-" && a.json {
 		return yamlconfig.Errorf("with --json, name a file for the backup")
 	}
-	loaded, err := config.LoadForStore(a.configPath, os.LookupEnv)
+	loaded, err := a.loadConfig(true)
 	if err != nil {
 		return err
 	}
@@ -69,7 +67,7 @@ func (a *app) export(ctx context.Context, path string) error {
 }
 
 func (a *app) restore(ctx context.Context, path string, stdin io.Reader) error {
-	loaded, err := config.LoadForStore(a.configPath, os.LookupEnv)
+	loaded, err := a.loadConfig(true)
 	if err != nil {
 		return err
 	}

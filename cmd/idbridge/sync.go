@@ -5,13 +5,11 @@ import (
 	"context"
 	"errors"
 	"io"
-	"os"
 	"strconv"
 	"strings"
 
 	"github.com/spf13/cobra"
 
-	"github.com/idbridge/idbridge/cmd/idbridge/internal/config"
 	"github.com/idbridge/idbridge/internal/textfile"
 	"github.com/idbridge/idbridge/sync/engine"
 )
@@ -70,7 +68,7 @@ func (a *app) addRunFlags(command *cobra.Command, r *runRequest) {
 }
 
 func (a *app) completeSource(*cobra.Command, []string, string) (names []string, _ cobra.ShellCompDirective) {
-	if loaded, err := config.LoadForStore(a.configPath, os.LookupEnv); err == nil {
+	if loaded, err := a.loadConfig(true); err == nil {
 		for _, source := range loaded.Sources {
 			names = append(names, source.Name)
 		}

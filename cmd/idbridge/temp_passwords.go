@@ -10,6 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/idbridge/idbridge/internal/private"
 	"github.com/idbridge/idbridge/internal/textfile"
 	"github.com/idbridge/idbridge/internal/words"
 	"github.com/idbridge/idbridge/sync/engine"
@@ -43,6 +44,9 @@ func (a *app) issuePasswords(ctx context.Context, opened *engine.Engine, path st
 			file, err = os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600) //nolint:gosec // the file that was asked for
 			if err != nil {
 				return fmt.Errorf("%w; name a new file in a folder that you may write to", err)
+			}
+			if err := private.Restrict(path); err != nil {
+				return err
 			}
 			rows, err = textfile.NewCSV(file, "login", "full_name", "email", "password")
 			return err

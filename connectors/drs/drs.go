@@ -37,9 +37,6 @@ type Options struct {
 	Password secret.Text
 	Kerberos *kerberos.Account
 	Timeout  time.Duration
-	// CheckAccount, if set, is called before each sign-in, and stops it by an error. RPC does not
-	// say why it refuses somebody, so a wrong password would be tried until the account is locked.
-	CheckAccount func(context.Context) error
 }
 
 // Client holds one connection. It is safe for concurrent use, and makes one
@@ -52,8 +49,13 @@ type Client struct {
 	failure     error
 	failedUntil time.Time
 	// controllers has, by host, what SetController was told.
-	controllers sync.Map
+	controllers  sync.Map
+	checkAccount *func(context.Context) error
 }
+
+// SetAccountCheck, before the first use, names a function that is called before each sign-in, and stops it by an error.
+// RPC does not say why it refuses somebody, so a wrong password would be tried until the account is locked.
+func (c *Client) SetAccountCheck(check func(context.Context) error) { c.checkAccount = &check }
 
 // SetController gives the objectGUID of a controller's NTDS Settings. A request must name
 // an object of the configuration as its destination (MS-DRSR 4.1.10.5.12), and that is one.
@@ -106,8 +108,8 @@ func (c *Client) fetch(ctx context.Context, host, bindName string, guid uuid.UUI
 	if c.connection != nil && c.connection.host != host {
 		c.disconnect()
 	}
-	if c.connection == nil && c.options.CheckAccount != nil {
-		if err := c.options.CheckAccount(ctx); err != nil {
+	if c.connection == nil && c.checkAccount != nil {
+		if err := (*c.checkAccount)(ctx); err != nil {
 			return hash, err
 		}
 	}

@@ -52,7 +52,8 @@ func TestAnExtendedResultIsNotTakenForAnAccountWithoutAHash(t *testing.T) {
 }
 
 func TestARefusedAccountIsNotTriedByRPC(t *testing.T) {
-	client := New(Options{Timeout: time.Second, CheckAccount: func(context.Context) error { return errors.New("the password is wrong") }})
+	client := New(Options{Timeout: time.Second})
+	client.SetAccountCheck(func(context.Context) error { return errors.New("the password is wrong") })
 	_, err := client.NTHash(t.Context(), "127.0.0.1", "svc", uuid.UUID{}, 1100)
 	testbed.Equal(t, "error", err.Error(), "replication from 127.0.0.1: the password is wrong")
 }

@@ -1,5 +1,9 @@
-# Fill in idbridge.yaml, put sa-key.json and idbridge.key beside it for user 65532 to read,
-# and set the three variables in .env. Then: docker compose up -d
+# Fill in idbridge.yaml, and put these beside it for user 65532 to read:
+#   sa-key.json                the service account's key
+#   idbridge.key               from: openssl rand -base64 32
+#   corp-ca.pem                the authority of the directory's certificate
+#   console.pem, console.key   the console's certificate and key
+# Set the three variables in .env, in single quotes, so that a $ stays. Then: docker compose up -d
 name: idbridge
 services:
   idbridge:
@@ -18,6 +22,9 @@ services:
       - ./idbridge.yaml:/etc/idbridge/idbridge.yaml:ro
       - ./sa-key.json:/etc/idbridge/sa-key.json:ro
       - ./idbridge.key:/etc/idbridge/idbridge.key:ro
+      - ./corp-ca.pem:/etc/idbridge/corp-ca.pem:ro
+      - ./console.pem:/etc/idbridge/console.pem:ro
+      - ./console.key:/etc/idbridge/console.key:ro
     ports: ["127.0.0.1:8080:8080"]
     depends_on: [redis]
   redis:

@@ -12,6 +12,7 @@ import (
 	"path/filepath"
 	"strings"
 
+	"github.com/idbridge/idbridge/internal/private"
 	"github.com/idbridge/idbridge/internal/textfile"
 )
 
@@ -55,7 +56,9 @@ func CreateKey(path string) (Key, error) {
 	}
 	defer func() { _ = os.Remove(draft.Name()) }()
 
-	_, err = fmt.Fprintln(draft, base64.StdEncoding.EncodeToString([]byte(NewKey().material.Reveal())))
+	if err = private.Keep(draft); err == nil {
+		_, err = fmt.Fprintln(draft, base64.StdEncoding.EncodeToString([]byte(NewKey().material.Reveal())))
+	}
 	if err = errors.Join(err, draft.Sync(), draft.Close()); err != nil {
 		return Key{}, fmt.Errorf("write the store key: %w", err)
 	}

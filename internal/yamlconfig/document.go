@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"os"
 	"path/filepath"
 	"slices"
 	"strconv"
@@ -91,7 +92,11 @@ func (d *Document) rejectLine(line int, message string) {
 
 // Resolve takes a relative path from the folder of the file.
 func (d *Document) Resolve(path string) string {
-	if path == "" || filepath.IsAbs(path) {
+	// A URL has a slash before a drive letter.
+	if drive := strings.TrimPrefix(path, "/"); filepath.VolumeName(drive) != "" {
+		path = drive
+	}
+	if path == "" || filepath.IsAbs(path) || os.IsPathSeparator(path[0]) {
 		return path
 	}
 	return filepath.Join(filepath.Dir(d.path), path)

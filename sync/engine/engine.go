@@ -66,6 +66,9 @@ func (e *Engine) Serve(ctx context.Context, options ServeOptions) error {
 // Ready reports whether the store answers and takes changes, as far as Prepare and Serve have seen.
 func (e *Engine) Ready() bool { return e.service.Ready() }
 
+// Stuck returns an error if the workers of Serve have stopped for a reason that only a restart cures.
+func (e *Engine) Stuck() error { return e.service.Stuck() }
+
 // SCIMHandler returns the endpoint of the sources of type scim. Serve delivers what it stores.
 func (e *Engine) SCIMHandler(options SCIMOptions) http.Handler { return e.service.SCIMHandler(options) }
 

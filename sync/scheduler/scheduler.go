@@ -102,6 +102,8 @@ type Scheduler struct {
 	options Options
 	// finished counts the jobs that have ended.
 	finished atomic.Int64
+	// turned is when the claiming loop last went round, and moved when a worker was last taken or freed.
+	turned, moved atomic.Pointer[time.Time]
 	// paused is set from when a job has met a pause until that has ended.
 	paused atomic.Bool
 	// quotas holds by action the last refusal for a quota.
@@ -178,6 +180,7 @@ func (s *Scheduler) claimLoop(ctx context.Context, untilEmpty bool, start func(s
 	ticker := time.NewTicker(idlePoll)
 	defer ticker.Stop()
 	for {
+		s.turned.Store(new(time.Now()))
 		if err := s.reportLateCalls(ctx); err != nil {
 			return err
 		}
@@ -257,6 +260,7 @@ func (s *Scheduler) occupy(lease store.Lease, delta int) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.busy[lease.Urgent] += delta
+	s.moved.Store(new(time.Now()))
 	if busy := s.busy[lease.Urgent]; delta < 0 && (busy == s.options.Workers/2 || busy == 0) {
 		select {
 		case s.freed <- struct{}{}:

@@ -100,6 +100,7 @@ func testDiscovery(t *testing.T, d site.Domain) {
 	_, sources, _ := strings.Cut(printed.Stdout.String(), "sources:\n")
 	s = site.New(t, "sqlite")
 	s.Sources = strings.NewReplacer("${AD_PASSWORD}", testbed.BindPassword, "domain: corp.example", "domain: example.com").Replace(sources)
+	s.Sources += fmt.Sprintf("    users: {bases: [%q]}", ou) // other tests hide attributes elsewhere in the domain
 	testbed.Contains(t, s.Run(0, "check"), "sealed by Kerberos")
 }
 

@@ -50,3 +50,17 @@ func TestAStoreThatAnotherUserOwnsIsNamed(t *testing.T) {
 		testbed.Contains(t, string(output), "idbridge.db is owned by the user root", "this runs as nobody")
 	}
 }
+
+func TestARedisPasswordMayHaveAnyCharacters(t *testing.T) {
+	t.Parallel()
+	const password = "a/b#c?d@e%f$g"
+	s, server := site.NewExport(t, "sqlite", site.Trio), testbed.StartRedis(t)
+	server.Do("CONFIG", "SET", "requirepass", password)
+	s.WriteExport()
+	s.Store.URL = server.URL
+	s.Run(1, "sync")
+	s.StoreSettings = "password_file: " + testbed.WriteFile(t, s.Folder, "password", password+"\n")
+	s.Run(0, "sync")
+	s.StoreSettings = `password: "${REDIS_PASSWORD}"`
+	testbed.Contains(t, s.Run(0, "list", "--env-file", testbed.WriteFile(t, s.Folder, "environment", "REDIS_PASSWORD="+password)), "ann@example.com")
+}

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -60,7 +61,11 @@ func TestAnotherReplicaCarriesOn(t *testing.T) {
 			t.Log("carried on after", time.Since(died))
 			testbed.Equal(t, "within 30 s", time.Since(died) < 30*time.Second, true)
 			s.WantWrites("Create", "Create", "Create", "Suspend")
-			second.Stop()
+			second.Kill()
+			testbed.Equal(t, "the audit log after both kills", slices.Sorted(strings.FieldsSeq(site.Reply{Body: s.Run(0, "audit", "--json")}.At("records/*/action"))),
+				[]string{"create", "create", "create", "suspend"})
+			testbed.Contains(t, s.Run(0, "audit", "--who", "ann", "--action", "suspend"), "ann@example.com", "suspended")
+			testbed.Contains(t, s.Run(0, "list", "--state", "suspended", "--csv"), "\nann@example.com,suspended,")
 		})
 	}
 }

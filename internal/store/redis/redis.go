@@ -56,6 +56,8 @@ func init() { logging.Disable() }
 type Options struct {
 	// URL names a Sentinel if Master is set. Its user and password are always the data servers'.
 	URL secret.Text
+	// Password takes the place of the URL's.
+	Password secret.Text
 	// TLS is used for rediss://.
 	TLS    *tls.Config
 	Prefix string
@@ -89,6 +91,7 @@ func Open(options Options) (*Store, error) {
 	if err != nil {
 		return nil, errors.New("the Redis URL is not valid") // the cause can quote the password
 	}
+	parsed.Password = cmp.Or(options.Password.Reveal(), parsed.Password)
 	parsed.ReadTimeout = cmp.Or(parsed.ReadTimeout, commandTimeout)
 	// A commit whose reply was lost must not be repeated blindly.
 	parsed.MaxRetries = -1

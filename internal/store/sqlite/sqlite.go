@@ -11,9 +11,12 @@ import (
 	"net/url"
 	"os"
 	"path/filepath"
+	"strings"
 	"time"
 
 	_ "modernc.org/sqlite" // the driver
+
+	"github.com/idbridge/idbridge/internal/private"
 )
 
 const schema = `
@@ -62,18 +65,21 @@ type Store struct {
 
 // Open opens a database, creating it if need be.
 func Open(ctx context.Context, path string) (*Store, error) {
-	// It holds personal data. SQLite gives its side files the same mode.
+	// It holds personal data.
 	if _, err := os.Stat(path); errors.Is(err, os.ErrNotExist) {
 		file, err := os.OpenFile(path, os.O_CREATE|os.O_WRONLY, 0o600) //nolint:gosec // the configured store
+		if err == nil {
+			err = errors.Join(private.Keep(file), file.Close())
+		}
 		if err != nil {
 			return nil, explainOpen(path, err)
 		}
-		_ = file.Close()
 	}
 	writer, err := connect(ctx, fileURL(path, "_pragma=journal_mode(WAL)&_pragma=synchronous(FULL)&_pragma=wal_autocheckpoint(30000)"), schema)
 	if err != nil {
 		return nil, explainOpen(path, err)
 	}
+	private.RestrictLike(path, path+"-wal", path+"-shm")
 	readOnly, err := OpenReadOnly(ctx, path)
 	if err != nil {
 		return nil, errors.Join(err, writer.close())
@@ -108,7 +114,10 @@ func OpenScratch(ctx context.Context) (*Store, error) {
 }
 
 func fileURL(path, options string) string {
-	return "file:" + (&url.URL{Path: filepath.ToSlash(filepath.Clean(path))}).EscapedPath() +
+	if path = filepath.ToSlash(filepath.Clean(path)); strings.HasPrefix(path, "//") { // or a share's host would be taken for the URL's
+		path = "//" + path
+	}
+	return "file:" + (&url.URL{Path: path}).EscapedPath() +
 		"?" + waitForLock + "&_pragma=cache_size(-8192)&_pragma=temp_store(MEMORY)&" + options
 }
 

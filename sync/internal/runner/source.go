@@ -142,10 +142,8 @@ func (r *Runner) connectDirectory(source *Source, common ingest.Source) (err err
 		return err
 	}
 	if source.Type == settings.TypeAD {
-		source.replicator = drs.New(drs.Options{
-			Password: source.Bind.Password, Kerberos: options.Kerberos, Timeout: options.Timeout,
-			CheckAccount: func(ctx context.Context) error { return source.Connector.CheckAccount(ctx) },
-		})
+		source.replicator = drs.New(drs.Options{Password: source.Bind.Password, Kerberos: options.Kerberos, Timeout: options.Timeout})
+		source.replicator.SetAccountCheck(func(ctx context.Context) error { return source.Connector.CheckAccount(ctx) })
 		options.Dialect, options.Replicator = ldap.ActiveDirectory, source.replicator
 	}
 	source.Connector, source.options = ldap.New(options), options

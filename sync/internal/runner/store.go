@@ -36,7 +36,7 @@ func OpenStore(ctx context.Context, configured settings.Store, writable bool) (s
 	}
 	sentinel := configured.Sentinel
 	return redis.Open(redis.Options{
-		URL: configured.URL, TLS: secure, Prefix: configured.Prefix, WaitReplicas: configured.WaitReplicas,
+		URL: configured.URL, Password: configured.Password, TLS: secure, Prefix: configured.Prefix, WaitReplicas: configured.WaitReplicas,
 		Master: sentinel.Master, Sentinels: sentinel.Addresses, SentinelUser: sentinel.User, SentinelPassword: sentinel.Password,
 		SentinelTLS: sentinelTLS, SentinelPlaintext: sentinel.Plaintext,
 	})

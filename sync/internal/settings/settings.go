@@ -80,6 +80,10 @@ type Store struct {
 	URL     secret.Text `yaml:"url"`
 	KeyFile Path        `yaml:"key_file"`
 
+	// Password is Redis's, and takes the place of one in the URL.
+	Password     secret.Text `yaml:"password"`
+	PasswordFile Path        `yaml:"password_file"`
+
 	Prefix       string   `yaml:"prefix"`
 	TLS          StoreTLS `yaml:"tls"`
 	Sentinel     Sentinel `yaml:"sentinel"`

@@ -12,6 +12,8 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
+	"github.com/idbridge/idbridge/internal/secret"
+	"github.com/idbridge/idbridge/internal/textfile"
 	"github.com/idbridge/idbridge/internal/yamlconfig"
 	"github.com/idbridge/idbridge/mapping"
 	"github.com/idbridge/idbridge/sync/plan"
@@ -123,7 +125,7 @@ func (d validator) validateStore(store *Store) {
 		if store.SQLitePath == "" {
 			d.Reject("store.url", "names no file; write sqlite:idbridge.db")
 		}
-		for _, key := range []string{"store.prefix", "store.tls", "store.sentinel", "store.wait_replicas"} {
+		for _, key := range []string{"store.password", "store.password_file", "store.prefix", "store.tls", "store.sentinel", "store.wait_replicas"} {
 			if d.Has(key) {
 				d.Reject(key, "applies only to Redis")
 			}
@@ -131,7 +133,7 @@ func (d validator) validateStore(store *Store) {
 	case "redis", "rediss":
 		if _, err := redis.ParseURL(address); err != nil {
 			// The library's message can quote the URL, password and all.
-			d.Reject("store.url", "is not of the form redis://[user:password@]host:port[/database]; percent-encode special characters in the password")
+			d.Reject("store.url", "is not of the form redis://[user:password@]host:port[/database]; put a password with special characters into store.password")
 		}
 		d.validateRedis(store, scheme)
 	default:
@@ -143,6 +145,15 @@ func (d validator) validateStore(store *Store) {
 var keyPrefix = regexp.MustCompile(`^[\w.:/{}-]{1,64}$`)
 
 func (d validator) validateRedis(store *Store, scheme string) {
+	if store.PasswordFile != "" {
+		text, err := textfile.Read(string(store.PasswordFile))
+		if err != nil {
+			d.Reject("store.password_file", "%v", err)
+		} else if !store.Password.IsZero() {
+			d.Reject("store", "set password or password_file, not both")
+		}
+		store.Password = secret.NewText(strings.TrimRight(text, "\n"))
+	}
 	if !keyPrefix.MatchString(store.Prefix) {
 		d.Reject("store.prefix", "must be 1 to 64 Latin letters, digits and _.:/{}-")
 	}

@@ -5,12 +5,11 @@ import (
 	"fmt"
 	"log/slog"
 	"maps"
-	"os"
-	"runtime"
 	"slices"
 
 	"github.com/idbridge/idbridge/cmd/idbridge/internal/config"
 	"github.com/idbridge/idbridge/internal/certs"
+	"github.com/idbridge/idbridge/internal/private"
 	"github.com/idbridge/idbridge/internal/words"
 	"github.com/idbridge/idbridge/internal/yamlconfig"
 	"github.com/idbridge/idbridge/sync/engine"
@@ -24,10 +23,10 @@ func Files(settings *config.Config, report func(engine.Finding)) {
 	report(engine.Finding{Level: engine.Pass, Subject: "configuration", Message: "is valid, with " + words.Count(len(settings.Sources), "source", "sources")})
 	for _, key := range slices.Sorted(maps.Keys(settings.SecretFiles)) {
 		path := settings.SecretFiles[key]
-		switch info, err := os.Stat(path); {
-		case err != nil, runtime.GOOS == "windows": // whoever needs a missing file says so
-		case info.Mode().Perm()&0o027 != 0:
-			warn(key, fmt.Sprintf("%s holds a secret, and its permissions (%04o) let others in", path, info.Mode().Perm()), "chmod 600 "+path)
+		switch exposure, err := private.Inspect(path); {
+		case err != nil: // whoever needs a missing file says so
+		case exposure != nil:
+			warn(key, fmt.Sprintf("%s holds a secret, and %s", path, exposure.How), exposure.Cure)
 		default:
 			report(engine.Finding{Level: engine.Pass, Subject: key, Message: path + " is private"})
 		}

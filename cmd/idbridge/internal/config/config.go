@@ -4,7 +4,10 @@ package config
 
 import (
 	"crypto/sha256"
+	"errors"
+	"io/fs"
 	"net/url"
+	"os"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -80,6 +83,7 @@ func parse(d *yamlconfig.Document, path, text string, lookupEnv func(string) (st
 	config.StoreOnly = d.NeedsOnly != ""
 	d.Decode(text, config, lookupEnv)
 	if d.Err() == nil {
+		config.placeStore(d, lookupEnv)
 		config.Validate(d)
 		config.validateObserving(d)
 		config.validateSCIM(d)
@@ -91,6 +95,22 @@ func parse(d *yamlconfig.Document, path, text string, lookupEnv func(string) (st
 		config.ImpliesStoreOf = filepath.Base(path)
 	}
 	return config, nil
+}
+
+// placeStore moves the default store into the folder that a container's image names, unless there already is one beside the configuration.
+func (c *Config) placeStore(d *yamlconfig.Document, lookupEnv func(string) (string, bool)) {
+	missing := func(name string) bool {
+		_, err := os.Stat(d.Resolve(name))
+		return errors.Is(err, fs.ErrNotExist)
+	}
+	folder, _ := lookupEnv("IDBRIDGE_STATE_DIR")
+	if folder == "" || d.Has("store.url") || !missing("idbridge.db") {
+		return
+	}
+	c.Store.URL = secret.NewText("sqlite:" + filepath.Join(folder, "idbridge.db"))
+	if !d.Has("store.key_file") && missing("idbridge.key") {
+		c.Store.KeyFile = yamlconfig.Path(filepath.Join(folder, "idbridge.key"))
+	}
 }
 
 func (c *Config) validateObserving(d *yamlconfig.Document) {

@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"errors"
 	"flag"
+	"os"
 	"reflect"
 	"regexp"
 	"strings"
@@ -51,7 +52,7 @@ func schemaOf(t *testing.T, reference, key string, of reflect.Type) *jsonschema.
 
 // choices holds the values of each key that has a fixed set, by the key's last part. They are what the errors name.
 var choices = func() map[string][]string {
-	_, err := parse(yamlconfig.NewDocument(""), "", `{hub: {region: x, hashes: {hex_case: x}}, log: {format: x, level: x}, join: {by: x}, sources: [{type: x, dialect: x, on_remove: x, guard: {allow: x}}]}`, nil)
+	_, err := parse(yamlconfig.NewDocument(""), "", `{hub: {region: x, hashes: {hex_case: x}}, log: {format: x, level: x}, join: {by: x}, sources: [{type: x, dialect: x, on_remove: x, guard: {allow: x}}]}`, os.LookupEnv)
 	found := map[string][]string{}
 	for _, match := range regexp.MustCompile(`(\w+)(?:\[0])?: is "x", and must be one of (.*)`).FindAllStringSubmatch(err.Error(), -1) {
 		found[match[1]] = strings.Split(match[2], ", ")
@@ -117,7 +118,7 @@ func TestTheSchemaAndTheReferenceAreCurrent(t *testing.T) {
 	testbed.Must(t, yaml.Unmarshal([]byte(repositoryFile(t, "deploy/kubernetes.yaml")), &configMap))
 	for _, carried := range []string{
 		configMap.Data["idbridge.yaml"], repositoryFile(t, "deploy/compose/idbridge.yaml"),
-		strings.Replace(repositoryFile(t, "deploy/deb/idbridge.yaml"), "userpool_id:", "userpool_id: ek0example", 1),
+		strings.Replace(repositoryFile(t, "deploy/package/idbridge.yaml"), "userpool_id:", "userpool_id: ek0example", 1),
 	} {
 		_, err := parse(yamlconfig.NewDocument("idbridge.yaml"), "idbridge.yaml", carried, func(name string) (string, bool) { return "made-up-value-of-" + name, true })
 		testbed.Must(t, errors.Join(err, validate(carried)))

@@ -59,6 +59,9 @@ func Open(ctx context.Context, options Options) (*Daemon, error) {
 // Engine returns the engine of the present configuration.
 func (d *Daemon) Engine() *engine.Engine { return d.current.Load().engine }
 
+// Log returns the logger of the present configuration.
+func (d *Daemon) Log() *slog.Logger { return d.current.Load().log }
+
 // Close releases everything.
 func (d *Daemon) Close() {
 	d.telemetry.Stop() // first, as its last export reads the store
