@@ -49,7 +49,6 @@ func TestTheGuide(t *testing.T) {
 			testbed.Contains(t, printed, strings.Split(text, "\n")...)
 		case !strings.HasPrefix(text, "yc "): // those need the real cloud
 			printed = m.run(text)
-			t.Log(printed)
 		}
 	}
 	password := strings.TrimSpace(m.run("tail -1 first-password.csv | cut -d, -f4"))
