@@ -53,7 +53,7 @@ type Client struct {
 	checkAccount *func(context.Context) error
 }
 
-// SetAccountCheck, before the first use, names a function that is called before each sign-in, and stops it by an error.
+// SetAccountCheck names a function that is called before each sign-in, and stops it by an error. It must come before the first use.
 // RPC does not say why it refuses somebody, so a wrong password would be tried until the account is locked.
 func (c *Client) SetAccountCheck(check func(context.Context) error) { c.checkAccount = &check }
 

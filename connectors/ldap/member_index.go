@@ -27,9 +27,9 @@ type memberIndex struct {
 	// logins is keyed by folded uid, and primary by primaryOfPerson.
 	logins  map[string][]candidate
 	primary map[string][]string
-	// groupDNs has a key of byDN for each group's id, and repeated the ids that several groups have.
-	groupDNs map[string]uint64
-	repeated map[string]bool
+	// groupNames has a key of byDN for each group's id, and repeated the ids that several groups have.
+	groupNames map[string]uint64
+	repeated   map[string]bool
 }
 
 type indexed struct {
@@ -53,7 +53,7 @@ func newMemberIndex(people, groups *session) *memberIndex {
 	return &memberIndex{
 		people: people, groups: groups, seed: maphash.MakeSeed(),
 		byDN: map[uint64]indexed{}, logins: map[string][]candidate{}, primary: map[string][]string{},
-		groupDNs: map[string]uint64{}, repeated: map[string]bool{},
+		groupNames: map[string]uint64{}, repeated: map[string]bool{},
 	}
 }
 
@@ -84,11 +84,11 @@ func (x *memberIndex) addGroups(page []record) error {
 	for _, group := range page {
 		if id := x.groups.id(group); id != "" {
 			key := x.dnKey(group.dn)
-			if first, repeated := x.groupDNs[id]; repeated && first != key {
+			if first, repeated := x.groupNames[id]; repeated && first != key {
 				x.repeated[id] = true
 			}
 			x.put(key, indexed{id: id, isGroup: true})
-			x.groupDNs[id] = key
+			x.groupNames[id] = key
 		}
 	}
 	return nil

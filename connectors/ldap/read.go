@@ -138,11 +138,12 @@ func (s *session) entry(ctx context.Context, found record, protected protectedAc
 		}
 	}
 	for name, values := range found.attributes {
-		if connectors.IsSecret(name) {
+		switch {
+		case connectors.IsSecret(name):
 			delete(found.attributes, name)
-		} else if isSIDAttribute(name) || isGUIDAttribute(name) {
+		case isSIDAttribute(name), isGUIDAttribute(name):
 			found.attributes[name] = []string{idText(name, found.value(name))}
-		} else if len(values) > 1 {
+		case len(values) > 1:
 			preferNamingValue(found.dn, name, values)
 		}
 	}

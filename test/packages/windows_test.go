@@ -54,7 +54,7 @@ func TestTheServiceUnderWine(t *testing.T) {
 	testbed.WriteFile(t, drive, "My data/hr.ldif", "dn: uid=dan,dc=hr\nobjectClass: inetOrgPerson\nentryUUID: id-dan\nuid: dan\ncn: Dan Sample\nsn: Sample\n\n")
 	s.Sources = strings.Replace(s.Sources, slapd.CAFile, "Z:"+slapd.CAFile, 1) + "\n" + `  - {name: hr, type: ldap, url: 'file:C:\My data\hr.ldif', domain: example.com}`
 	s.Store.URL = `sqlite:C:\My data\idbridge.db`
-	testbed.Must(t, os.Chmod(s.WriteConfig(), 0o644)) //nolint:gosec // Wine shows that as open to Everyone
+	testbed.Must(t, os.Chmod(s.WriteConfig(), 0o644)) // Wine shows that as open to Everyone
 	testbed.Contains(t, run(0, binary, "check", "--offline"), "its access list lets Everyone in")
 
 	testbed.Contains(t, run(1, binary, "service", "start"), "is not installed")

@@ -232,7 +232,7 @@ func TestADisableCountsEvenIfTheIDIsGone(t *testing.T) {
 }
 
 func TestALeaverWhoReturnsUnderAnotherLoginGetsItAtOnce(t *testing.T) {
-	enginetest.Scenario(t, site.Trio, func(t *testing.T, w *enginetest.World) {
+	enginetest.Scenario(t, site.Trio, func(_ *testing.T, w *enginetest.World) {
 		w.Seed()
 		w.Remove("ann")
 		w.Settle("Suspend")

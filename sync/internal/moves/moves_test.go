@@ -363,7 +363,7 @@ func TestSuspensionsAreReclaimedThroughTheGuard(t *testing.T) {
 }
 
 func TestRenamesOfDisabledPeopleAreNeitherCountedNorHeld(t *testing.T) {
-	enginetest.Scenario(t, staff, func(t *testing.T, w *enginetest.World) {
+	enginetest.Scenario(t, staff, func(_ *testing.T, w *enginetest.World) {
 		w.Configure("guard: {max_removals: 1}")
 		w.Seed()
 		for _, name := range staff[1:] {

@@ -101,9 +101,10 @@ func (c *change) decide(ctx context.Context) error {
 	} else if err != nil {
 		return err
 	}
-	if c.record.Outcome == unknown {
+	switch c.record.Outcome {
+	case unknown:
 		c.OnFault(errors.New(c.record.Reason))
-	} else if c.record.Outcome == written {
+	case written:
 		c.OnFault(nil)
 	}
 	return c.save(context.WithoutCancel(ctx), func(account *plan.Account, _ *store.Step) error {

@@ -99,7 +99,7 @@ func (s *server) signIn(writer http.ResponseWriter, request *http.Request) {
 		return
 	}
 	s.beginSession(writer, request, who)
-	http.Redirect(writer, request, ownPage(request.PostFormValue("next")), http.StatusSeeOther) //nolint:gosec // ownPage sees to that
+	http.Redirect(writer, request, ownPage(request.PostFormValue("next")), http.StatusSeeOther)
 }
 
 func (s *server) signOut(writer http.ResponseWriter, request *http.Request) {

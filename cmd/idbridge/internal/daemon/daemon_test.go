@@ -52,8 +52,8 @@ func scenario(t *testing.T, names []string, body func(*testing.T, *site.Export))
 	site.InParallel(t, func(t *testing.T, kind string) { body(t, site.NewExport(t, kind, names)) })
 }
 
-// pushScenario runs a test on every store, with a daemon whose one source has the given settings.
-func pushScenario(t *testing.T, settings string, body func(*testing.T, site.Provider)) {
+// pushScenario runs a test on every store, with a daemon that has one SCIM source.
+func pushScenario(t *testing.T, body func(*testing.T, site.Provider)) {
 	t.Helper()
-	site.InParallel(t, func(t *testing.T, kind string) { body(t, serveProvider(site.New(t, kind), settings, "", "")) })
+	site.InParallel(t, func(t *testing.T, kind string) { body(t, serveProvider(site.New(t, kind), "", "", "")) })
 }

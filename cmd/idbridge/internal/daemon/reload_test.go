@@ -58,7 +58,7 @@ func TestAReloadRefusesNoPushAndABadFileChangesNothing(t *testing.T) {
 }
 
 func TestADaemonThatStandsBackTakesOnlyTheDisableFromAPush(t *testing.T) {
-	pushScenario(t, "", func(t *testing.T, old site.Provider) {
+	pushScenario(t, func(t *testing.T, old site.Provider) {
 		ann, _ := old.Create("Users", `{"userName":"ann","title":"T","nickName":"N"}`)
 		bob, _ := old.Create("Users", `{"userName":"bob"}`)
 		old.AwaitStatus(idp.User_ACTIVE, "ann", "bob")

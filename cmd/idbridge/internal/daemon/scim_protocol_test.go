@@ -56,7 +56,7 @@ func TestDiscovery(t *testing.T) {
 }
 
 func TestSearching(t *testing.T) {
-	pushScenario(t, "", func(t *testing.T, p site.Provider) {
+	pushScenario(t, func(t *testing.T, p site.Provider) {
 		ids := p.CreateUsers(3)
 		p.Patch("/Users/"+ids[1], `{"op":"add","value":{"title":"Chief","displayName":"Staff","externalId":"X1","name":{"givenName":"A","familyName":"B"},"$E":{"division":"D"}}}`)
 		group, groupID := p.Create("Groups", `{"displayName":"Staff","members":`+site.MemberList(ids[1:]...)+`}`)
@@ -84,7 +84,7 @@ func TestSearching(t *testing.T) {
 }
 
 func TestETagsAndLocations(t *testing.T) {
-	pushScenario(t, "", func(t *testing.T, p site.Provider) {
+	pushScenario(t, func(t *testing.T, p site.Provider) {
 		created := p.Do(http.StatusCreated, "POST /Users", `{"userName":"ann"}`, "X-Forwarded-Proto", "https", "X-Forwarded-Host", "scim.example, inner", "X-Forwarded-Prefix", "/bridge/")
 		ann, first := "/Users/"+created.At("id"), created.Header.Get("ETag")
 		testbed.Equal(t, "meta", []string{created.Header.Get("Location"), created.At("meta/location"), created.At("meta/version")},
@@ -161,7 +161,7 @@ func TestTheRateLimit(t *testing.T) {
 }
 
 func TestConcurrentPatchesSurviveAcrossDaemons(t *testing.T) {
-	pushScenario(t, "", func(t *testing.T, p site.Provider) {
+	pushScenario(t, func(t *testing.T, p site.Provider) {
 		ids := p.CreateUsers(20)
 		group, _ := p.Create("Groups", `{"displayName":"Staff"}`)
 		daemons := []site.Provider{p, serveProvider(p.Site, "", "", "")}
