@@ -221,8 +221,8 @@ func (s *session) firstMatch(ctx context.Context, search query) (found record) {
 	request := search.request(goldap.ScopeWholeSubtree)
 	request.SizeLimit = 1
 	_ = s.server.do(ctx, func() error { // passing the size limit is the usual end
-		result, err := s.server.conn.Search(request)
-		if result != nil && len(result.Entries) > 0 {
+		result, err := s.server.find(request)
+		if len(result.Entries) > 0 {
 			found = s.server.toRecord(result.Entries[0])
 		}
 		return err

@@ -16,9 +16,9 @@ import (
 	goldap "github.com/go-ldap/ldap/v3"
 )
 
-// The library would take a 2 GiB packet. This holds a group of half a million members.
-const maxMessageBytes = 64 << 20
+var errNotLDAP = errors.New("the answer is not one of LDAP")
 
+// The library would take a 2 GiB packet.
 func init() { ber.MaxPacketLengthBytes = maxMessageBytes }
 
 // dial returns a connection that is secured and bound.
@@ -68,7 +68,8 @@ func connect(ctx context.Context, options Options, address string) (*server, err
 // start hands the connection to the library.
 func (s *server) start(transport net.Conn) {
 	_, secured := transport.(*tls.Conn)
-	s.conn = goldap.NewConn(transport, secured)
+	s.tap = newEntryTap(transport)
+	s.conn = goldap.NewConn(s.tap, secured)
 	s.conn.Start()
 }
 
@@ -85,7 +86,7 @@ func (s *server) exchange(operation *ber.Packet) ([]*ber.Packet, error) {
 		return nil, err
 	}
 	if len(reply.Children) < 2 || len(reply.Children[1].Children) < 3 {
-		return nil, errors.New("the answer is not one of LDAP")
+		return nil, errNotLDAP
 	}
 	return reply.Children[1].Children, goldap.GetLDAPError(reply)
 }

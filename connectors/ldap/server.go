@@ -26,6 +26,7 @@ type server struct {
 	url, host, port string
 	socket          net.Conn
 	conn            *goldap.Conn
+	tap             *entryTap
 	timeout         time.Duration
 	pageSize        int
 	requests        chan struct{}
@@ -74,7 +75,7 @@ const probeTimeout = 15 * time.Second
 // ping tests that the connection still carries anything. Any answer will do.
 func (s *server) ping(ctx context.Context) error {
 	err := s.doWithin(ctx, min(s.timeout, probeTimeout), func() error {
-		_, err := s.conn.Search(query{"", anyEntry, []string{"1.1"}}.request(goldap.ScopeBaseObject))
+		_, err := s.find(query{"", anyEntry, []string{"1.1"}}.request(goldap.ScopeBaseObject))
 		return err
 	})
 	if s.alive() {
@@ -114,11 +115,8 @@ func (s *server) doWithin(ctx context.Context, timeout time.Duration, request fu
 // came before an error.
 func (s *server) request(ctx context.Context, scope int, query query, controls ...goldap.Control) (*goldap.SearchResult, error) {
 	result := &goldap.SearchResult{}
-	err := s.do(ctx, func() error {
-		received, err := s.conn.Search(query.request(scope, slices.Concat(controls, s.controls)...))
-		if received != nil {
-			result = received
-		}
+	err := s.do(ctx, func() (err error) {
+		result, err = s.find(query.request(scope, slices.Concat(controls, s.controls)...))
 		return err
 	})
 	return result, err

@@ -53,6 +53,7 @@ func (w *watcher) syncrepl(ctx context.Context) error {
 	defer cancel()
 
 	search := query{w.partitions[0], anyEntry, []string{w.idAttribute(), "modifyTimestamp"}}
+	stream.tap.off.Store(true)
 	response := stream.conn.Syncrepl(ctx, search.request(goldap.ScopeWholeSubtree), 64, goldap.SyncRequestModeRefreshAndPersist, w.position.Cookie, false)
 	messages := make(chan syncMessage)
 	go func() {

@@ -91,8 +91,8 @@ type Options struct {
 }
 
 const (
-	// idlePoll bounds how long work that another process queued goes unnoticed.
-	idlePoll = 50 * time.Millisecond
+	// These bound how long a retry, or work that another process queued, goes unnoticed.
+	busyPoll, idlePoll = 50 * time.Millisecond, 250 * time.Millisecond
 	// maxJobs bounds the memory taken by operations that are being tracked.
 	maxJobs = 4096
 )
@@ -177,38 +177,22 @@ func (s *Scheduler) work(ctx context.Context, untilEmpty bool) error {
 }
 
 func (s *Scheduler) claimLoop(ctx context.Context, untilEmpty bool, start func(store.Lease, time.Time)) error {
-	ticker := time.NewTicker(idlePoll)
-	defer ticker.Stop()
 	for {
 		s.turned.Store(new(time.Now()))
 		if err := s.reportLateCalls(ctx); err != nil {
 			return err
 		}
 		skipsBulk, err := s.skipsBulk(ctx)
+		if err == nil {
+			err = s.claim(ctx, skipsBulk, start)
+		}
 		if err != nil {
 			return err
 		}
-		urgentLeft := !s.urgentAtRest()
-		for _, urgent := range []bool{true, false} {
-			room := s.room(urgent)
-			if room <= 0 || skipsBulk && !urgent {
-				continue
-			}
-			asked := time.Now()
-			// A claim that was cut short would leave its leases to run out.
-			leases, err := s.options.Store.Claim(context.WithoutCancel(ctx), urgent, room, ledger.LeaseTerm, s.options.Only...)
-			if err != nil {
-				return err
-			}
-			urgentLeft = urgentLeft || urgent && len(leases) > 0
-			for _, lease := range leases {
-				start(lease, asked)
-			}
-		}
-		if !urgentLeft {
-			s.releaseDenied()
-		}
-		if untilEmpty && s.idle() {
+		wait := busyPoll
+		if idle := s.idle(); idle && !untilEmpty {
+			wait = idlePoll
+		} else if idle {
 			if drained, err := s.drained(ctx, skipsBulk); err != nil || drained {
 				return err
 			}
@@ -217,8 +201,47 @@ func (s *Scheduler) claimLoop(ctx context.Context, untilEmpty bool, start func(s
 		case <-ctx.Done():
 			return ctx.Err()
 		case <-s.freed:
-		case <-ticker.C:
+		case <-time.After(wait):
 		}
+	}
+}
+
+// claim starts as many jobs as there is room for.
+func (s *Scheduler) claim(ctx context.Context, skipsBulk bool, start func(store.Lease, time.Time)) error {
+	urgentLeft := !s.urgentAtRest()
+	for _, urgent := range []bool{true, false} {
+		room := s.room(urgent)
+		if room <= 0 || skipsBulk && !urgent {
+			continue
+		}
+		asked := time.Now()
+		// A claim that was cut short would leave its leases to run out.
+		leases, err := s.options.Store.Claim(context.WithoutCancel(ctx), urgent, room, ledger.LeaseTerm, s.options.Only...)
+		if err != nil {
+			return err
+		}
+		urgentLeft = urgentLeft || urgent && len(leases) > 0
+		for _, lease := range leases {
+			start(lease, asked)
+		}
+	}
+	if !urgentLeft {
+		s.releaseDenied()
+	}
+	return nil
+}
+
+// Wake tells the workers that work has been queued. Bulk work that finds them busy waits for their next batch.
+func (s *Scheduler) Wake(urgent bool) {
+	if urgent || s.idle() {
+		s.lookAgain()
+	}
+}
+
+func (s *Scheduler) lookAgain() {
+	select {
+	case s.freed <- struct{}{}:
+	default:
 	}
 }
 
@@ -262,10 +285,7 @@ func (s *Scheduler) occupy(lease store.Lease, delta int) {
 	s.busy[lease.Urgent] += delta
 	s.moved.Store(new(time.Now()))
 	if busy := s.busy[lease.Urgent]; delta < 0 && (busy == s.options.Workers/2 || busy == 0) {
-		select {
-		case s.freed <- struct{}{}:
-		default:
-		}
+		s.lookAgain()
 	}
 }
 

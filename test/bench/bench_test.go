@@ -34,6 +34,8 @@ func BenchmarkTargets(b *testing.B) {
 	b.Run("rematch", func(b *testing.B) { benchRematch(b, table) })
 	b.Run("million", func(b *testing.B) { benchMillion(b, table, imports) })
 	b.Run("disable", func(b *testing.B) { benchDisable(b, table) })
+	b.Run("group", func(b *testing.B) { benchGroup(b, table) })
+	b.Run("idle", func(b *testing.B) { benchIdle(b, table) })
 	b.Run("writeback", func(b *testing.B) { benchWriteback(b, table) })
 	b.Run("scim", func(b *testing.B) { benchSCIM(b, table) })
 	b.Run("replicas", func(b *testing.B) { benchReplicas(b, table) })
@@ -61,16 +63,18 @@ func benchImport(b *testing.B, table *sheet, imports map[string]float64) {
 	imports["floor"] = least.total()
 	onEachStore(b, func(b *testing.B, kind string) {
 		b.Helper()
-		s := newBench(b, kind)
+		s := newBareBench(b, kind)
 		s.UseSlapd(slapd)
+		planned := s.measure("plan", 0, "plan")
 		first, again := s.measureSync("import"), s.measureSync("unchanged")
 		imports[kind] = first.seconds
 		table.set("The floor: `ldapsearch`, and bare Creates | ", kind, "%.2f s + %.1f s", least.search, least.creates)
-		table.set("First import of 100,000 | 5 times the floor; a write each", kind, "%.1f s, %.1f times; %d writes",
+		table.set("First import of 100,000 | 3.5 times the floor; a write each", kind, "%.1f s, %.1f times; %d writes",
 			first.seconds, first.seconds/least.total(), first.calls["writes"])
-		table.set("Unchanged run of 100,000 | 8 times `ldapsearch`; no writes; about 100 reads", kind, "%.1f s, %.1f times; %d writes; %d reads",
+		table.set("Unchanged run of 100,000 | 3.5 times `ldapsearch`; no writes; about 100 reads", kind, "%.1f s, %.1f times; %d writes; %d reads",
 			again.seconds, again.seconds/least.search, again.calls["writes"], again.calls["all"])
-		table.set("Peak memory of those two | 150 MiB", kind, "%.0f MiB; the store has %.0f MiB", max(first.mebibytes, again.mebibytes), s.StoreMiB())
+		table.set("Peak memory of those two | 120 MiB", kind, "%.0f MiB; the store has %.0f MiB", max(first.mebibytes, again.mebibytes), s.StoreMiB())
+		table.set("First `plan` of 100,000 | 150 MiB", kind, "%.1f s, %.0f MiB", planned.seconds, planned.mebibytes)
 	})
 }
 
@@ -114,11 +118,11 @@ func benchMillion(b *testing.B, table *sheet, imports map[string]float64) {
 	least := measureFloor(b, slapd, 10*benchSize)
 	onEachStore(b, func(b *testing.B, kind string) {
 		b.Helper()
-		s := newBench(b, kind)
+		s := newBareBench(b, kind)
 		s.UseSlapd(slapd)
 		took := s.measureSync("import")
 		table.set("The floor for 1,000,000 | ", kind, "%.1f s + %.0f s, %.1f times that for 100,000", least.search, least.creates, least.total()/imports["floor"])
-		table.set("First import of 1,000,000 | 12 times that of 100,000; 400 MiB", kind, "%.0f s, %.1f times; %.0f MiB; the store has %.0f MiB",
+		table.set("First import of 1,000,000 | the floor's own growth; 200 MiB", kind, "%.0f s, %.1f times; %.0f MiB; the store has %.0f MiB",
 			took.seconds, took.seconds/imports[kind], took.mebibytes, s.StoreMiB())
 	})
 }
@@ -229,13 +233,13 @@ func benchSCIM(b *testing.B, table *sheet) {
 
 		daemon = serve("creates", "") // the workers go on at the default rate
 		rate, delays := create(benchSize, measured, clients)
-		table.set("SCIM creates, with 100,000 stored | 1,000 a second; p99 under 50 ms", kind, "%.0f a second; %s", rate, percentile(delays, 99))
+		table.set("SCIM creates, with 100,000 stored | 2,500 a second; p99 under 50 ms", kind, "%.0f a second; %s", rate, percentile(delays, 99))
 		daemon.Stop()
 		daemon = serve("lookups", "")
 		rate, delays = load(b, 3*measured, clients, func(number int) error {
 			return succeeded(p.Try("GET /Users?filter="+url.QueryEscape(fmt.Sprintf(`userName eq "u%d"`, number*7%benchSize)), ""))
 		})
-		table.set("SCIM look-ups | 5,000 a second; p99 under 50 ms", kind, "%.0f a second; %s", rate, percentile(delays, 99))
+		table.set("SCIM look-ups | 6,000 a second; p99 under 50 ms", kind, "%.0f a second; %s", rate, percentile(delays, 99))
 		daemon.Stop()
 
 		daemon = serve("group", "rate: 0")

@@ -54,10 +54,12 @@ func (s *sheet) print() {
 	}
 }
 
-// bench is a site whose emulator is a process of its own.
+// bench is a site whose pool takes no time in the process of the product.
 type bench struct {
 	*site.Site
-	emulator  *site.Process
+	stopPool   func()
+	countCalls func() map[string]int
+	// inspector is the emulator's.
 	inspector site.Provider
 	users     idp.UserServiceClient
 }
@@ -67,18 +69,22 @@ func newBench(b *testing.B, storeKind string, emulatorFlags ...string) bench {
 	s, address, inspect := site.New(b, storeKind), testbed.FreeAddress(b), testbed.FreeAddress(b)
 	running := s.Start(append([]string{"emulator", "--listen", address, "--inspect", inspect, "--userpool-id", testbed.PoolID, "--token", testbed.Token}, emulatorFlags...)...)
 	s.Hub = testbed.RemoteHub(b, address)
-	made := bench{Site: s, emulator: running, inspector: site.Provider{Site: s, URL: "http://" + inspect, Client: http.DefaultClient}}
+	made := bench{Site: s, stopPool: func() { running.Stop() }, inspector: site.Provider{Site: s, URL: "http://" + inspect, Client: http.DefaultClient}}
 	testbed.Eventually(b, "the emulator answers", func() bool {
 		_, err := made.inspector.Try("GET /calls", "")
 		return err == nil
 	})
 	made.users = s.Hub.Admin()
+	made.countCalls = func() (counts map[string]int) {
+		testbed.Must(b, json.Unmarshal([]byte(made.inspector.Get("/calls").Body), &counts))
+		return counts
+	}
 	return made
 }
 
 // calls counts by method, with the sums "writes" and "all".
-func (s bench) calls() (counts map[string]int) {
-	testbed.Must(s.T, json.Unmarshal([]byte(s.inspector.Get("/calls").Body), &counts))
+func (s bench) calls() map[string]int {
+	counts := s.countCalls()
 	for method, count := range maps.Clone(counts) {
 		if counts["all"] += count; emulator.IsChange(method) {
 			counts["writes"] += count
@@ -190,8 +196,8 @@ func measureFloor(b *testing.B, slapd testbed.Slapd, size int) (took floor) {
 	testbed.Must(b, search.Run())
 	took.search = time.Since(began).Seconds()
 
-	s, hash := newBench(b, "sqlite"), site.NTHash("made up")
-	defer s.emulator.Stop() // so that it takes no time from what follows
+	s, hash := newBareBench(b, "sqlite"), site.NTHash("made up")
+	defer s.stopPool()
 	rate, _ := load(b, size, 32, func(number int) error {
 		name := fmt.Sprint("u", number)
 		_, err := s.users.Create(metadata.AppendToOutgoingContext(b.Context(), "idempotency-key", uuid.NewString()), &idp.CreateUserRequest{

@@ -59,12 +59,13 @@ type Store struct {
 	// The reader is a second connection, so that reads need not wait for an fsync.
 	reader, writer *session
 	checkpointer   *checkpointer
+	presence       *os.File
 	// path is empty for a scratch store.
 	path string
 }
 
-// Open opens a database, creating it if need be.
-func Open(ctx context.Context, path string) (*Store, error) {
+// Open opens a database, creating it if need be. The rows of lockTables, like leases, end once every process that had it open has.
+func Open(ctx context.Context, path string, lockTables ...string) (*Store, error) {
 	// It holds personal data.
 	if _, err := os.Stat(path); errors.Is(err, os.ErrNotExist) {
 		file, err := os.OpenFile(path, os.O_CREATE|os.O_WRONLY, 0o600) //nolint:gosec // the configured store
@@ -88,7 +89,10 @@ func Open(ctx context.Context, path string) (*Store, error) {
 	if err != nil {
 		return nil, errors.Join(err, readOnly.Close(), writer.close())
 	}
-	return &Store{reader: readOnly.reader, writer: writer, checkpointer: background, path: path}, nil
+	opened := &Store{reader: readOnly.reader, writer: writer, checkpointer: background, path: path}
+	// Where there are no such locks, as on some network disks, no process thinks itself alone either.
+	_ = opened.join(ctx, lockTables)
+	return opened, nil
 }
 
 // OpenReadOnly opens an existing database without changing it.
@@ -155,6 +159,7 @@ func (s *Store) Close() error {
 	if s.reader == s.writer {
 		return s.writer.close()
 	}
+	defer func() { _ = s.presence.Close() }()
 	return errors.Join(s.checkpointer.close(), s.reader.close(), s.writer.close())
 }
 

@@ -14,7 +14,9 @@ const (
 	// A lock is two rows. The fence is written once, so its version is the
 	// fencing token; the expiry is written at every renewal.
 	fences   table.Of[struct{}]  = "fences"
-	expiries table.Of[time.Time] = "expiries"
+	expiries table.Of[time.Time] = LockTable
+	// LockTable has a row for each lock that is held.
+	LockTable = "expiries"
 
 	// LeaseTerm is how long work waits after its holder dies. A shorter term
 	// would let a busy process lose its leases.

@@ -6,6 +6,7 @@ import (
 	"cmp"
 	"context"
 	"log/slog"
+	"sync/atomic"
 	"time"
 
 	"go.opentelemetry.io/otel/metric"
@@ -24,6 +25,7 @@ import (
 	"github.com/idbridge/idbridge/sync/internal/ledger"
 	"github.com/idbridge/idbridge/sync/internal/settings"
 	"github.com/idbridge/idbridge/sync/plan"
+	"github.com/idbridge/idbridge/sync/scheduler"
 )
 
 // Access is what may be done to the store and the pool.
@@ -67,6 +69,8 @@ type Runner struct {
 	fence    *ledger.Fence
 	unfenced store.Store
 	writes   *writeWatch
+	// workers is nil unless they run.
+	workers atomic.Pointer[scheduler.Scheduler]
 	// standsBack is set when another configuration is in force.
 	standsBack     bool
 	calls, changes metric.Int64Counter
@@ -98,7 +102,7 @@ func (r *Runner) assemble(ctx context.Context) error {
 		return err
 	}
 	r.writes = &writeWatch{Store: backend}
-	r.unfenced = store.Coalesce(r.writes)
+	r.unfenced = store.Coalesce(wakingStore{r.writes, &r.workers})
 	if r.Tracer == nil {
 		r.Tracer = tracenoop.Tracer{}
 	} else {

@@ -22,7 +22,7 @@ import (
 func OpenStore(ctx context.Context, configured settings.Store, writable bool) (store.Store, error) {
 	switch path := configured.SQLitePath; {
 	case path != "" && writable:
-		return sqlite.Open(ctx, path)
+		return sqlite.Open(ctx, path, ledger.LockTable)
 	case path != "":
 		return sqlite.OpenReadOnly(ctx, path)
 	}

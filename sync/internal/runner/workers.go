@@ -3,8 +3,10 @@ package runner
 import (
 	"context"
 	"sync"
+	"sync/atomic"
 	"time"
 
+	"github.com/idbridge/idbridge/internal/store"
 	"github.com/idbridge/idbridge/internal/telemetry"
 	"github.com/idbridge/idbridge/sync/internal/audit"
 	"github.com/idbridge/idbridge/sync/internal/ledger"
@@ -44,11 +46,44 @@ func (r *Runner) WithWorkers(ctx context.Context, options WorkOptions, body func
 	for _, source := range r.Sources {
 		workers.Passwords[source.Name] = source.reader
 	}
-	return body(scheduler.New(workers))
+	running := scheduler.New(workers)
+	if r.workers.CompareAndSwap(nil, running) {
+		defer r.workers.Store(nil)
+	}
+	return body(running)
 }
 
 // countChange adds a change to the metrics and the chart. The worker has put it into the audit log.
 func (r *Runner) countChange(ctx context.Context, counter *audit.Counter, event scheduler.Event) {
 	r.changes.Add(ctx, 1, telemetry.Labels("source", event.Who.Source, "action", string(event.Change.Action)))
 	counter.Add(string(event.Change.Action))
+}
+
+// wakingStore wakes this process's workers for whatever it queues.
+type wakingStore struct {
+	store.Store
+	workers *atomic.Pointer[scheduler.Scheduler]
+}
+
+// Commit implements store.Rows.
+func (s wakingStore) Commit(ctx context.Context, steps []store.Step) ([]store.Outcome, error) {
+	outcomes, err := s.Store.Commit(ctx, steps)
+	var queued, urgent bool
+	for _, step := range steps {
+		for _, work := range step.Enqueue {
+			queued, urgent = true, urgent || work.Urgent
+		}
+	}
+	if workers := s.workers.Load(); queued && workers != nil {
+		workers.Wake(urgent)
+	}
+	return outcomes, err
+}
+
+// Stuck is that of the workers, if they run.
+func (r *Runner) Stuck() error {
+	if workers := r.workers.Load(); workers != nil {
+		return workers.Stuck(time.Now())
+	}
+	return nil
 }

@@ -42,8 +42,6 @@ type Service struct {
 	stream, writing *condition
 	// watching is done once every watch has made its first attempt.
 	watching sync.WaitGroup
-	// workers is nil unless they run.
-	workers atomic.Pointer[scheduler.Scheduler]
 	// wake has the schedule look again at what is due.
 	wake chan struct{}
 }
@@ -71,14 +69,6 @@ func (s *Service) Prepare(ctx context.Context) error {
 // Ready reports whether the store answers, and takes changes.
 func (s *Service) Ready() bool {
 	return s.answers.Load() && !s.unwritable.Load() && s.WriteError() == nil
-}
-
-// Stuck is the workers'.
-func (s *Service) Stuck() error {
-	if workers := s.workers.Load(); workers != nil {
-		return workers.Stuck(time.Now())
-	}
-	return nil
 }
 
 // SCIMOptions describe a SCIM endpoint.
@@ -236,8 +226,6 @@ func (s *Service) runWorkers(ctx context.Context) {
 			s.relistIfStale(ctx, failure)
 		},
 	}, func(workers *scheduler.Scheduler) error {
-		s.workers.Store(workers)
-		defer s.workers.Store(nil)
 		for {
 			s.blame(ctx, state, workers.Run(ctx))
 			if err := backoff.Sleep(ctx, backoff.Delay(int(failures.Add(1)), firstRetry, maxRetry)); err != nil {
