@@ -41,6 +41,7 @@ test: ## everything, against real servers
 test-packages: bin/first-release.deb ## the packages under systemd, the first guide, and the Windows service under Wine
 	$(SUDO) test/install-servers.sh systemd-container rpm sudo wine wine64 binutils-mingw-w64-x86-64
 	$(MAKE) --jobs 1 deb rpm
+	$(SUDO) env GOOS=windows go list -deps ./cmd/idbridge >/dev/null # fetches its modules, as the tests have no network
 	$(SUDO) go test -count=1 -tags e2e,packages -vet off -timeout 15m ./test/packages -packages.version $(VERSION)
 
 bin/first-release.deb: # to upgrade from
@@ -49,7 +50,7 @@ bin/first-release.deb: # to upgrade from
 
 compile:
 	$(SUDO) go build -tags e2e ./...
-	$(SUDO) go build -race -buildvcs=false -o /dev/null ./cmd/idbridge
+	$(SUDO) go build -race -buildvcs=false -ldflags=-w -o /dev/null ./cmd/idbridge
 
 test-quick: ## what needs no server
 	go test ./...

@@ -2,6 +2,7 @@ package main
 
 import (
 	"bufio"
+	"bytes"
 	"encoding/json"
 	"fmt"
 	"io"
@@ -15,10 +16,50 @@ import (
 
 func (a *app) printJSON(document any) error {
 	a.printed = true
-	encoder := json.NewEncoder(a.stdout)
+	return encodeJSON(a.stdout, "", document)
+}
+
+func encodeJSON(out io.Writer, indent string, value any) error {
+	encoder := json.NewEncoder(out)
 	encoder.SetEscapeHTML(false)
-	encoder.SetIndent("", "  ")
-	return encoder.Encode(document)
+	encoder.SetIndent(indent, "  ")
+	return encoder.Encode(value)
+}
+
+// printJSONList is printJSON for a document with a list that may be too long for memory.
+// The list is empty in the document, under a key of its top level, and each gives its items.
+func printJSONList[Item any](a *app, document any, key string, each func(visit func(Item) error) error) error {
+	var frame, item bytes.Buffer
+	if err := encodeJSON(&frame, "", document); err != nil {
+		return err
+	}
+	a.printed = true
+	opening := fmt.Sprintf("\n  %q: [", key)
+	head, tail, hasList := strings.Cut(frame.String(), opening)
+	if !hasList {
+		_, err := frame.WriteTo(a.stdout)
+		return err
+	}
+	out, separator := bufio.NewWriter(a.stdout), ""
+	_, _ = out.WriteString(head + opening) // Flush reports the error
+	err := each(func(next Item) error {
+		const indent = "    "
+		item.Reset()
+		if err := encodeJSON(&item, indent, next); err != nil {
+			return err
+		}
+		_, err := fmt.Fprintf(out, "%s\n%s%s", separator, indent, bytes.TrimSpace(item.Bytes()))
+		separator = ","
+		return err
+	})
+	if err != nil {
+		return err // the output stays unfinished, so that nobody takes it for the whole list
+	}
+	if separator != "" {
+		tail = "\n  " + tail
+	}
+	_, _ = out.WriteString(tail)
+	return out.Flush()
 }
 
 // print shows a result as JSON, or as lines for people.

@@ -82,7 +82,7 @@ func (a *app) fullRun(ctx context.Context, request runRequest) error {
 		access = engine.Rehearsal
 	}
 	return a.withEngine(ctx, access, func(opened *engine.Engine) error {
-		options := engine.SyncOptions{Sources: request.sources, ClaimOrphans: request.claimOrphans, ReclaimSuspensions: request.reclaim, Limit: request.limit}
+		options := engine.SyncOptions{Sources: request.sources, ClaimOrphans: request.claimOrphans, ReclaimSuspensions: request.reclaim, Limit: request.limit, OmitPeople: true}
 		if request.reportFile != "" {
 			options.Report = func(rows []engine.Row) error {
 				return writePrivately(request.reportFile, "\ufefflogin,full_name,source,", func(file io.Writer) error { return writeReport(file, rows) })
@@ -101,7 +101,7 @@ func (a *app) fullRun(ctx context.Context, request runRequest) error {
 			a.code = exitAttention
 		}
 		err = errors.Join(err, result.ReadError())
-		return errors.Join(err, a.printResult(result, request.rehearse, err))
+		return errors.Join(err, a.printResult(context.WithoutCancel(ctx), result, request.rehearse, err))
 	})
 }
 
@@ -114,19 +114,23 @@ func writeReport(file io.Writer, rows []engine.Row) error {
 	return cmp.Or(err, out.Flush())
 }
 
-func (a *app) printResult(result *engine.Result, rehearsed bool, runErr error) error {
+func (a *app) printResult(ctx context.Context, result *engine.Result, rehearsed bool, runErr error) error {
 	if a.json {
-		return a.printJSON(struct {
+		return printJSONList(a, struct {
 			*engine.Result
 			Error string `json:"error,omitempty"`
-		}{result, describeError(runErr)})
+		}{result, describeError(runErr)}, "people", func(visit func(*engine.Changes) error) error { return result.EachPerson(ctx, visit) })
 	}
 	if len(result.Sources) == 0 {
 		return nil
 	}
 	out := newPrinter(a.stdout)
-	out.report(result, rehearsed, runErr == nil)
-	return out.flush()
+	err := result.EachPerson(ctx, func(person *engine.Changes) error {
+		out.changes(person)
+		return nil
+	})
+	out.report(result, rehearsed, runErr == nil && err == nil)
+	return errors.Join(err, out.flush())
 }
 
 func (a *app) syncOne(ctx context.Context, who string) error {

@@ -48,8 +48,8 @@ type Client struct {
 	connection  *connection
 	failure     error
 	failedUntil time.Time
-	// controllers has, by host, what SetController was told.
-	controllers  sync.Map
+	// controllers has, by host, what SetController was told. The pointers keep Client comparable, as it was released.
+	controllers  *sync.Map
 	checkAccount *func(context.Context) error
 }
 
@@ -62,7 +62,7 @@ func (c *Client) SetAccountCheck(check func(context.Context) error) { c.checkAcc
 func (c *Client) SetController(host string, settings uuid.UUID) { c.controllers.Store(host, settings) }
 
 // New returns a client. It connects on first use.
-func New(options Options) *Client { return &Client{options: options} }
+func New(options Options) *Client { return &Client{options: options, controllers: &sync.Map{}} }
 
 // NTHash returns an account's hash in hex, or nothing if it has none. A missing
 // right is a *connectors.RefusedError.

@@ -73,6 +73,14 @@ func (s *server) start(transport net.Conn) {
 	s.conn.Start()
 }
 
+// tlsState takes the place of the library's, which sees only the tap.
+func (s *server) tlsState() (state tls.ConnectionState, secured bool) {
+	if transport, secured := s.tap.Conn.(*tls.Conn); secured {
+		return transport.ConnectionState(), true
+	}
+	return state, false
+}
+
 // exchange sends one request on a connection that the library does not have yet, and returns the reply's fields.
 func (s *server) exchange(operation *ber.Packet) ([]*ber.Packet, error) {
 	request := ber.NewSequence("")

@@ -75,7 +75,7 @@ func introduce(ctx context.Context, url string, plaintext bool) (Controller, err
 	if detectServer(root) != ActiveDirectory || DomainOf(found.BaseDN) == "" {
 		return found, errNotDomain
 	}
-	state, _ := connection.conn.TLSConnectionState()
+	state, _ := connection.tlsState()
 	found.Certificates = state.PeerCertificates
 	return found, nil
 }

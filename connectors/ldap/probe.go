@@ -35,7 +35,7 @@ func (s *Source) Probe(ctx context.Context) (probes []Probe) {
 		opened, err := openServer(ctx, s.options, url, s.pause)
 		probe := Probe{URL: url, Err: err}
 		if err == nil {
-			if state, secured := opened.server.conn.TLSConnectionState(); secured {
+			if state, secured := opened.server.tlsState(); secured {
 				probe.Expires = state.PeerCertificates[0].NotAfter
 			}
 			probe.Dialect, probe.SealedBy, probe.ReadOnly = opened.dialect, opened.server.sealedBy, opened.readOnly

@@ -38,6 +38,7 @@ func newBareBench(b *testing.B, storeKind string) bench {
 		return handle(ctx, request)
 	}))
 	idp.RegisterUserServiceServer(server, pool)
+	idp.RegisterUserpoolServiceServer(server, bareUserpool{})
 	go func() { _ = server.Serve(listener) }()
 	forget := func() { // so that collecting its users takes no time from what follows
 		server.Stop()
@@ -75,4 +76,17 @@ func (p *barePool) List(_ context.Context, r *idp.ListUsersRequest) (*idp.ListUs
 		page.NextPageToken = strconv.Itoa(end)
 	}
 	return page, nil
+}
+
+// ResolveExternalIds is asked only about newcomers.
+func (p *barePool) ResolveExternalIds(context.Context, *idp.ResolveExternalIdsRequest) (*idp.ResolveExternalIdsResponse, error) {
+	return &idp.ResolveExternalIdsResponse{}, nil
+}
+
+type bareUserpool struct {
+	idp.UnimplementedUserpoolServiceServer
+}
+
+func (bareUserpool) Get(_ context.Context, r *idp.GetUserpoolRequest) (*idp.Userpool, error) {
+	return &idp.Userpool{Id: r.GetUserpoolId(), Status: idp.Userpool_ACTIVE}, nil
 }

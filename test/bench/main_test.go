@@ -4,9 +4,15 @@
 package bench
 
 import (
+	"flag"
 	"testing"
 
 	"github.com/idbridge/idbridge/internal/testbed/site"
 )
 
-func TestMain(m *testing.M) { site.Main(m) }
+func TestMain(m *testing.M) {
+	// There is no test here, so only a benchmark is worth building the binary for.
+	if flag.Parse(); flag.Lookup("test.bench").Value.String() != "" {
+		site.Main(m)
+	}
+}

@@ -17,7 +17,7 @@ func TestCheckAndExplainOnSlapd(t *testing.T) {
 	t.Parallel()
 	s, slapd := site.New(t, "redis"), testbed.StartSlapd(t, testbed.SlapdOptions{Entries: site.PeopleLDIF(site.Crowd(510))})
 	s.UseSlapd(slapd)
-	testbed.Contains(t, s.Run(0, "check"), "takes the bind, and has the dialect openldap", "no limit stops a read of all 510 people", "pass     store")
+	testbed.Contains(t, s.Run(0, "check"), "has a trusted certificate", "takes the bind, and has the dialect openldap", "no limit stops a read of all 510 people", "pass     store")
 	testbed.Equal(t, "keys in Redis", testbed.Redis{Server: s.Store.Server, Address: strings.TrimPrefix(s.Store.URL, "redis://")}.Do("DBSIZE"), "0")
 	for setting, want := range map[string]string{
 		site.BindAs(testbed.LimitedDN): "Cure: raise the bind account's size limit", site.BindAs("cn=nobody"): "Cure: check the account",

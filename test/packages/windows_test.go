@@ -26,9 +26,9 @@ func startWine(t *testing.T) (drive string, run func(code int, args ...string) s
 	t.Cleanup(func() {
 		_ = exec.CommandContext(context.Background(), "sh", "-c", settings+"wineserver -k; wineserver -w").Run()
 	})
+	shell(t, "GOOS=windows go build -buildvcs=false -ldflags=-w -o "+drive+"/idbridge.exe "+site.MainPackage)
 	// Wine 8 lacks one library that Go's runtime loads, so this makes it as a forwarder.
-	shell(t, settings+`exec >$WINEPREFIX/boot.log 2>&1; wine wineboot -i; wineserver -k; wineserver -w
-		GOOS=windows go build -buildvcs=false -o $WINEPREFIX/drive_c/idbridge.exe `+site.MainPackage+`
+	shell(t, settings+`exec >$WINEPREFIX/boot.log 2>&1; wine wineboot -i; wineserver -k || true; wineserver -w
 		cd $WINEPREFIX; printf 'LIBRARY bcryptprimitives.dll\nEXPORTS\nProcessPrng = advapi32.SystemFunction036\n' >shim.def
 		x86_64-w64-mingw32-as -o empty.o </dev/null
 		x86_64-w64-mingw32-ld --dll -e 0 -o drive_c/windows/system32/bcryptprimitives.dll empty.o shim.def

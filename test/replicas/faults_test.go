@@ -82,7 +82,7 @@ type rig struct {
 func buildRacing(t *testing.T, broken bool) string {
 	t.Helper()
 	folder := t.TempDir()
-	args := []string{"build", "-race", "-buildvcs=false", "-o", filepath.Join(folder, "idbridge")}
+	args := []string{"build", "-race", "-buildvcs=false", "-ldflags=-w", "-o", filepath.Join(folder, "idbridge")}
 	if broken {
 		const rule = "redis.call('ZADD', lanes[get_lease(id).urgent], redis.call('ZSCORE', leased, id), id)"
 		path, err := filepath.Abs("../../internal/store/redis/lua/claim.lua")

@@ -44,7 +44,7 @@ func runIsolated() error {
 	}
 	defer func() { _ = os.RemoveAll(folder) }()
 	binary := filepath.Join(folder, "idbridge")
-	build := exec.CommandContext(context.Background(), "go", "build", "-buildvcs=false", "-tags=profile", "-o", binary, MainPackage)
+	build := exec.CommandContext(context.Background(), "go", "build", "-buildvcs=false", "-ldflags=-w", "-tags=profile", "-o", binary, MainPackage)
 	// A namespace of processes too, so that no server outlives a test that panics.
 	tests := exec.CommandContext(context.Background(), "unshare",
 		append([]string{"--net", "--pid", "--fork", "--kill-child", "--mount-proc", "sh", "-c", `ip link set lo up && "$@"; exit`, "sh"}, os.Args...)...)

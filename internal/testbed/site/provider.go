@@ -194,7 +194,14 @@ func (s *Site) AwaitFullRun() {
 }
 
 // OpenStore opens the site's store beside the product, until the test ends. Redis must have no settings of its own.
-func (s *Site) OpenStore() (opened store.Store) {
+func (s *Site) OpenStore() store.Store {
+	s.T.Helper()
+	opened := s.openStore()
+	s.T.Cleanup(func() { _ = opened.Close() })
+	return opened
+}
+
+func (s *Site) openStore() (opened store.Store) {
 	s.T.Helper()
 	var err error
 	if path, isFile := strings.CutPrefix(s.Store.URL, "sqlite:"); isFile {
@@ -203,13 +210,13 @@ func (s *Site) OpenStore() (opened store.Store) {
 		opened, err = redis.Open(redis.Options{URL: secret.NewText(s.Store.URL), Prefix: "idbridge:"})
 	}
 	testbed.Must(s.T, err)
-	s.T.Cleanup(func() { _ = opened.Close() })
 	return opened
 }
 
 func (s *Site) AwaitEmptyQueue() {
 	s.T.Helper()
-	opened := s.OpenStore()
+	opened := s.openStore()
+	defer func() { _ = opened.Close() }() // while it is open, no daemon is alone on the store
 	testbed.Eventually(s.T, "the queue is empty", func() bool {
 		left, err := opened.Backlog(s.T.Context(), testbed.Patience)
 		return err == nil && left == 0

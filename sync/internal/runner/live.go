@@ -115,7 +115,8 @@ func (r *Runner) QueuePeople(ctx context.Context, keys []string) (work [2][]stri
 
 // SyncPeople is QueuePeople, and then waits for that work alone. A daemon may be the one to do it.
 func (r *Runner) SyncPeople(ctx context.Context, keys []string) (*Result, error) {
-	result := newResult(true)
+	result := newResult()
+	result.listChanges(nil)
 	if err := r.Prepare(ctx); err != nil {
 		return result, err
 	}

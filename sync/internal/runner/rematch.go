@@ -100,7 +100,7 @@ func (r *Runner) readForRematch(ctx context.Context, locked store.Store, request
 		if err != nil {
 			return nil, err
 		}
-		read := newResult(false)
+		read := newResult()
 		read.addRead(source.Name, report)
 		warnings = append(warnings, read.Warnings...)
 		if cause := read.Sources[0].Cause; cause != nil && needed {

@@ -9,7 +9,7 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/idbridge/idbridge/mapping"
+	"github.com/idbridge/idbridge/internal/store"
 	"github.com/idbridge/idbridge/sync/ingest"
 	"github.com/idbridge/idbridge/sync/internal/holds"
 	"github.com/idbridge/idbridge/sync/internal/ledger"
@@ -36,8 +36,11 @@ type Result struct {
 	// Paused is set when a pause has kept all but lock-outs in the queue.
 	Paused bool `json:"paused,omitempty"`
 
-	mu       sync.Mutex
-	byKey    map[string]*Changes
+	mu sync.Mutex
+	// listed is nil unless each change is listed. A rehearsal keeps its people in scratch, and listErr is the first failure of that.
+	listed   map[string]*Changes
+	scratch  store.Rows
+	listErr  error
 	byReason map[ledger.Reason]*FailureGroup
 	// rows is nil unless a report is wanted. It is keyed by external id.
 	rows map[string]*Row
@@ -61,50 +64,20 @@ type SourceResult struct {
 	onlyGroups bool
 }
 
-// Changes are those for one person or group, in order.
-type Changes struct {
-	ledger.Who
-	Changes []Change `json:"changes"`
-	Notes   []string `json:"notes,omitempty"`
-}
-
-// Change is one call.
-type Change struct {
-	Action plan.Action   `json:"action"`
-	Fields []FieldChange `json:"fields,omitempty"`
-	// Members are the logins of those who are added to a group, or removed.
-	Members []string `json:"members,omitempty"`
-	// Suspended is set for a user who is created suspended.
-	Suspended bool `json:"suspended,omitempty"`
-	// Password is "synced" or "generated" for a user who is created.
-	Password string `json:"password,omitempty"`
-	Reason   string `json:"reason,omitempty"`
-}
-
-// FieldChange is a field's old and new value.
-type FieldChange struct {
-	Field mapping.Field `json:"field"`
-	Old   string        `json:"old"`
-	New   string        `json:"new"`
-}
-
 // FailureGroup is everybody who fails for one reason.
 type FailureGroup struct {
 	ledger.Reason
 	Subjects []ledger.Who `json:"subjects"`
 }
 
-func newResult(withPeople bool) *Result {
+func newResult() *Result {
 	result := &Result{
 		Sources: []SourceResult{}, GeneratedPasswords: map[string]int{}, Totals: map[plan.Action]int{},
 		Failures: []*FailureGroup{}, Holds: []holds.Hold{}, Warnings: []string{},
-		byKey: map[string]*Changes{}, byReason: map[ledger.Reason]*FailureGroup{},
+		byReason: map[ledger.Reason]*FailureGroup{},
 	}
 	for _, action := range plan.Actions() {
 		result.Totals[action] = 0
-	}
-	if withPeople {
-		result.People, result.Groups = []*Changes{}, []*Changes{}
 	}
 	return result
 }
@@ -185,7 +158,10 @@ func (r *Result) addFailure(failure ledger.Failure) {
 	}
 }
 
-func (r *Result) addChange(_ context.Context, event scheduler.Event) {
+func (r *Result) addChange(ctx context.Context, event scheduler.Event) {
+	if r.listed != nil {
+		r.listChange(ctx, event)
+	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.Totals[event.Change.Action] += max(len(event.Change.Members), 1)
@@ -195,51 +171,6 @@ func (r *Result) addChange(_ context.Context, event scheduler.Event) {
 	if r.rows != nil && event.Who.Group == "" {
 		r.addToRow(event)
 	}
-	if r.People == nil {
-		return
-	}
-	key, list := event.Who.ExternalID, &r.People
-	if event.Who.Group != "" {
-		key, list = ledger.GroupWork(key, false).ID, &r.Groups
-	}
-	subject := r.byKey[key]
-	if subject == nil {
-		subject = &Changes{Notes: event.Notes}
-		r.byKey[key], *list = subject, append(*list, subject)
-	}
-	subject.Who = event.Who
-	change := describe(event)
-	// How members fall into batches depends on timing.
-	if index := slices.IndexFunc(subject.Changes, func(old Change) bool { return old.Action == change.Action }); index >= 0 && len(change.Members) > 0 {
-		subject.Changes[index].Members = append(subject.Changes[index].Members, change.Members...)
-	} else {
-		subject.Changes = append(subject.Changes, change)
-	}
-}
-
-// describe returns a change with its old values beside the new.
-func describe(event scheduler.Event) Change {
-	change := Change{Action: event.Change.Action, Reason: event.Change.Reason}
-	if change.Action == plan.Create {
-		change.Suspended, change.Password = event.Change.Suspended, "synced"
-		if event.Change.Password == "" {
-			change.Password = "generated"
-		}
-	}
-	if change.Action == plan.Adopt || change.Action == plan.AdoptGroup {
-		change.Reason = "takes over " + event.Change.UserID + event.Change.GroupID
-		return change
-	}
-	for _, member := range event.Change.Members {
-		change.Members = append(change.Members, member.Login)
-	}
-	change.Fields = make([]FieldChange, 0, len(event.Change.Fields))
-	for _, field := range append(mapping.AllFields(), mapping.GroupName, mapping.GroupDescription) {
-		if value, ok := event.Change.Fields[field]; ok {
-			change.Fields = append(change.Fields, FieldChange{Field: field, Old: event.Before[field], New: value})
-		}
-	}
-	return change
 }
 
 // finish puts every list in an order that does not depend on timing.

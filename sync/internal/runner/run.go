@@ -43,6 +43,8 @@ type RunOptions struct {
 	// It is first called with none, since finding out afterwards that it fails would lose the operation ids.
 	Report   func([]Row) error
 	Progress Progress
+	// OmitPeople leaves a rehearsal's Result.People empty, which saves 1 KiB for each. Result.EachPerson still visits them.
+	OmitPeople bool
 }
 
 // fullRun is a run's options with the sources that they name.
@@ -92,7 +94,13 @@ func (r *Runner) Sync(ctx context.Context, requested RunOptions) (*Result, error
 	if err != nil {
 		return nil, err
 	}
-	result := newResult(r.mode.listsChanges)
+	result := newResult()
+	if r.mode.listsChanges {
+		result.listChanges(r.Store)
+		if err := rehearsed.Clear(ctx, r.Store, nil); err != nil {
+			return result, err
+		}
+	}
 	if options.Report != nil {
 		result.rows = map[string]*Row{}
 	}
@@ -114,6 +122,10 @@ func (r *Runner) Sync(ctx context.Context, requested RunOptions) (*Result, error
 		err = cmp.Or(err, workErr)
 	}
 	result.finish()
+	err = cmp.Or(err, result.listErr)
+	if !options.OmitPeople {
+		err = cmp.Or(err, result.loadPeople(context.WithoutCancel(ctx)))
+	}
 	if options.Report != nil {
 		rows, rowsErr := r.rows(context.WithoutCancel(ctx), options.sources, result)
 		err = errors.Join(err, rowsErr, options.Report(rows))
@@ -154,7 +166,7 @@ func (r *Runner) Exclusively(ctx context.Context, body func(context.Context, sto
 // Compare reads sources and queues whatever differs from the pool, for workers
 // that are running anyway. Call it from within Exclusively.
 func (r *Runner) Compare(ctx context.Context, locked store.Store, sources []*Source) (*Result, error) {
-	result := newResult(false)
+	result := newResult()
 	err := r.compare(ctx, locked, fullRun{RunOptions{Progress: func(string, int, int) {}}, sources}, result)
 	result.finish()
 	return result, err
@@ -375,7 +387,7 @@ func (r *Runner) collectIf(ctx context.Context, result *Result, failed func(id s
 
 // Attention returns every failure, by cause, and every hold.
 func (r *Runner) Attention(ctx context.Context) ([]*FailureGroup, []holds.Hold, error) {
-	result := newResult(false)
+	result := newResult()
 	err := r.collect(ctx, r.Sources, result)
 	result.finish()
 	return result.Failures, result.Holds, err
