@@ -19,7 +19,7 @@ func TestTheCollectorsPaceFollowsTheHeap(t *testing.T) {
 	}
 	paceCollector()
 	large := make([]byte, 200<<20)
-	paceBecomes(50)
+	paceBecomes(30)
 	runtime.KeepAlive(large)
 	paceBecomes(200)
 }

@@ -48,6 +48,8 @@ type Rows interface {
 	// Scan visits a table in batches, in no particular order. It visits once
 	// each row that exists throughout. The visitor may use the store.
 	Scan(ctx context.Context, table string, visit func([]Row) error) error
+	// ScanIDs is Scan without the values.
+	ScanIDs(ctx context.Context, table string, visit func([]string) error) error
 	// Commit applies each step wholly or not at all, in order, and durably.
 	Commit(ctx context.Context, steps []Step) ([]Outcome, error)
 	// Clock returns the store's time in UTC, reckoned from the last call of Now.

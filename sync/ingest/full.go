@@ -142,15 +142,25 @@ func (f *fullRead) conclude(ctx context.Context) error {
 	return err
 }
 
+// observedEntry is an entry with what it says.
+type observedEntry struct {
+	connectors.Entry
+	says observation
+}
+
 func (f *fullRead) readPages(ctx context.Context, progress func(int)) error {
-	// The directory is read while the pages before are stored, since a server
+	// The directory is read and mapped while the pages before are stored, since a server
 	// may drop a paged search that stands idle.
-	pages := make(chan []connectors.Entry, 4)
+	pages := make(chan []observedEntry, 2)
 	group, ctx := errgroup.WithContext(ctx)
 	var warnings []string
 	group.Go(func() error {
 		defer close(pages)
-		warnings, f.report.Incomplete = f.Directory.Read(ctx, func(page []connectors.Entry) error {
+		warnings, f.report.Incomplete = f.Directory.Read(ctx, func(entries []connectors.Entry) error {
+			page := make([]observedEntry, len(entries))
+			for index, found := range entries {
+				page[index] = observedEntry{found, f.observe(found)}
+			}
 			select {
 			case pages <- page:
 				return nil
@@ -178,14 +188,15 @@ func (f *fullRead) readPages(ctx context.Context, progress func(int)) error {
 	return err
 }
 
-func (f *fullRead) recordPage(ctx context.Context, page []connectors.Entry) error {
+func (f *fullRead) recordPage(ctx context.Context, page []observedEntry) error {
 	seen := evidence{observations: make(map[string]observation, len(page)), since: f.since, paged: true, lag: f.lag}
 	ids := make([]string, 0, len(page))
-	for _, found := range page {
+	for _, observed := range page {
+		found := observed.Entry
 		if !f.admit(found) {
 			continue
 		}
-		ids, seen.observations[found.ID] = append(ids, found.ID), f.observe(found)
+		ids, seen.observations[found.ID] = append(ids, found.ID), observed.says
 		if err := f.warnIfPartial(ctx, found); err != nil {
 			return err
 		}

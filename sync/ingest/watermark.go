@@ -198,7 +198,14 @@ func (c *lagCheck) note(dn string, revision connectors.Revision) {
 	if revision.IsZero() || len(c.latest) == keptChanges && compareRevisions(revision, c.latest[0].Revision) <= 0 {
 		return
 	}
-	c.latest = mergeChanges(c.latest, ledger.SeenChange{DN: dn, Revision: revision})
+	change := ledger.SeenChange{DN: dn, Revision: revision}
+	// A server often lists its entries from the oldest to the newest, so that each is the latest so far.
+	isLatest := len(c.latest) == keptChanges && compareRevisions(revision, c.latest[keptChanges-1].Revision) > 0
+	if isLatest && !slices.ContainsFunc(c.latest, func(kept ledger.SeenChange) bool { return kept.DN == dn }) {
+		c.latest = append(c.latest[1:], change)
+		return
+	}
+	c.latest = mergeChanges(c.latest, change)
 }
 
 // noteMissed records that an entry is older than it was, which the latest changes may not have shown.

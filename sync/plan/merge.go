@@ -55,9 +55,12 @@ type Merged struct {
 func (i Input) Rows() []Row { return append([]Row{{i.Key, i.Person}}, i.Guests...) }
 
 // Merged returns nil for a linked id, and for somebody whom no configured source knows.
-func (i Input) Merged() *Merged {
-	merged := &Merged{}
-	for _, row := range i.Rows() {
+func (i Input) Merged() *Merged { return i.mergeInto(&Merged{}) }
+
+// mergeInto is apart so that Merged is inlined, and its large result can stay on the caller's stack.
+func (i *Input) mergeInto(merged *Merged) *Merged {
+	merged.addRow(Row{i.Key, i.Person}, i.Policies)
+	for _, row := range i.Guests {
 		merged.addRow(row, i.Policies)
 	}
 	if len(merged.Voices) == 0 || i.Person.Host != "" {

@@ -113,8 +113,8 @@ var peakMemory = regexp.MustCompile(`VmHWM:\s*(\d+) kB`)
 
 // cost is what a command took.
 type cost struct {
-	seconds, mebibytes float64
-	calls              map[string]int
+	seconds, cpuSeconds, mebibytes float64
+	calls                          map[string]int
 }
 
 // measureSync makes a full run.
@@ -135,6 +135,7 @@ func (s bench) measure(name string, exitCode int, args ...string) (took cost) {
 	}
 	running.Wait(exitCode)
 	took.seconds, took.calls = time.Since(began).Seconds(), s.calls()
+	took.cpuSeconds = (running.Command.ProcessState.UserTime() + running.Command.ProcessState.SystemTime()).Seconds()
 	for method := range before {
 		took.calls[method] -= before[method]
 	}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"hash/maphash"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -59,6 +60,30 @@ func (s *Store) Get(ctx context.Context, keys []store.Key) ([]store.Row, error) 
 
 // Scan implements store.Rows.
 func (s *Store) Scan(ctx context.Context, table string, visit func([]store.Row) error) error {
+	return s.scanPairs(ctx, table, func(pairs []string) (err error) {
+		batch := make([]store.Row, len(pairs)/2)
+		for index := range batch {
+			if batch[index], err = parseRow(pairs[2*index], pairs[2*index+1]); err != nil {
+				return s.wrap(err)
+			}
+		}
+		return visit(batch)
+	})
+}
+
+// ScanIDs implements store.Rows. The values are sent all the same, since leaving them out needs Redis 7.4.
+func (s *Store) ScanIDs(ctx context.Context, table string, visit func([]string) error) error {
+	return s.scanPairs(ctx, table, func(pairs []string) error {
+		ids := make([]string, len(pairs)/2)
+		for index := range ids {
+			ids[index] = pairs[2*index]
+		}
+		return visit(ids)
+	})
+}
+
+// scanPairs visits batches of ids, each followed by what is stored under it.
+func (s *Store) scanPairs(ctx context.Context, table string, visit func(pairs []string) error) error {
 	// HSCAN repeats rows when the hash is resized. Digests keep the memory small.
 	seed, seen := maphash.MakeSeed(), map[uint64]struct{}{}
 	for cursor, guard := uint64(0), s.scanGuard(); ; {
@@ -66,21 +91,15 @@ func (s *Store) Scan(ctx context.Context, table string, visit func([]store.Row) 
 		if err := guard(err); err != nil {
 			return err
 		}
-		batch := make([]store.Row, 0, len(pairs)/2)
-		for index := 0; index < len(pairs); index += 2 {
-			digest := maphash.String(seed, pairs[index])
-			if _, repeated := seen[digest]; repeated {
-				continue
+		unseen := pairs[:0]
+		for pair := range slices.Chunk(pairs, 2) {
+			digest := maphash.String(seed, pair[0])
+			if _, repeated := seen[digest]; !repeated {
+				seen[digest], unseen = struct{}{}, append(unseen, pair...)
 			}
-			seen[digest] = struct{}{}
-			row, err := parseRow(pairs[index], pairs[index+1])
-			if err != nil {
-				return s.wrap(err)
-			}
-			batch = append(batch, row)
 		}
-		if len(batch) > 0 {
-			if err := visit(batch); err != nil {
+		if len(unseen) > 0 {
+			if err := visit(unseen); err != nil {
 				return err
 			}
 		}
@@ -116,9 +135,20 @@ func (s *Store) Members(ctx context.Context, ranges []store.Range) ([]store.Page
 // Commit implements store.Rows.
 func (s *Store) Commit(ctx context.Context, steps []store.Step) ([]store.Outcome, error) {
 	const conflict, leaseLost = -1, -2
-	args := []any{len(steps)}
+	size := 1
 	for _, step := range steps {
-		args = s.appendStep(args, step)
+		size += 10 + 3*len(step.Expect) + 4*len(step.Writes) + 3*len(step.Links) + 2*len(step.Enqueue)
+	}
+	args, keys := append(make([]any, 0, size), len(steps)), map[string]any{}
+	// Nearly every step names the same few tables.
+	tableKey := func(table string) any {
+		if keys[table] == nil {
+			keys[table] = s.tableKey(table)
+		}
+		return keys[table]
+	}
+	for _, step := range steps {
+		args = s.appendStep(args, step, tableKey)
 	}
 	results, err := s.runReplicated(ctx, commitScript, args...).Int64Slice()
 	if err != nil {
@@ -140,7 +170,7 @@ func (s *Store) Commit(ctx context.Context, steps []store.Step) ([]store.Outcome
 
 // appendStep lays a step out for commit.lua. It starts with its own length, so
 // that the script can skip a step that it refuses.
-func (s *Store) appendStep(args []any, step store.Step) []any {
+func (s *Store) appendStep(args []any, step store.Step, tableKey func(table string) any) []any {
 	start := len(args)
 	if step.Lease != nil {
 		args = append(args, nil, step.Lease.ID, step.Lease.Token)
@@ -149,11 +179,11 @@ func (s *Store) appendStep(args []any, step store.Step) []any {
 	}
 	args = append(args, len(step.Expect))
 	for _, expected := range step.Expect {
-		args = append(args, s.tableKey(expected.Table), expected.ID, expected.Version)
+		args = append(args, tableKey(expected.Table), expected.ID, expected.Version)
 	}
 	args = append(args, len(step.Writes))
 	for _, write := range step.Writes {
-		args = append(args, s.tableKey(write.Table), write.ID, write.Value != nil, write.Value)
+		args = append(args, tableKey(write.Table), write.ID, write.Value != nil, write.Value)
 	}
 	args = append(args, len(step.Links))
 	for _, link := range step.Links {

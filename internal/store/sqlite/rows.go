@@ -42,17 +42,28 @@ func byTable(keys []store.Key) map[string][]string {
 
 // Scan implements store.Rows.
 func (s *Store) Scan(ctx context.Context, table string, visit func([]store.Row) error) error {
+	var row store.Row
+	return scan(ctx, s.reader, table, "id, version, value", &row, []any{&row.ID, &row.Version, &row.Value}, func(last store.Row) string { return last.ID }, visit)
+}
+
+// ScanIDs implements store.Rows. It reads only the index.
+func (s *Store) ScanIDs(ctx context.Context, table string, visit func([]string) error) error {
+	var id string
+	return scan(ctx, s.reader, table, "id", &id, []any{&id}, func(last string) string { return last }, visit)
+}
+
+// scan reads some columns of each row into the fields of an item.
+func scan[Item any](ctx context.Context, reader *session, table, columns string, item *Item, fields []any, idOf func(Item) string, visit func([]Item) error) error {
+	query := "SELECT " + columns + " FROM rows WHERE tbl = ? AND id >= ? ORDER BY id LIMIT +?"
 	for from := ""; ; {
-		var batch []store.Row
-		err := s.reader.transact(ctx, beginRead, func(tx *transaction) {
-			var row store.Row
-			tx.each("SELECT id, version, value FROM rows WHERE tbl = ? AND id >= ? ORDER BY id LIMIT ?",
-				[]any{table, from, scanBatch}, []any{&row.ID, &row.Version, &row.Value}, func() { batch = append(batch, row) })
+		var batch []Item
+		err := reader.transact(ctx, beginRead, func(tx *transaction) {
+			tx.each(query, []any{table, from, scanBatch}, fields, func() { batch = append(batch, *item) })
 		})
 		if err != nil || len(batch) == 0 {
 			return err
 		}
-		from = batch[len(batch)-1].ID + "\x00"
+		from = idOf(batch[len(batch)-1]) + "\x00"
 		if err := visit(batch); err != nil || len(batch) < scanBatch {
 			return err
 		}

@@ -172,6 +172,13 @@ func (s suite) scan() {
 	}))
 	testbed.Equal(s, "scanned", slices.Sorted(slices.Values(got)), want)
 
+	got = nil
+	testbed.Must(s, s.store.ScanIDs(s.Context(), "table", func(ids []string) error {
+		got = append(got, ids...)
+		return nil
+	}))
+	testbed.Equal(s, "scanned ids", slices.Sorted(slices.Values(got)), want)
+
 	stop := errors.New("stop")
 	testbed.Equal(s, "the visitor's error", errors.Is(s.store.Scan(s.Context(), "table", func([]store.Row) error { return stop }), stop), true)
 	testbed.Must(s, s.store.Scan(s.Context(), "empty", func([]store.Row) error { return stop }))

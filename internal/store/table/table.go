@@ -3,10 +3,11 @@ package table
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"slices"
+
+	"github.com/goccy/go-json" // the same results as encoding/json, in a third of the time
 
 	"github.com/idbridge/idbridge/internal/store"
 )
@@ -30,14 +31,13 @@ func (r Record[T]) Exists() bool { return r.Version != 0 }
 
 func (t Of[T]) key(id string) store.Key { return store.Key{Table: string(t), ID: id} }
 
-func (t Of[T]) decode(row store.Row) (Record[T], error) {
-	record := Record[T]{ID: row.ID, Version: row.Version}
-	if record.Exists() {
-		if err := json.Unmarshal(row.Value, &record.Value); err != nil {
-			return record, fmt.Errorf("the store's row %q in %s is damaged: %w", row.ID, string(t), err)
+func (t Of[T]) decode(row store.Row, into *Record[T]) error {
+	if *into = (Record[T]{ID: row.ID, Version: row.Version}); into.Exists() {
+		if err := json.Unmarshal(row.Value, &into.Value); err != nil {
+			return fmt.Errorf("the store's row %q in %s is damaged: %w", row.ID, string(t), err)
 		}
 	}
-	return record, nil
+	return nil
 }
 
 // Read is one row to load.
@@ -48,10 +48,7 @@ type Read struct {
 
 // Into describes loading a row into a record.
 func (t Of[T]) Into(record *Record[T], id string) Read {
-	return Read{key: t.key(id), decode: func(row store.Row) (err error) {
-		*record, err = t.decode(row)
-		return err
-	}}
+	return Read{key: t.key(id), decode: func(row store.Row) error { return t.decode(row, record) }}
 }
 
 // Load reads rows of any tables in one call.
@@ -88,25 +85,27 @@ func (t Of[T]) One(ctx context.Context, rows store.Rows, id string) (record Reco
 }
 
 // Scan visits the table in batches. Rows whose id is skipped are not even
-// decoded; skip may be nil.
-func (t Of[T]) Scan(ctx context.Context, rows store.Rows, skip func(id string) bool, visit func([]Record[T]) error) error {
-	err := rows.Scan(ctx, string(t), func(batch []store.Row) error {
-		var records []Record[T]
-		for _, row := range batch {
-			if skip != nil && skip(row.ID) {
-				continue
-			}
-			record, err := t.decode(row)
-			if err != nil {
+// read; skip may be nil.
+func (t Of[T]) Scan(ctx context.Context, rows store.Rows, skip func(id string) bool, visit func([]Record[T]) error) (err error) {
+	if skip != nil {
+		err = rows.ScanIDs(ctx, string(t), func(ids []string) error {
+			records, err := t.Get(ctx, rows, slices.DeleteFunc(ids, skip)...)
+			if records = slices.DeleteFunc(records, func(record Record[T]) bool { return !record.Exists() }); err != nil || len(records) == 0 {
 				return err
 			}
-			records = append(records, record)
-		}
-		if len(records) == 0 {
-			return nil
-		}
-		return visit(records)
-	})
+			return visit(records)
+		})
+	} else {
+		err = rows.Scan(ctx, string(t), func(batch []store.Row) error {
+			records := make([]Record[T], len(batch))
+			for index, row := range batch {
+				if err := t.decode(row, &records[index]); err != nil {
+					return err
+				}
+			}
+			return visit(records)
+		})
+	}
 	if errors.Is(err, ErrStop) {
 		return nil
 	}
@@ -223,8 +222,7 @@ func Revise(ctx context.Context, rows store.Rows, keys []string, prepare func(ke
 // Commit applies one step for each key, skipping empty ones, and returns the
 // keys whose step met a concurrent change.
 func Commit(ctx context.Context, rows store.Rows, keys []string, steps []store.Step) (conflicted []string, err error) {
-	var sentKeys []string
-	var sent []store.Step
+	sentKeys, sent := make([]string, 0, len(steps)), make([]store.Step, 0, len(steps))
 	for index, step := range steps {
 		if len(step.Writes)+len(step.Links)+len(step.Enqueue) > 0 {
 			sentKeys, sent = append(sentKeys, keys[index]), append(sent, step)
@@ -259,10 +257,10 @@ var ErrStop = errors.New("stop")
 
 // Clear deletes every row of the table, under a lease that may be nil.
 func (t Of[T]) Clear(ctx context.Context, rows store.Rows, lease *store.Lease) error {
-	return rows.Scan(ctx, string(t), func(batch []store.Row) error {
+	return rows.ScanIDs(ctx, string(t), func(ids []string) error {
 		step := store.Step{Lease: lease}
-		for _, row := range batch {
-			t.Delete(&step, row.ID)
+		for _, id := range ids {
+			t.Delete(&step, id)
 		}
 		_, err := store.Apply(ctx, rows, step)
 		return err

@@ -1,6 +1,7 @@
 package survey
 
 import (
+	"cmp"
 	"context"
 
 	"github.com/yandex-cloud/go-genproto/yandex/cloud/organizationmanager/v1/idp"
@@ -21,7 +22,7 @@ func (s *surveyor) listPool(ctx context.Context) error {
 	for _, unmanaged := range known {
 		s.unmanaged[unmanaged.ID] = unmanaged.Value
 	}
-	if err := s.Cloud.Users(ctx, func(users []*idp.User) error { return s.comparePage(ctx, users) }); err != nil {
+	if err := s.comparePages(ctx); err != nil {
 		return err
 	}
 	var gone store.Step
@@ -29,6 +30,30 @@ func (s *surveyor) listPool(ctx context.Context) error {
 		ledger.UnmanagedUsers.Delete(&gone, login)
 	}
 	return table.Write(ctx, s.Rows, gone)
+}
+
+// comparePages fetches each page of the pool while the one before is compared.
+func (s *surveyor) comparePages(ctx context.Context) error {
+	listing, stop := context.WithCancel(ctx)
+	defer stop()
+	pages := make(chan []*idp.User)
+	var listErr, err error
+	go func() {
+		defer close(pages)
+		listErr = s.Cloud.Users(listing, func(users []*idp.User) error {
+			pages <- users
+			return listing.Err()
+		})
+	}()
+	for users := range pages {
+		if err == nil {
+			err = s.comparePage(ctx, users)
+		}
+		if err != nil {
+			stop()
+		}
+	}
+	return cmp.Or(err, listErr)
 }
 
 func (s *surveyor) comparePage(ctx context.Context, users []*idp.User) error {

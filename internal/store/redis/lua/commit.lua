@@ -11,12 +11,42 @@ end
 
 local now_text = string.format('%d', now) -- Redis is slow to format a number
 
+-- A call costs more than its work, so additions to one hash or set are gathered into one.
+local gathered = {}
+local function flush(key)
+  local call = gathered[key]
+  if call then
+    gathered[key] = nil
+    redis.call(unpack(call))
+  end
+end
+local function gather(command, key, first, second)
+  local call = gathered[key]
+  if not call then
+    call = { command, key }
+    gathered[key] = call
+  end
+  local length = #call
+  call[length + 1], call[length + 2] = first, second
+  if length >= 1000 then -- a call takes only so many arguments
+    flush(key)
+  end
+end
+
+-- These are usually empty during an import.
+local any_attempts, any_leases = redis.call('EXISTS', attempts) == 1, redis.call('EXISTS', leases) == 1
+local function forget_attempts(id)
+  if any_attempts then
+    redis.call('HDEL', attempts, id)
+  end
+end
+
 local function enqueue(id, urgent)
-  redis.call('HDEL', attempts, id)
+  forget_attempts(id)
   if urgent == 1 and redis.call('ZREM', since[0], id) == 1 then
     redis.call('ZADD', since[1], now_text, id)
   end
-  local lease = get_lease(id)
+  local lease = any_leases and get_lease(id)
   if lease then
     lease.urgent = math.max(lease.urgent, urgent)
     lease.again = math.max(lease.again, urgent + 1)
@@ -53,8 +83,9 @@ local function release(id, retry, after, tries)
   elseif retry then
     redis.call('ZADD', lanes[lease.urgent], now + after, id)
     redis.call('HSET', attempts, id, tries)
+    any_attempts = true
   else
-    redis.call('HDEL', attempts, id)
+    forget_attempts(id)
   end
 end
 
@@ -88,8 +119,9 @@ local function step(version)
     end
     versions_of(key)[field] = keep == '1' and stamp or '0'
     if keep == '1' then
-      redis.call('HSET', key, field, stamp .. ':' .. value)
+      gather('HSET', key, field, stamp .. ':' .. value)
     else
+      flush(key)
       redis.call('HDEL', key, field)
     end
   end
@@ -97,9 +129,10 @@ local function step(version)
     local key, member, remove = arg(), arg(), arg()
     note(key, member, remove)
     if remove == '1' then
+      flush(key)
       redis.call('ZREM', key, member)
     else
-      redis.call('ZADD', key, 0, member)
+      gather('ZADD', key, '0', member)
     end
   end
   for _ = 1, number_arg() do
@@ -116,6 +149,9 @@ local before = redis.call('INCRBY', counter, count) - count
 local outcomes = {}
 for index = 1, count do
   outcomes[index] = step(before + index)
+end
+for _, call in pairs(gathered) do
+  redis.call(unpack(call))
 end
 if journal then
   redis.call('PEXPIRE', journal, 2 * redis.call('PTTL', prefix .. 'snapshot') + 60000)
