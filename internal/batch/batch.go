@@ -1,4 +1,5 @@
-// Package batch merges concurrent calls, so that plain sequential callers share one round trip.
+// Package batch merges concurrent calls, so that plain sequential callers share one round trip,
+// and overlaps the stages of work that comes in batches.
 package batch
 
 import (

@@ -9,9 +9,8 @@ import (
 	"slices"
 	"strings"
 
-	"golang.org/x/sync/errgroup"
-
 	"github.com/idbridge/idbridge/connectors"
+	"github.com/idbridge/idbridge/internal/batch"
 	"github.com/idbridge/idbridge/internal/store"
 	"github.com/idbridge/idbridge/internal/store/table"
 	"github.com/idbridge/idbridge/mapping"
@@ -148,43 +147,35 @@ type observedEntry struct {
 	says observation
 }
 
+// readPages reads, maps and stores side by side. That uses a second core, and a server may drop a paged search that stands idle.
 func (f *fullRead) readPages(ctx context.Context, progress func(int)) error {
-	// The directory is read and mapped while the pages before are stored, since a server
-	// may drop a paged search that stands idle.
-	pages := make(chan []observedEntry, 2)
-	group, ctx := errgroup.WithContext(ctx)
 	var warnings []string
-	group.Go(func() error {
-		defer close(pages)
-		warnings, f.report.Incomplete = f.Directory.Read(ctx, func(entries []connectors.Entry) error {
+	read := func(ctx context.Context, emit func([]connectors.Entry) error) (err error) {
+		warnings, err = f.Directory.Read(ctx, emit)
+		return err
+	}
+	observe := func(ctx context.Context, emit func([]observedEntry) error) error {
+		readErr, stopped := batch.Pipe(ctx, read, func(entries []connectors.Entry) error {
 			page := make([]observedEntry, len(entries))
 			for index, found := range entries {
 				page[index] = observedEntry{found, f.observe(found)}
 			}
-			select {
-			case pages <- page:
-				return nil
-			case <-ctx.Done():
-				return ctx.Err()
-			}
+			return emit(page)
 		})
-		return nil
-	})
-	group.Go(func() error {
-		for page := range pages {
-			if !f.mayBeBehind && f.lag.behind() {
-				return errBehind
-			}
-			f.mayBeBehind = true
-			if err := f.recordPage(ctx, page); err != nil {
-				return err
-			}
-			progress(f.counts.People)
+		return cmp.Or(readErr, stopped)
+	}
+	readErr, err := batch.Pipe(ctx, observe, func(page []observedEntry) error {
+		if !f.mayBeBehind && f.lag.behind() {
+			return errBehind
 		}
+		f.mayBeBehind = true
+		if err := f.recordPage(ctx, page); err != nil {
+			return err
+		}
+		progress(f.counts.People)
 		return nil
 	})
-	err := group.Wait()
-	f.report.Warnings = append(f.report.Warnings, warnings...)
+	f.report.Incomplete, f.report.Warnings = readErr, append(f.report.Warnings, warnings...)
 	return err
 }
 

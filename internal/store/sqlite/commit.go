@@ -46,17 +46,22 @@ func (s *Store) Commit(ctx context.Context, steps []store.Step) ([]store.Outcome
 }
 
 func prepareCommit(tx *transaction, steps []store.Step, now int64) *commit {
-	c := &commit{versions: map[store.Key]int64{}, leases: map[string]int64{}, links: map[[2]string]bool{}, releases: map[string]store.Release{}}
+	c := &commit{versions: make(map[store.Key]int64, 4*len(steps)), leases: make(map[string]int64, len(steps)), links: map[[2]string]bool{}, releases: map[string]store.Release{}}
 	var expected []store.Key
 	var leased []string
+	writes := 0
 	for _, step := range steps {
+		writes += len(step.Writes)
 		for _, expectation := range step.Expect {
-			expected = append(expected, expectation.Key)
+			if _, repeated := c.versions[expectation.Key]; !repeated {
+				c.versions[expectation.Key], expected = 0, append(expected, expectation.Key)
+			}
 		}
 		if step.Lease != nil {
 			leased = append(leased, step.Lease.ID)
 		}
 	}
+	c.writes = make([]write, 0, writes)
 	var id string
 	var number int64
 	for table, ids := range byTable(expected) {
@@ -98,7 +103,7 @@ func (c *commit) add(step store.Step, version int64) {
 }
 
 func (c *commit) writeRows(tx *transaction) {
-	var puts []write
+	puts := c.writes[:0]
 	var deletes []store.Key
 	for _, next := range c.writes {
 		switch {

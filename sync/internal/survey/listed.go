@@ -6,6 +6,7 @@ import (
 
 	"github.com/yandex-cloud/go-genproto/yandex/cloud/organizationmanager/v1/idp"
 
+	"github.com/idbridge/idbridge/internal/batch"
 	"github.com/idbridge/idbridge/internal/store"
 	"github.com/idbridge/idbridge/internal/store/table"
 	"github.com/idbridge/idbridge/mapping"
@@ -32,31 +33,30 @@ func (s *surveyor) listPool(ctx context.Context) error {
 	return table.Write(ctx, s.Rows, gone)
 }
 
-// comparePages fetches each page of the pool while the one before is compared.
-func (s *surveyor) comparePages(ctx context.Context) error {
-	listing, stop := context.WithCancel(ctx)
-	defer stop()
-	pages := make(chan []*idp.User)
-	var listErr, err error
-	go func() {
-		defer close(pages)
-		listErr = s.Cloud.Users(listing, func(users []*idp.User) error {
-			pages <- users
-			return listing.Err()
-		})
-	}()
-	for users := range pages {
-		if err == nil {
-			err = s.comparePage(ctx, users)
-		}
-		if err != nil {
-			stop()
-		}
-	}
-	return cmp.Or(err, listErr)
+// listedPage is some of the pool's users, with the key and the case of each.
+type listedPage struct {
+	users []*idp.User
+	keys  []string
+	cases []ledger.Case
 }
 
-func (s *surveyor) comparePage(ctx context.Context, users []*idp.User) error {
+// comparePages lists, loads and compares side by side. A case that has changed in between is left to a worker, as always.
+func (s *surveyor) comparePages(ctx context.Context) error {
+	load := func(ctx context.Context, emit func(listedPage) error) error {
+		listErr, err := batch.Pipe(ctx, s.Cloud.Users, func(users []*idp.User) error {
+			page, err := s.loadPage(ctx, users)
+			if err != nil {
+				return err
+			}
+			return emit(page)
+		})
+		return cmp.Or(err, listErr)
+	}
+	loadErr, err := batch.Pipe(ctx, load, func(page listedPage) error { return s.comparePage(ctx, page) })
+	return cmp.Or(err, loadErr)
+}
+
+func (s *surveyor) loadPage(ctx context.Context, users []*idp.User) (listedPage, error) {
 	keys := make([]string, len(users))
 	for index, user := range users {
 		keys[index] = user.GetExternalId()
@@ -68,17 +68,18 @@ func (s *surveyor) comparePage(ctx context.Context, users []*idp.User) error {
 	if err == nil {
 		err = s.followSpellings(ctx, keys, cases)
 	}
-	if err != nil {
-		return err
-	}
-	steps := make([]store.Step, len(users))
+	return listedPage{users, keys, cases}, err
+}
+
+func (s *surveyor) comparePage(ctx context.Context, page listedPage) error {
+	steps := make([]store.Step, len(page.users))
 	var changes []ledger.AccountChange
-	for index, user := range users {
-		changes = append(changes, s.compare(&steps[index], user, cases[index])...)
+	for index, user := range page.users {
+		changes = append(changes, s.compare(&steps[index], user, page.cases[index])...)
 	}
-	s.report.Users += len(users)
+	s.report.Users += len(page.users)
 	s.Progress(s.report.Users)
-	return s.commit(ctx, keys, steps, changes)
+	return s.commit(ctx, page.keys, steps, changes)
 }
 
 // followAliases replaces each external id that is an alias with its person's key and case.
