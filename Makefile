@@ -32,17 +32,17 @@ dist: ## both packages, a binary for each platform, and their checksums
 	done
 	cd dist && sha256sum idbridge* >SHA256SUMS
 
-# Installing waits for the network, so the compiler runs beside it. Most tests wait
-# for timers, so several packages run at once. The timeout is for each package.
+# Installing waits for the network, so the compiler runs beside it. Most tests wait for timers, so
+# several packages run at once, the longest first. The timeout is for each package, on a busy machine.
 test: ## everything, against real servers
 	$(MAKE) --jobs 2 servers compile
-	$(SUDO) go test -count=1 -tags e2e -vet off -p 4 -parallel 3 -timeout 18m ./...
+	$(SUDO) go test -count=1 -tags e2e -vet off -p 4 -parallel 3 -timeout 40m ./test/directories ./sync/internal/membership ./...
 
 test-packages: bin/first-release.deb ## the packages under systemd, the first guide, and the Windows service under Wine
 	$(SUDO) test/install-servers.sh systemd-container rpm sudo wine wine64 binutils-mingw-w64-x86-64
 	$(MAKE) --jobs 1 deb rpm
 	$(SUDO) env GOOS=windows go list -deps ./cmd/idbridge >/dev/null # fetches its modules, as the tests have no network
-	$(SUDO) go test -count=1 -tags e2e,packages -vet off -timeout 15m ./test/packages -packages.version $(VERSION)
+	$(SUDO) go test -count=1 -tags e2e,packages -vet off -timeout 30m ./test/packages -packages.version $(VERSION)
 
 bin/first-release.deb: # to upgrade from
 	mkdir -p bin && folder=$$(mktemp -d) && git archive ad1997e | tar -x -C "$$folder" && \

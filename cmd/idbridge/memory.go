@@ -17,6 +17,6 @@ func paceCollector() {
 // collectorPercent lets a small heap triple, as a read makes much garbage and the
 // default would spend a third of a run collecting. A large one may grow only by 30%.
 func collectorPercent(liveBytes uint64) int {
-	const headroom, least, most = 48 << 20, 30, 200
+	const headroom, least, most = 36 << 20, 30, 200
 	return int(min(max(100*headroom/(liveBytes+1), least), most))
 }

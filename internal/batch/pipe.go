@@ -7,7 +7,7 @@ import "context"
 func Pipe[Batch any](ctx context.Context, produce func(ctx context.Context, emit func(Batch) error) error, consume func(Batch) error) (produceErr, consumeErr error) {
 	producing, stop := context.WithCancel(ctx)
 	defer stop()
-	batches := make(chan Batch, 1)
+	batches := make(chan Batch)
 	go func() {
 		defer close(batches)
 		produceErr = produce(producing, func(next Batch) error {

@@ -74,7 +74,7 @@ func benchImport(b *testing.B, table *sheet, imports map[string]float64) {
 		table.set("Unchanged run of 100,000 | 3.5 times `ldapsearch`; no writes; about 100 reads", kind, "%.1f s, %.1f times; %d writes; %d reads",
 			again.seconds, again.seconds/least.search, again.calls["writes"], again.calls["all"])
 		table.set("CPU time of `idbridge` in those two | ", kind, "%.1f s; %.1f s", first.cpuSeconds, again.cpuSeconds)
-		table.set("Peak memory of those two | 120 MiB", kind, "%.0f MiB; the store has %.0f MiB", max(first.mebibytes, again.mebibytes), s.StoreMiB())
+		table.set("Peak memory of those two | 120 MiB", kind, "%.0f MiB; %.0f MiB; the store has %.0f MiB", first.mebibytes, again.mebibytes, s.StoreMiB())
 		table.set("First `plan` of 100,000 | 150 MiB", kind, "%.1f s, %.0f MiB", planned.seconds, planned.mebibytes)
 	})
 }

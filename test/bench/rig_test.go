@@ -12,6 +12,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"runtime"
 	"slices"
 	"strconv"
 	"strings"
@@ -117,11 +118,23 @@ type cost struct {
 	calls                          map[string]int
 }
 
+// stolenSeconds is how long a virtual machine's cores have waited for their host. That spoils a measured time.
+func stolenSeconds(t testing.TB) float64 {
+	t.Helper()
+	const stealColumn, ticksPerSecond = 8, 100
+	text, err := os.ReadFile("/proc/stat")
+	testbed.Must(t, err)
+	ticks, err := strconv.Atoi(strings.Fields(string(text))[stealColumn])
+	testbed.Must(t, err)
+	return float64(ticks) / ticksPerSecond
+}
+
 // measureSync makes a full run.
 func (s bench) measureSync(name string) cost { return s.measure(name, 0, "sync") }
 
 // measure runs a command. The kernel's own figure for memory at exit would include this process's, from before the exec.
 func (s bench) measure(name string, exitCode int, args ...string) (took cost) {
+	stolenBefore := stolenSeconds(s.T)
 	before, began, running := s.calls(), time.Now(), s.launch(name, args...)
 	for {
 		status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", running.Command.Process.Pid))
@@ -136,6 +149,7 @@ func (s bench) measure(name string, exitCode int, args ...string) (took cost) {
 	running.Wait(exitCode)
 	took.seconds, took.calls = time.Since(began).Seconds(), s.calls()
 	took.cpuSeconds = (running.Command.ProcessState.UserTime() + running.Command.ProcessState.SystemTime()).Seconds()
+	fmt.Printf("%s %s: the host took %.0f%% of the machine's time\n", s.T.Name(), name, 100*(stolenSeconds(s.T)-stolenBefore)/took.seconds/float64(runtime.NumCPU()))
 	for method := range before {
 		took.calls[method] -= before[method]
 	}

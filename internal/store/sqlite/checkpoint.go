@@ -2,6 +2,7 @@ package sqlite
 
 import (
 	"context"
+	"sync/atomic"
 	"time"
 
 	"github.com/idbridge/idbridge/internal/backoff"
@@ -22,6 +23,8 @@ type checkpointer struct {
 	session, writer *session
 	stop            context.CancelFunc
 	stopped         chan struct{}
+	// due is set by each commit, so that an idle process does nothing.
+	due atomic.Bool
 }
 
 func startCheckpointer(ctx context.Context, path string, writer *session) (*checkpointer, error) {
@@ -34,7 +37,9 @@ func startCheckpointer(ctx context.Context, path string, writer *session) (*chec
 	go func() {
 		defer close(c.stopped)
 		for backoff.Sleep(ctx, checkpointEvery) == nil {
-			c.checkpoint(context.WithoutCancel(ctx))
+			if c.due.Swap(false) {
+				c.checkpoint(context.WithoutCancel(ctx))
+			}
 		}
 	}()
 	return c, nil

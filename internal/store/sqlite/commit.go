@@ -42,6 +42,9 @@ func (s *Store) Commit(ctx context.Context, steps []store.Step) ([]store.Outcome
 		tx.enqueue(pending.enqueue, now)
 		tx.release(pending.releases, now)
 	})
+	if s.checkpointer != nil {
+		s.checkpointer.due.Store(true)
+	}
 	return outcomes, err
 }
 
