@@ -23,7 +23,7 @@ func TestAStreamedListIsPrintedAsAWholeOneIs(t *testing.T) {
 		frame := whole
 		if rapid.Bool().Draw(t, "has a list") {
 			frame.People = []map[string]string{}
-			whole.People = append(frame.People, rapid.SliceOf(rapid.MapOf(text, text)).Draw(t, "people")...)
+			whole.People = append([]map[string]string{}, rapid.SliceOf(rapid.MapOf(text, text)).Draw(t, "people")...)
 		}
 		var want, got strings.Builder
 		err := errors.Join((&app{stdout: &want}).printJSON(whole), printJSONList(&app{stdout: &got}, frame, "people", func(visit func(map[string]string) error) (err error) {

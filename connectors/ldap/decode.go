@@ -40,7 +40,8 @@ func cutElement(data []byte, tag byte) (content, rest []byte, ok bool) {
 
 // countElements returns -1 unless the data is nothing but elements with the tag.
 func countElements(data []byte, tag byte) (count int) {
-	for ok := true; len(data) > 0; count++ {
+	for ; len(data) > 0; count++ {
+		var ok bool
 		if _, data, ok = cutElement(data, tag); !ok {
 			return -1
 		}

@@ -79,6 +79,8 @@ func (p *barePool) List(_ context.Context, r *idp.ListUsersRequest) (*idp.ListUs
 }
 
 // ResolveExternalIds is asked only about newcomers.
+//
+//nolint:revive // the API's spelling
 func (p *barePool) ResolveExternalIds(context.Context, *idp.ResolveExternalIdsRequest) (*idp.ResolveExternalIdsResponse, error) {
 	return &idp.ResolveExternalIdsResponse{}, nil
 }
