@@ -59,6 +59,9 @@ linters:
       min-complexity: 30
   exclusions:
     rules:
+      # Each group of aliases has one comment, and each type its own where it is defined.
+      - path: sync/engine/values\.go
+        text: comment on exported type
       # Tests run their own binaries on their own files, with made-up passwords.
       - path: (_test\.go|internal/testbed/|enginetest/)
         linters: [gosec]

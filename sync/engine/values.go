@@ -18,7 +18,7 @@ import (
 	"github.com/idbridge/idbridge/sync/internal/temppasswords"
 )
 
-// Config and its parts are the configuration. Each field is a key of docs/configuration.md, or is worked out by Open.
+// The configuration and its parts. Each field is a key of docs/configuration.md, or is worked out by Open.
 type (
 	Config   = settings.Config
 	Hub      = settings.Hub
@@ -47,7 +47,7 @@ func DefaultSource(name, sourceType string) (source Source) {
 // NewSecret wraps a password, a token or a URL so that it is never printed.
 func NewSecret(text string) Secret { return secret.NewText(text) }
 
-// Options and the types after it are what Open and the methods take.
+// What Open and the methods take.
 type (
 	Options         = runner.Options
 	Access          = runner.Access
@@ -64,7 +64,7 @@ const (
 	Rehearsal = runner.Rehearsal
 )
 
-// Result and its parts tell of a sync. Their JSON is the output of --json.
+// The result of a sync, and its parts. Their JSON is the output of --json.
 type (
 	Result       = runner.Result
 	SourceResult = runner.SourceResult
@@ -78,7 +78,7 @@ type (
 	Who          = ledger.Who
 )
 
-// Status and the types after it are what the other methods return.
+// What the other methods return.
 type (
 	Status         = inspect.Status
 	Problem        = ledger.Problem
@@ -107,7 +107,7 @@ type (
 	BackupSummary  = backup.Summary
 )
 
-// RematchRequest and the types after it are what Rematch takes and gives.
+// What Rematch takes and gives.
 type (
 	RematchRequest = moves.Request
 	RematchSummary = moves.Summary
