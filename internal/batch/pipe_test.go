@@ -36,3 +36,26 @@ func TestAPipeEndsWithWhicheverSideFails(t *testing.T) {
 	testbed.Equal(t, "nothing after the consumer's error", got, []int{0, 1})
 	testbed.Equal(t, "the producer is stopped", errors.Is(produceErr, context.Canceled) && errors.Is(consumeErr, broken), true)
 }
+
+func TestAStagesErrorComesAfterAllThatItHasConverted(t *testing.T) {
+	broken := errors.New("broken")
+	count := func(_ context.Context, emit func(int) error) (err error) {
+		for number := 0; err == nil; number++ {
+			err = emit(number)
+		}
+		return err
+	}
+	doubled := batch.Then(count, func(_ context.Context, number int) (int, error) {
+		if number == 3 {
+			return 0, broken
+		}
+		return 2 * number, nil
+	})
+	var got []int
+	produceErr, consumeErr := batch.Pipe(t.Context(), doubled, func(number int) error {
+		got = append(got, number)
+		return nil
+	})
+	testbed.Equal(t, "converted", got, []int{0, 2, 4})
+	testbed.Equal(t, "the stage's error, and not that of the producer that it has stopped", errors.Is(produceErr, broken) && consumeErr == nil, true)
+}

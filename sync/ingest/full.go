@@ -154,17 +154,14 @@ func (f *fullRead) readPages(ctx context.Context, progress func(int)) error {
 		warnings, err = f.Directory.Read(ctx, emit)
 		return err
 	}
-	observe := func(ctx context.Context, emit func([]observedEntry) error) error {
-		readErr, stopped := batch.Pipe(ctx, read, func(entries []connectors.Entry) error {
-			page := make([]observedEntry, len(entries))
-			for index, found := range entries {
-				page[index] = observedEntry{found, f.observe(found)}
-			}
-			return emit(page)
-		})
-		return cmp.Or(readErr, stopped)
+	observe := func(_ context.Context, entries []connectors.Entry) ([]observedEntry, error) {
+		page := make([]observedEntry, len(entries))
+		for index, found := range entries {
+			page[index] = observedEntry{found, f.observe(found)}
+		}
+		return page, nil
 	}
-	readErr, err := batch.Pipe(ctx, observe, func(page []observedEntry) error {
+	readErr, err := batch.Pipe(ctx, batch.Then(read, observe), func(page []observedEntry) error {
 		if !f.mayBeBehind && f.lag.behind() {
 			return errBehind
 		}
@@ -182,12 +179,11 @@ func (f *fullRead) readPages(ctx context.Context, progress func(int)) error {
 func (f *fullRead) recordPage(ctx context.Context, page []observedEntry) error {
 	seen := evidence{observations: make(map[string]observation, len(page)), since: f.since, paged: true, lag: f.lag}
 	ids := make([]string, 0, len(page))
-	for _, observed := range page {
-		found := observed.Entry
+	for _, found := range page {
 		if !f.admit(found) {
 			continue
 		}
-		ids, seen.observations[found.ID] = append(ids, found.ID), observed.says
+		ids, seen.observations[found.ID] = append(ids, found.ID), found.says
 		if err := f.warnIfPartial(ctx, found); err != nil {
 			return err
 		}
@@ -198,7 +194,7 @@ func (f *fullRead) recordPage(ctx context.Context, page []observedEntry) error {
 		if found.Password != nil && found.Password.Unusable != "" {
 			f.report.Unusable[found.Password.Unusable]++
 		}
-		f.attributes.Add(found)
+		f.attributes.Add(found.Entry)
 	}
 	outdated, err := f.record(ctx, ids, seen)
 	f.outdated = append(f.outdated, outdated...)
@@ -206,13 +202,13 @@ func (f *fullRead) recordPage(ctx context.Context, page []observedEntry) error {
 }
 
 // warnIfPartial tells of a change that is not taken because its entry may be cut short.
-func (f *fullRead) warnIfPartial(ctx context.Context, found connectors.Entry) error {
+func (f *fullRead) warnIfPartial(ctx context.Context, found observedEntry) error {
 	if !found.Partial {
 		return nil
 	}
 	var known table.Record[plan.Person]
 	err := table.Load(ctx, f.rows, ledger.People.Into(&known, found.ID))
-	if old := known.Value.Entry(f.Name); old != nil && !onlyStampsDiffer(*old, f.observe(found).entry) {
+	if old := known.Value.Entry(f.Name); old != nil && !onlyStampsDiffer(*old, found.says.entry) {
 		f.report.Warnings = append(f.report.Warnings, partialWarning(found.DN))
 	}
 	return err
@@ -223,7 +219,7 @@ func partialWarning(dn string) string {
 }
 
 // admit drops repeats, and reports the entries that cannot be keyed.
-func (f *fullRead) admit(found connectors.Entry) bool {
+func (f *fullRead) admit(found observedEntry) bool {
 	dn := strings.ToLower(found.DN)
 	earlierDN, repeated := f.seen.Get(found.ID)
 	_, repeatedIdless := f.idless[dn]
@@ -233,7 +229,7 @@ func (f *fullRead) admit(found connectors.Entry) bool {
 		return false
 	case found.ID == "":
 		f.idless[dn] = nil
-		if entry := f.observe(found).entry; entry.Disabled || entry.Fields.Expired(f.rows.Clock()) && !found.Partial {
+		if entry := found.says.entry; entry.Disabled || entry.Fields.Expired(f.rows.Clock()) && !found.Partial {
 			f.idless[dn] = &entry
 		}
 		problem = withoutID

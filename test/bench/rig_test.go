@@ -118,10 +118,13 @@ type cost struct {
 	calls                          map[string]int
 }
 
+// ticksPerSecond is the unit of the times in /proc.
+const ticksPerSecond = 100
+
 // stolenSeconds is how long a virtual machine's cores have waited for their host. That spoils a measured time.
 func stolenSeconds(t testing.TB) float64 {
 	t.Helper()
-	const stealColumn, ticksPerSecond = 8, 100
+	const stealColumn = 8
 	text, err := os.ReadFile("/proc/stat")
 	testbed.Must(t, err)
 	ticks, err := strconv.Atoi(strings.Fields(string(text))[stealColumn])

@@ -42,7 +42,7 @@ func benchGroup(b *testing.B, table *sheet) {
 // cpuSeconds is what a process has used so far.
 func cpuSeconds(b *testing.B, running *site.Process) float64 {
 	b.Helper()
-	const userTime, ticksPerSecond = 13, 100
+	const userTime = 13
 	text, err := os.ReadFile(fmt.Sprintf("/proc/%d/stat", running.Command.Process.Pid))
 	testbed.Must(b, err)
 	fields := strings.Fields(string(text))

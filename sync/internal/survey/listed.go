@@ -42,17 +42,7 @@ type listedPage struct {
 
 // comparePages lists, loads and compares side by side. A case that has changed in between is left to a worker, as always.
 func (s *surveyor) comparePages(ctx context.Context) error {
-	load := func(ctx context.Context, emit func(listedPage) error) error {
-		listErr, err := batch.Pipe(ctx, s.Cloud.Users, func(users []*idp.User) error {
-			page, err := s.loadPage(ctx, users)
-			if err != nil {
-				return err
-			}
-			return emit(page)
-		})
-		return cmp.Or(err, listErr)
-	}
-	loadErr, err := batch.Pipe(ctx, load, func(page listedPage) error { return s.comparePage(ctx, page) })
+	loadErr, err := batch.Pipe(ctx, batch.Then(s.Cloud.Users, s.loadPage), func(page listedPage) error { return s.comparePage(ctx, page) })
 	return cmp.Or(err, loadErr)
 }
 
