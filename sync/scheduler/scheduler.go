@@ -154,10 +154,10 @@ func (s *Scheduler) work(ctx context.Context, untilEmpty bool) error {
 	defer stopRenewing()
 	go s.renewLeases(renewing)
 
-	var jobs sync.WaitGroup
+	jobs := newGoroutines(s.options.Workers)
 	start := func(lease store.Lease, asked time.Time) {
 		next := s.admit(lease, asked)
-		jobs.Go(func() {
+		jobs.run(func() {
 			defer s.dismiss(next)
 			if err := next.start(working); err != nil {
 				stopClaiming(err)
@@ -172,7 +172,7 @@ func (s *Scheduler) work(ctx context.Context, untilEmpty bool) error {
 	s.releaseDenied()
 	grace := time.AfterFunc(s.options.StopGrace, stopWorking)
 	defer grace.Stop()
-	jobs.Wait()
+	jobs.finish()
 	return cmp.Or(s.reportLateCalls(context.WithoutCancel(ctx)), err)
 }
 

@@ -62,7 +62,7 @@ func (c *checkpointer) checkpoint(ctx context.Context) {
 // writer's own checkpoint does the work later, and reports any fault.
 func (c *checkpointer) pass(ctx context.Context) (pages int) {
 	var busy, copied int
-	_ = c.session.conn.QueryRowContext(ctx, "PRAGMA wal_checkpoint(PASSIVE)").Scan(&busy, &pages, &copied)
+	c.session.outsideTransaction(ctx).one("PRAGMA wal_checkpoint(PASSIVE)", nil, &busy, &pages, &copied)
 	return pages
 }
 

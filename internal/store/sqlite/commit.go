@@ -8,7 +8,7 @@ import (
 
 // commit judges steps in memory, one after another, and then writes what they come to.
 type commit struct {
-	// versions has every row that a step expects, and leases the token of each lease that stands.
+	// versions has every row that a step expects and that exists, and leases the token of each lease that stands.
 	versions map[store.Key]int64
 	leases   map[string]int64
 
@@ -49,28 +49,27 @@ func (s *Store) Commit(ctx context.Context, steps []store.Step) ([]store.Outcome
 }
 
 func prepareCommit(tx *transaction, steps []store.Step, now int64) *commit {
-	c := &commit{versions: make(map[store.Key]int64, 4*len(steps)), leases: make(map[string]int64, len(steps)), links: map[[2]string]bool{}, releases: map[string]store.Release{}}
-	var expected []store.Key
+	var expectations, writes int
 	var leased []string
-	writes := 0
 	for _, step := range steps {
-		writes += len(step.Writes)
-		for _, expectation := range step.Expect {
-			if _, repeated := c.versions[expectation.Key]; !repeated {
-				c.versions[expectation.Key], expected = 0, append(expected, expectation.Key)
-			}
-		}
+		expectations, writes = expectations+len(step.Expect), writes+len(step.Writes)
 		if step.Lease != nil {
 			leased = append(leased, step.Lease.ID)
 		}
 	}
-	c.writes = make([]write, 0, writes)
+	expected := make([]store.Key, 0, expectations)
+	for _, step := range steps {
+		for _, expectation := range step.Expect {
+			expected = append(expected, expectation.Key)
+		}
+	}
+	c := &commit{
+		versions: make(map[store.Key]int64, len(leased)+writes), leases: make(map[string]int64, len(leased)),
+		writes: make([]write, 0, writes), links: map[[2]string]bool{}, releases: map[string]store.Release{},
+	}
 	var id string
 	var number int64
-	for table, ids := range byTable(expected) {
-		tx.eachOf("SELECT id, version FROM rows WHERE tbl = ? AND id IN (...)", []any{table}, ids,
-			[]any{&id, &number}, func() { c.versions[store.Key{Table: table, ID: id}] = number })
-	}
+	tx.eachRow("version", expected, []any{&number}, func(index int) { c.versions[expected[index]] = number })
 	tx.eachOf("SELECT id, token FROM queue WHERE +due > ? AND id IN (...)", []any{now}, leased, []any{&id, &number}, func() { c.leases[id] = number })
 	return c
 }

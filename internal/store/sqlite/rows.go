@@ -3,6 +3,7 @@ package sqlite
 import (
 	"context"
 	"slices"
+	"strings"
 
 	"github.com/idbridge/idbridge/internal/store"
 )
@@ -11,33 +12,40 @@ const scanBatch = 1000
 
 // Get implements store.Rows.
 func (s *Store) Get(ctx context.Context, keys []store.Key) ([]store.Row, error) {
-	found := make(map[store.Key]store.Row, len(keys))
-	err := s.reader.transact(ctx, beginRead, func(tx *transaction) {
-		for table, ids := range byTable(keys) {
-			var row store.Row
-			tx.eachOf("SELECT id, version, value FROM rows WHERE tbl = ? AND id IN (...)", []any{table}, ids,
-				[]any{&row.ID, &row.Version, &row.Value}, func() { found[store.Key{Table: table, ID: row.ID}] = row })
-		}
-	})
 	rows := make([]store.Row, len(keys))
 	for index, key := range keys {
-		rows[index] = found[key]
 		rows[index].ID = key.ID
 	}
+	err := s.reader.transact(ctx, beginRead, func(tx *transaction) {
+		var row store.Row
+		tx.eachRow("version, value", keys, []any{&row.Version, &row.Value}, func(index int) { rows[index].Version, rows[index].Value = row.Version, row.Value })
+	})
 	return rows, err
 }
 
-// byTable returns each table's ids once and in order, which keeps neighbours on one page together.
-func byTable(keys []store.Key) map[string][]string {
-	tables := map[string][]string{}
-	for _, key := range keys {
-		tables[key.Table] = append(tables[key.Table], key.ID)
+// eachRow is each for some columns of rows. It visits the index of every key that has a row.
+func (t *transaction) eachRow(columns string, keys []store.Key, into []any, visit func(index int)) {
+	tables := map[string][]int{}
+	for index, key := range keys {
+		tables[key.Table] = append(tables[key.Table], index)
 	}
-	for table, ids := range tables {
-		slices.Sort(ids)
-		tables[table] = slices.Compact(ids)
+	var id string
+	template, into := "SELECT id, "+columns+" FROM rows WHERE tbl = ? AND id IN (...) ORDER BY id", append([]any{&id}, into...)
+	for table, indexes := range tables {
+		// The order keeps neighbours on one page together, and pairs the rows with their keys.
+		slices.SortFunc(indexes, func(a, b int) int { return strings.Compare(keys[a].ID, keys[b].ID) })
+		ids := make([]string, len(indexes))
+		for place, index := range indexes {
+			ids[place] = keys[index].ID
+		}
+		t.eachOf(template, []any{table}, slices.Compact(ids), into, func() {
+			for ; len(indexes) > 0 && keys[indexes[0]].ID <= id; indexes = indexes[1:] {
+				if keys[indexes[0]].ID == id {
+					visit(indexes[0])
+				}
+			}
+		})
 	}
-	return tables
 }
 
 // Scan implements store.Rows.

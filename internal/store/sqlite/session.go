@@ -2,23 +2,31 @@ package sqlite
 
 import (
 	"context"
-	"database/sql"
+	"database/sql/driver"
 	"errors"
 	"fmt"
-	"slices"
-	"strings"
+	"io"
 	"sync"
 
-	driver "modernc.org/sqlite"
+	"modernc.org/sqlite"
 	codes "modernc.org/sqlite/lib"
 )
 
-// session is one connection with its prepared statements.
+// session is one connection with its prepared statements. It uses the driver directly,
+// since database/sql would copy each argument and each value once more.
 type session struct {
-	mu         sync.Mutex
-	db         *sql.DB
-	conn       *sql.Conn
-	statements map[string]*sql.Stmt
+	mu sync.Mutex
+	// conn is nil once it is closed.
+	conn       driver.Conn
+	statements map[string]statement
+	// bound is used again for each statement's arguments.
+	bound []driver.NamedValue
+}
+
+type statement interface {
+	driver.Stmt
+	driver.StmtExecContext
+	driver.StmtQueryContext
 }
 
 const (
@@ -41,14 +49,12 @@ func (s *session) transact(ctx context.Context, begin string, body func(*transac
 	s.mu.Lock()
 	defer s.mu.Unlock()
 
-	// Transactions are short, and the driver starts a goroutine for each
-	// statement that can be cancelled.
-	tx := &transaction{session: s, ctx: context.WithoutCancel(ctx)}
+	tx := s.outsideTransaction(ctx)
 	tx.exec(begin)
 	body(tx)
 	tx.exec("COMMIT")
 	if tx.err != nil {
-		_, _ = s.conn.ExecContext(tx.ctx, "ROLLBACK") // fails if SQLite has already rolled back
+		s.outsideTransaction(ctx).exec("ROLLBACK") // fails if SQLite has already rolled back
 		if hasCode(tx.err, codes.SQLITE_FULL) {
 			return fmt.Errorf("the SQLite store: %w; %s", tx.err, fullCure)
 		}
@@ -57,43 +63,98 @@ func (s *session) transact(ctx context.Context, begin string, body func(*transac
 	return nil
 }
 
-func (t *transaction) prepare(query string) *sql.Stmt {
+// outsideTransaction is for a caller who has the session to itself. Statements are
+// short, and the driver starts a goroutine for each that can be cancelled.
+func (s *session) outsideTransaction(ctx context.Context) *transaction {
+	tx := &transaction{session: s, ctx: context.WithoutCancel(ctx)}
+	if s.conn == nil {
+		tx.err = errors.New("it is closed")
+	}
+	return tx
+}
+
+func (t *transaction) prepare(query string) statement {
 	if t.err != nil {
 		return nil
 	}
-	statement, ok := t.statements[query]
-	if !ok {
-		if statement, t.err = t.conn.PrepareContext(t.ctx, query); t.err != nil {
+	if t.statements[query] == nil {
+		var prepared driver.Stmt
+		if prepared, t.err = t.conn.Prepare(query); t.err != nil {
 			return nil
 		}
-		t.statements[query] = statement
+		t.statements[query] = prepared.(statement)
 	}
-	return statement
+	return t.statements[query]
+}
+
+func (t *transaction) bind(args []any) []driver.NamedValue {
+	clear(t.bound)
+	t.bound = t.bound[:0]
+	for index, value := range args {
+		if number, isInt := value.(int); isInt {
+			value = int64(number)
+		}
+		t.bound = append(t.bound, driver.NamedValue{Ordinal: index + 1, Value: value})
+	}
+	return t.bound
 }
 
 func (t *transaction) exec(query string, args ...any) {
-	if statement := t.prepare(query); statement != nil {
-		_, t.err = statement.ExecContext(t.ctx, args...)
+	if prepared := t.prepare(query); prepared != nil {
+		_, t.err = prepared.ExecContext(t.ctx, t.bind(args))
 	}
 }
 
 // each scans every row of a query into the same variables, and calls visit after each.
 func (t *transaction) each(query string, args, into []any, visit func()) {
-	statement := t.prepare(query)
-	if statement == nil {
+	prepared := t.prepare(query)
+	if prepared == nil {
 		return
 	}
-	rows, err := statement.QueryContext(t.ctx, args...)
+	rows, err := prepared.QueryContext(t.ctx, t.bind(args))
 	if err != nil {
 		t.err = err
 		return
 	}
-	for err == nil && rows.Next() {
-		if err = rows.Scan(into...); err == nil {
+	for values := make([]driver.Value, len(into)); err == nil; {
+		err = rows.Next(values)
+		for index := 0; err == nil && index < len(into); index++ {
+			err = assign(into[index], values[index])
+		}
+		if err == nil {
 			visit()
 		}
 	}
-	t.err = errors.Join(err, rows.Err(), rows.Close())
+	if t.err = rows.Close(); !errors.Is(err, io.EOF) {
+		t.err = err
+	}
+}
+
+// assign stores a column's value in a variable.
+func assign(variable any, value driver.Value) error {
+	number, fits := value.(int64)
+	switch into := variable.(type) {
+	case *int64:
+		*into = number
+	case *int:
+		*into = int(number)
+	case *bool:
+		*into = number != 0
+	case *string:
+		*into, fits = value.(string)
+	case *[]byte:
+		// A row that somebody has mended by hand is text.
+		if text, isText := value.(string); isText {
+			value = []byte(text)
+		}
+		*into, fits = value.([]byte)
+	default:
+		fits = false
+	}
+	if !fits {
+		return fmt.Errorf("a column holds %T, which does not fit %T", value, variable)
+	}
+	return nil
 }
 
 // one scans a query's only row.
@@ -111,61 +172,20 @@ func (t *transaction) reserve(count int) int64 {
 func (s *session) close() error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	var errs []error
-	for _, statement := range s.statements {
-		errs = append(errs, statement.Close())
+	if s.conn == nil {
+		return nil
 	}
-	return errors.Join(append(errs, s.conn.Close(), s.db.Close())...)
+	var errs []error
+	for _, prepared := range s.statements {
+		errs = append(errs, prepared.Close())
+	}
+	errs, s.conn = append(errs, s.conn.Close()), nil
+	return errors.Join(errs...)
 }
 
 func isBusy(err error) bool { return hasCode(err, codes.SQLITE_BUSY) }
 
 func hasCode(err error, code int) bool {
-	failure, ok := errors.AsType[*driver.Error](err)
+	failure, ok := errors.AsType[*sqlite.Error](err)
 	return ok && failure.Code()&0xff == code
-}
-
-// listSizes are the lengths of the lists that statements take. A statement
-// costs more than its rows do, and each length is one more to keep prepared.
-var listSizes = []int{32, 8, 1}
-
-// inLists calls run with a query for part of the items after part. In the
-// template, "..." is replaced by one tuple for each item of the part.
-func inLists[Item any](template, tuple string, items []Item, run func(query string, part []Item)) {
-	for _, size := range listSizes {
-		if len(items) < size {
-			continue
-		}
-		query := strings.Replace(template, "...", strings.Repeat(tuple+",", size-1)+tuple, 1)
-		for ; len(items) >= size; items = items[size:] {
-			run(query, items[:size])
-		}
-	}
-}
-
-// execAll runs a statement over items, each of which adds the arguments of one tuple.
-func execAll[Item any](t *transaction, template, tuple string, items []Item, arguments func(args []any, item Item) []any) {
-	var args []any
-	inLists(template, tuple, items, func(query string, part []Item) {
-		args = args[:0]
-		for _, item := range part {
-			args = arguments(args, item)
-		}
-		t.exec(query, args...)
-	})
-}
-
-// eachOf is each for a query whose last arguments are a list of ids. With no visitor, it is exec.
-func (t *transaction) eachOf(template string, first []any, ids []string, into []any, visit func()) {
-	inLists(template, "?", ids, func(query string, part []string) {
-		args := slices.Grow(slices.Clip(first), len(part))
-		for _, id := range part {
-			args = append(args, id)
-		}
-		if visit == nil {
-			t.exec(query, args...)
-		} else {
-			t.each(query, args, into, visit)
-		}
-	})
 }

@@ -5,7 +5,6 @@ package sqlite
 import (
 	"cmp"
 	"context"
-	"database/sql"
 	"errors"
 	"fmt"
 	"net/url"
@@ -14,7 +13,7 @@ import (
 	"strings"
 	"time"
 
-	_ "modernc.org/sqlite" // the driver
+	"modernc.org/sqlite"
 
 	"github.com/idbridge/idbridge/internal/private"
 )
@@ -53,6 +52,9 @@ func hasSince(tx *transaction) (has bool) {
 
 // waitForLock comes first, since the other pragmas can meet another process's lock.
 const waitForLock = "_pragma=busy_timeout(30000)"
+
+// A commit is as durable without the file's timestamps. Where the system has no such call, it stays a full sync.
+func init() { _, _ = sqlite.Fdatasync(true) }
 
 // Store implements store.Store.
 type Store struct {
@@ -126,25 +128,23 @@ func fileURL(path, options string) string {
 }
 
 func connect(ctx context.Context, address, setup string) (*session, error) {
-	db, err := sql.Open("sqlite", address)
-	if err != nil {
-		return nil, err
-	}
-	conn, err := db.Conn(ctx)
+	var driver sqlite.Driver
+	conn, err := driver.Open(address)
 	// Two processes switching a new file to WAL can be refused without waiting.
 	for attempt := 0; isBusy(err) && attempt < 50; attempt++ {
 		time.Sleep(20 * time.Millisecond)
-		conn, err = db.Conn(ctx)
+		conn, err = driver.Open(address)
 	}
 	if err != nil {
-		return nil, errors.Join(err, db.Close())
+		return nil, err
 	}
-	opened := &session{db: db, conn: conn, statements: map[string]*sql.Stmt{}}
+	opened := &session{conn: conn, statements: map[string]statement{}}
 	if setup != "" {
-		if _, err := conn.ExecContext(ctx, "BEGIN IMMEDIATE;"+setup+"COMMIT;"); err != nil {
-			return nil, errors.Join(err, opened.close())
-		}
-		if err := opened.transact(ctx, beginWrite, addSince); err != nil {
+		err := opened.transact(ctx, beginWrite, func(tx *transaction) {
+			tx.exec(setup)
+			addSince(tx)
+		})
+		if err != nil {
 			return nil, errors.Join(err, opened.close())
 		}
 	}

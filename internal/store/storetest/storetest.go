@@ -32,6 +32,7 @@ func Run(t *testing.T, fresh func(t *testing.T) Opener) {
 		"rows":                            suite.rows,
 		"a step is atomic":                suite.atomicity,
 		"versions are never reused":       suite.versions,
+		"random batches match a model":    suite.batches,
 		"sets":                            suite.sets,
 		"scan":                            suite.scan,
 		"dump":                            suite.dump,

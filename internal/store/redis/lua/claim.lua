@@ -4,7 +4,8 @@ local urgent, limit, term = number_arg(), number_arg(), number_arg()
 
 for _, id in ipairs(redis.call('ZRANGEBYSCORE', leased, '-inf', now)) do
   redis.call('ZADD', lanes[get_lease(id).urgent], redis.call('ZSCORE', leased, id), id)
-  drop_lease(id)
+  redis.call('HDEL', leases, id)
+  redis.call('ZREM', leased, id)
 end
 
 local claimed = {}

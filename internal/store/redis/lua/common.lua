@@ -26,27 +26,13 @@ local since = { [0] = prefix .. 'queue:bulk_since', [1] = prefix .. 'queue:urgen
 local clock = redis.call('TIME')
 local now = clock[1] * 1000 + math.floor(clock[2] / 1000)
 
+local function parse_lease(text)
+  local token, urgent, again = string.match(text or '', '(%d+),(%d),(%d)')
+  return token and { token = token, urgent = tonumber(urgent), again = tonumber(again) }
+end
+
 local function get_lease(id)
-  local text = redis.call('HGET', leases, id)
-  if not text then
-    return nil
-  end
-  local token, urgent, again = string.match(text, '(%d+),(%d),(%d)')
-  return { token = token, urgent = tonumber(urgent), again = tonumber(again) }
-end
-
-local function put_lease(id, lease)
-  redis.call('HSET', leases, id, lease.token .. ',' .. lease.urgent .. ',' .. lease.again)
-end
-
-local function drop_lease(id)
-  redis.call('HDEL', leases, id)
-  redis.call('ZREM', leased, id)
-end
-
-local function lease_stands(id, token)
-  local lease = get_lease(id)
-  return lease ~= nil and lease.token == token and tonumber(redis.call('ZSCORE', leased, id)) > now
+  return parse_lease(redis.call('HGET', leases, id))
 end
 
 local function due_by(urgent, id, moment)

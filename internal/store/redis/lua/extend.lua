@@ -3,7 +3,8 @@
 local term = number_arg()
 while cursor < #ARGV do
   local id, token = arg(), arg()
-  if lease_stands(id, token) then
+  local lease = get_lease(id)
+  if lease and lease.token == token and tonumber(redis.call('ZSCORE', leased, id)) > now then
     redis.call('ZADD', leased, now + term, id)
   end
 end
