@@ -1,6 +1,8 @@
 package ldap
 
 import (
+	"strings"
+
 	goldap "github.com/go-ldap/ldap/v3"
 )
 
@@ -49,9 +51,23 @@ func countElements(data []byte, tag byte) (count int) {
 	return count
 }
 
+// attributeNames has the lower-case form of each name that a server has sent, as every entry repeats them.
+type attributeNames map[string]string
+
+func (n attributeNames) fold(name []byte) string {
+	const mostKept, longestKept = 1000, 100
+	folded, known := n[string(name)]
+	if !known {
+		if folded = strings.ToLower(string(name)); len(n) < mostKept && len(name) <= longestKept {
+			n[string(name)] = folded
+		}
+	}
+	return folded
+}
+
 // decodeEntry reads a message that is a search's entry, without the library's tree, which takes 11 times its size.
-// The entry is nil for any other message, and for one that has controls or is unusual in any way.
-func decodeEntry(message []byte) (messageID []byte, entry *goldap.Entry) {
+// The entry is nil for any other message, and for one that has controls or is unusual in any way. Its attribute names are in lower case.
+func decodeEntry(message []byte, names attributeNames) (messageID []byte, entry *goldap.Entry) {
 	body, _, _ := cutElement(message, tagSequence)
 	messageID, body, _ = cutElement(body, tagInteger)
 	body, controls, _ := cutElement(body, tagEntry)
@@ -61,7 +77,7 @@ func decodeEntry(message []byte) (messageID []byte, entry *goldap.Entry) {
 	if !ok || count < 0 || len(controls)+len(extra) > 0 || len(messageID) == 0 || len(messageID) > 4 {
 		return nil, nil
 	}
-	attributes := make([]goldap.EntryAttribute, count)
+	attributes, singles := make([]goldap.EntryAttribute, count), make([]string, count)
 	entry = &goldap.Entry{DN: string(dn), Attributes: make([]*goldap.EntryAttribute, count)}
 	for index := range attributes {
 		body, list, _ = cutElement(list, tagSequence)
@@ -71,12 +87,15 @@ func decodeEntry(message []byte) (messageID []byte, entry *goldap.Entry) {
 		if !ok || count < 0 || len(extra) > 0 {
 			return nil, nil
 		}
-		values := make([]string, count)
+		values := singles[index : index+1 : index+1] // most attributes have one
+		if count != 1 {
+			values = make([]string, count)
+		}
 		for place := range values {
 			body, set, _ = cutElement(set, tagText)
 			values[place] = string(body)
 		}
-		attributes[index] = goldap.EntryAttribute{Name: string(name), Values: values}
+		attributes[index] = goldap.EntryAttribute{Name: names.fold(name), Values: values}
 		entry.Attributes[index] = &attributes[index]
 	}
 	return messageID, entry

@@ -50,7 +50,7 @@ func searchAnswered(t *testing.T, answer []byte, tapped bool) (found [][]string,
 	for _, entry := range result.Entries {
 		found = append(found, []string{entry.DN})
 		for _, attribute := range entry.Attributes {
-			found = append(found, append([]string{attribute.Name}, attribute.Values...))
+			found = append(found, append([]string{strings.ToLower(attribute.Name)}, attribute.Values...))
 		}
 	}
 	return found, err
@@ -61,7 +61,7 @@ func FuzzEntriesAreDecodedAsTheLibraryDoes(f *testing.F) {
 	f.Add(entryMessage("cn=Иван", "", "\xff\x00", strings.Repeat("long", 100)))
 	f.Add([]byte("\x30\x84\x00\x00\x00\x14\x02\x01\x01\x64\x84\x00\x00\x00\x0b\x04\x03o=a\x30\x84\x00\x00\x00\x00")) // lengths as Windows writes them
 	f.Fuzz(func(t *testing.T, message []byte) {
-		id, entry := decodeEntry(message)
+		id, entry := decodeEntry(message, attributeNames{})
 		if _, rest, _ := cutElement(message, tagSequence); entry == nil || len(rest) > 0 || !bytes.Equal(id, []byte{1}) {
 			return // the library gets those
 		}

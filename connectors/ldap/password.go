@@ -96,8 +96,8 @@ func storedPassword(entry record) connectors.Password {
 		password.SetAt = time.Unix(seconds, 0).UTC()
 	}
 	for _, name := range []string{"pwdchangedtime", "krblastpwdchange"} {
-		if moment, err := time.Parse(generalizedTime, entry.value(name)); err == nil && moment.After(password.SetAt) && moment.Year() < 9999 {
-			password.SetAt = moment.UTC()
+		if moment := parseTime(entry.value(name)); moment.After(password.SetAt) && moment.Year() < 9999 {
+			password.SetAt = moment
 		}
 	}
 	return password

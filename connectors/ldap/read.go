@@ -1,6 +1,7 @@
 package ldap
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"regexp"
@@ -11,6 +12,7 @@ import (
 	goldap "github.com/go-ldap/ldap/v3"
 
 	"github.com/idbridge/idbridge/connectors"
+	"github.com/idbridge/idbridge/internal/batch"
 )
 
 // Read visits everybody in scope, a page at a time. Overlapping bases give an
@@ -22,7 +24,13 @@ func (s *Source) Read(ctx context.Context, visit func([]connectors.Entry) error)
 			return err
 		}
 		leftOut := leftOutTally{}
-		references, err := opened.scanScope(ctx, opened.entryAttributes(), func(page []record) error {
+		var references []string
+		scan := func(ctx context.Context, emit func([]record) error) (err error) {
+			references, err = opened.scanScope(ctx, opened.entryAttributes(), emit)
+			return err
+		}
+		// The server works on its next page meanwhile.
+		scanErr, visitErr := batch.Pipe(ctx, scan, func(page []record) error {
 			entries := make([]connectors.Entry, len(page))
 			for index, found := range page {
 				entries[index] = opened.entry(ctx, found, protected)
@@ -37,7 +45,7 @@ func (s *Source) Read(ctx context.Context, visit func([]connectors.Entry) error)
 		if opened.options.Passwords && !opened.carriesPasswords() {
 			warnings = append(warnings, "an export of Active Directory holds no password hashes")
 		}
-		return err
+		return cmp.Or(visitErr, scanErr)
 	})
 	return warnings, err
 }

@@ -27,14 +27,15 @@ type entryTap struct {
 	// buffer is used again for each message, and unread is what the library has yet to take of the last.
 	buffer, unread []byte
 	// mark starts the DN of a placeholder, and the message's id ends it.
-	mark string
+	mark  string
+	names attributeNames
 
 	mu      sync.Mutex
 	entries map[string][]*goldap.Entry
 }
 
 func newEntryTap(transport net.Conn) *entryTap {
-	return &entryTap{Conn: transport, from: bufio.NewReaderSize(transport, 32<<10), mark: rand.Text(), entries: map[string][]*goldap.Entry{}}
+	return &entryTap{Conn: transport, from: bufio.NewReaderSize(transport, 32<<10), mark: rand.Text(), names: attributeNames{}, entries: map[string][]*goldap.Entry{}}
 }
 
 func (t *entryTap) Read(into []byte) (int, error) {
@@ -77,7 +78,7 @@ func (t *entryTap) divert(message []byte) []byte {
 	if t.off.Load() {
 		return message
 	}
-	id, entry := decodeEntry(message)
+	id, entry := decodeEntry(message, t.names)
 	if entry == nil {
 		return message
 	}

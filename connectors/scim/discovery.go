@@ -1,6 +1,7 @@
 package scim
 
 import (
+	"encoding/json"
 	"net/http"
 	"slices"
 	"strings"
@@ -28,7 +29,11 @@ func (e *exchange) discover(endpoint, id string) error {
 		return nil
 	}
 	if id == "" {
-		e.reply(http.StatusOK, newList(all, 0, len(all)))
+		rendered := make([]json.RawMessage, len(all))
+		for index, described := range all {
+			rendered[index], _ = json.Marshal(described) // it has only plain values
+		}
+		e.reply(http.StatusOK, renderList(rendered, 0, len(all)))
 		return nil
 	}
 	for _, described := range all {

@@ -137,8 +137,11 @@ func (e *exchange) reply(status int, body any) {
 	header.Set("Cache-Control", "no-store")
 	header.Set("X-Content-Type-Options", "nosniff")
 	e.writer.WriteHeader(status)
-	if body != nil {
-		_ = json.NewEncoder(e.writer).Encode(body) // fails only if the client has gone
+	// Writing fails only if the client has gone.
+	if rendered, isRendered := body.(json.RawMessage); isRendered {
+		_, _ = e.writer.Write(append(rendered, '\n'))
+	} else if body != nil {
+		_ = json.NewEncoder(e.writer).Encode(body)
 	}
 }
 

@@ -2,6 +2,7 @@ package scim
 
 import (
 	"encoding/json"
+	"fmt"
 	"slices"
 	"strings"
 )
@@ -57,88 +58,114 @@ func (s selection) wantsSub(of, sub *attribute) bool {
 	return !s.excluded[of.key] && !s.excluded[path] && (s.only == nil || s.only[of.key] || s.only[path])
 }
 
-// object builds a JSON object, with its members in the order in which they are added.
-type object []byte
+// The functions below append to one buffer. Each member or item gets a comma in
+// front, and enclose then turns the first comma into a bracket.
 
-func (o *object) add(name string, value []byte) {
-	if len(value) > 0 {
-		*o = append(append(append(append(*o, ','), quote(name)...), ':'), value...)
+// enclose puts brackets around what has been appended since start, if anything has.
+func enclose(out []byte, start int, opening, closing byte) []byte {
+	if len(out) == start {
+		return out
 	}
+	out[start] = opening
+	return append(out, closing)
 }
 
-// finish returns nothing for an object with no members.
-func (o object) finish() []byte { return enclose('{', o, '}') }
-
-// enclose puts brackets around items, each of which has a comma in front.
-func enclose(opening byte, items []byte, closing byte) []byte {
-	if len(items) == 0 {
-		return nil
+// appendMember appends nothing if the value is nothing. Without a name, it appends an item of a list.
+func appendMember(out []byte, name string, appendValue func([]byte) []byte) []byte {
+	start := len(out)
+	if out = append(out, ','); name != "" {
+		out = append(appendQuoted(out, name), ':')
 	}
-	items[0] = opening
-	return append(items, closing)
+	before := len(out)
+	if out = appendValue(out); len(out) == before {
+		return out[:start]
+	}
+	return out
 }
 
-func quote(text string) []byte {
-	if !strings.ContainsFunc(text, func(char rune) bool { return char < ' ' || char > '~' || char == '"' || char == '\\' }) {
-		return []byte(`"` + text + `"`)
+func quote(text string) []byte { return appendQuoted(nil, text) }
+
+func appendQuoted(out []byte, text string) []byte {
+	for index := range len(text) {
+		if char := text[index]; char < ' ' || char > '~' || char == '"' || char == '\\' || char == '<' || char == '>' || char == '&' {
+			quoted, _ := json.Marshal(text) // cannot fail for a string
+			return append(out, quoted...)
+		}
 	}
-	quoted, _ := json.Marshal(text) // cannot fail for a string
-	return quoted
+	return append(append(append(out, '"'), text...), '"')
 }
 
 // render writes the chosen attributes of a document, in the schema's order.
 func render(of *kind, attributes document, chosen selection) json.RawMessage {
-	sections := map[string]*object{"": {}}
-	for _, candidate := range of.attributes {
-		// Some clients add nobody to a group that has no list.
-		if candidate.key == keyMembers && len(attributes[keyMembers]) == 0 && chosen.wants(candidate) {
-			sections[""].add(keyMembers, []byte("[]"))
-		}
-		if len(attributes[candidate.key]) > 0 && chosen.wants(candidate) {
-			if sections[candidate.extension] == nil {
-				sections[candidate.extension] = &object{}
-			}
-			sections[candidate.extension].add(candidate.Name(), renderValues(candidate, attributes[candidate.key], chosen))
-		}
-	}
+	const usualSize = 1 << 10
+	out := appendSection(make([]byte, 0, usualSize), of, "", attributes, chosen)
 	for _, extension := range of.extensions {
-		if section := sections[extension.ID]; section != nil {
-			sections[""].add(extension.ID, section.finish())
-		}
+		out = appendMember(out, extension.ID, func(out []byte) []byte {
+			return enclose(appendSection(out, of, extension.ID, attributes, chosen), len(out), '{', '}')
+		})
 	}
-	return sections[""].finish()
+	return enclose(out, 0, '{', '}')
 }
 
-func renderValues(of *attribute, values []element, chosen selection) []byte {
-	var items []byte
+// appendSection appends the attributes of an extension, or those of the core schema.
+func appendSection(out []byte, of *kind, extension string, attributes document, chosen selection) []byte {
+	for _, candidate := range of.attributes {
+		if candidate.extension != extension {
+			continue
+		}
+		switch values := attributes[candidate.key]; {
+		case len(values) > 0 && chosen.wants(candidate):
+			out = appendMember(out, candidate.Name(), func(out []byte) []byte { return appendValues(out, candidate, values, chosen) })
+		// Some clients add nobody to a group that has no list.
+		case candidate.key == keyMembers && chosen.wants(candidate):
+			out = append(out, `,"members":[]`...)
+		}
+	}
+	return out
+}
+
+func appendValues(out []byte, of *attribute, values []element, chosen selection) []byte {
+	if !of.MultiValued() {
+		return appendElement(out, of, values[0], chosen)
+	}
+	start := len(out)
 	for _, value := range values {
-		var item []byte
-		if len(of.subs) == 0 {
-			item = renderSimple(of, value[""])
-		} else {
-			var members object
-			for _, sub := range of.subs {
-				if text, assigned := value[sub.key]; assigned && chosen.wantsSub(of, sub) {
-					members.add(sub.key, renderSimple(sub, text))
-				}
-			}
-			item = members.finish()
-		}
-		if !of.MultiValued() {
-			return item
-		}
-		if len(item) > 0 {
-			items = append(append(items, ','), item...)
-		}
+		out = appendMember(out, "", func(out []byte) []byte { return appendElement(out, of, value, chosen) })
 	}
-	return enclose('[', items, ']')
+	return enclose(out, start, '[', ']')
 }
 
-// renderSimple quotes a value that does not fit its type, as after a custom attribute's type has changed.
-func renderSimple(of *attribute, text string) []byte {
+func appendElement(out []byte, of *attribute, value element, chosen selection) []byte {
+	if len(of.subs) == 0 {
+		return appendSimple(out, of, value[""])
+	}
+	start := len(out)
+	for _, sub := range of.subs {
+		if text, assigned := value[sub.key]; assigned && chosen.wantsSub(of, sub) {
+			out = appendMember(out, sub.key, func(out []byte) []byte { return appendSimple(out, sub, text) })
+		}
+	}
+	return enclose(out, start, '{', '}')
+}
+
+// appendSimple quotes a value that does not fit its type, as after a custom attribute's type has changed.
+func appendSimple(out []byte, of *attribute, text string) []byte {
 	numeric := (of.dataType == "integer" || of.dataType == "decimal") && strings.Trim(text, "-.0123456789") == "" && json.Valid([]byte(text))
 	if numeric || of.dataType == "boolean" && (text == "true" || text == "false") {
-		return []byte(text)
+		return append(out, text...)
 	}
-	return quote(text)
+	return appendQuoted(out, text)
+}
+
+// renderList writes one page of a list.
+func renderList(resources []json.RawMessage, offset, total int) json.RawMessage {
+	out := fmt.Appendf(nil, `{"schemas":["urn:ietf:params:scim:api:messages:2.0:ListResponse"],"totalResults":%d,"startIndex":%d,"itemsPerPage":%d,"Resources":[`,
+		total, offset+1, len(resources))
+	for index, resource := range resources {
+		if index > 0 {
+			out = append(out, ',')
+		}
+		out = append(out, resource...)
+	}
+	return append(out, "]}"...)
 }

@@ -102,21 +102,6 @@ func (e *exchange) render(ctx context.Context, status int, among *collection, re
 	return rendered, err
 }
 
-type listResponse[T any] struct {
-	Schemas      []string `json:"schemas"`
-	TotalResults int      `json:"totalResults"`
-	StartIndex   int      `json:"startIndex"`
-	ItemsPerPage int      `json:"itemsPerPage"`
-	Resources    []T      `json:"Resources"`
-}
-
-func newList[T any](resources []T, offset, total int) listResponse[T] {
-	return listResponse[T]{
-		Schemas:      []string{"urn:ietf:params:scim:api:messages:2.0:ListResponse"},
-		TotalResults: total, StartIndex: offset + 1, ItemsPerPage: len(resources), Resources: append([]T{}, resources...),
-	}
-}
-
 func (e *exchange) search(collections ...*collection) func(context.Context) error {
 	return func(ctx context.Context) error {
 		body, err := e.readBody()
@@ -151,7 +136,7 @@ func (e *exchange) list(collections ...*collection) func(context.Context) error 
 			}
 			resources, total = append(resources, rendered...), total+count
 		}
-		e.reply(http.StatusOK, newList(resources, offset, total))
+		e.reply(http.StatusOK, renderList(resources, offset, total))
 		return nil
 	}
 }

@@ -7,6 +7,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"maps"
 	"reflect"
 	"slices"
 	"time"
@@ -132,7 +133,7 @@ func (r *recorder) record(ctx context.Context, ids []string, seen evidence) (out
 			delete(changes, old.ID)
 			before := old.Value.Entry(r.Name)
 			after, known := r.next(ctx, old.ID, old.Value, seen)
-			unchanged := known && before != nil && reflect.DeepEqual(*before, after)
+			unchanged := known && before != nil && sameEntry(before, &after)
 			switch {
 			case !known:
 				continue
@@ -168,7 +169,14 @@ func (r *recorder) record(ctx context.Context, ids []string, seen evidence) (out
 // onlyStampsDiffer reports whether an entry has been edited or read in a way that concerns nobody.
 func onlyStampsDiffer(before, after plan.Entry) bool {
 	before.Revision, before.Settings, before.Locks = after.Revision, after.Settings, after.Locks
-	return reflect.DeepEqual(before, after)
+	return sameEntry(&before, &after)
+}
+
+// sameEntry compares the fields by themselves, since reflection takes long over a map.
+func sameEntry(a, b *plan.Entry) bool {
+	restOfA, restOfB := *a, *b
+	restOfA.Fields, restOfB.Fields = nil, nil
+	return maps.Equal(a.Fields, b.Fields) && reflect.DeepEqual(restOfA, restOfB)
 }
 
 // noteRevision tells the watermark what has been seen of one person.

@@ -147,10 +147,11 @@ func (r *recorder) whyRuleIsUnreadable(ctx context.Context, found observation) s
 }
 
 func (r *recorder) evidenceFor(ctx context.Context, old *plan.Entry, found observation, lag *lagCheck) plan.Evidence {
+	dn := found.entry.DN
 	return plan.Evidence{
-		Now: r.rows.Clock(), Mapper: r.Mapper, Rule: r.Rule, Has: found.has, Moved: found.exists && !strings.EqualFold(old.DN, found.entry.DN),
+		Now: r.rows.Clock(), Mapper: r.Mapper, Rule: r.Rule, Has: found.has, Moved: found.exists && !strings.EqualFold(old.DN, dn),
 		Absence: func(attribute string) connectors.Absence {
-			return r.absences.ask(ctx, r.Directory, found.entry.DN, attribute, true)
+			return r.absences.ask(ctx, r.Directory, dn, attribute, true)
 		},
 		Server: lag.position.Server, Behind: lag.behind(), Received: lag.received(old.Revision), Recent: lag.recent(found.entry.Revision),
 	}

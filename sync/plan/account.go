@@ -151,9 +151,11 @@ func (i Input) MayBeRespelled() bool {
 // Disowns reports whether a pool user under the person's own id is somebody
 // else. Only the same login shows that an id which can be reused has not been.
 func (i Input) Disowns(user PoolUser) bool {
+	if i.Account.Unvetted == "" || user.ID == "" {
+		return false
+	}
 	entry := i.Merged()
-	return i.Account.Unvetted != "" && user.ID != "" && entry != nil &&
-		!sameLogin(user.Login(), entry.Login()) && !sameLogin(user.Login(), i.Account.Unvetted)
+	return entry != nil && !sameLogin(user.Login(), entry.Login()) && !sameLogin(user.Login(), i.Account.Unvetted)
 }
 
 // Expected returns the input as it will be once a call that may be under way

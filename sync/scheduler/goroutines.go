@@ -15,7 +15,9 @@ type goroutines struct {
 	running sync.WaitGroup
 }
 
-func newGoroutines(kept int) *goroutines { return &goroutines{kept: int64(kept), next: make(chan func())} }
+func newGoroutines(kept int) *goroutines {
+	return &goroutines{kept: int64(kept), next: make(chan func())}
+}
 
 func (g *goroutines) run(job func()) {
 	select {

@@ -78,7 +78,7 @@ func Open(ctx context.Context, path string, lockTables ...string) (*Store, error
 			return nil, explainOpen(path, err)
 		}
 	}
-	writer, err := connect(ctx, fileURL(path, "_pragma=journal_mode(WAL)&_pragma=synchronous(FULL)&_pragma=wal_autocheckpoint(30000)"), schema)
+	writer, err := connect(ctx, fileURL(path, "_pragma=journal_mode(WAL)&_pragma=synchronous(FULL)&_pragma=wal_autocheckpoint(30000)&_pragma=cache_size(-8192)"), schema)
 	if err != nil {
 		return nil, explainOpen(path, err)
 	}
@@ -99,7 +99,8 @@ func Open(ctx context.Context, path string, lockTables ...string) (*Store, error
 
 // OpenReadOnly opens an existing database without changing it.
 func OpenReadOnly(ctx context.Context, path string) (*Store, error) {
-	reader, err := connect(ctx, fileURL(path, "mode=rw&_pragma=query_only(1)"), "")
+	// Its cache is smaller than the writer's, as every commit empties it.
+	reader, err := connect(ctx, fileURL(path, "mode=rw&_pragma=query_only(1)&_pragma=cache_size(-4096)"), "")
 	if err != nil {
 		return nil, explainOpen(path, err)
 	}
@@ -124,7 +125,7 @@ func fileURL(path, options string) string {
 		path = "//" + path
 	}
 	return "file:" + (&url.URL{Path: path}).EscapedPath() +
-		"?" + waitForLock + "&_pragma=cache_size(-8192)&_pragma=temp_store(MEMORY)&" + options
+		"?" + waitForLock + "&_pragma=temp_store(MEMORY)&" + options
 }
 
 func connect(ctx context.Context, address, setup string) (*session, error) {

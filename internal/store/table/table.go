@@ -222,14 +222,15 @@ func Revise(ctx context.Context, rows store.Rows, keys []string, prepare func(ke
 // Commit applies one step for each key, skipping empty ones, and returns the
 // keys whose step met a concurrent change.
 func Commit(ctx context.Context, rows store.Rows, keys []string, steps []store.Step) (conflicted []string, err error) {
+	changes := func(step store.Step) bool { return len(step.Writes)+len(step.Links)+len(step.Enqueue) > 0 }
+	if !slices.ContainsFunc(steps, changes) {
+		return nil, nil
+	}
 	sentKeys, sent := make([]string, 0, len(steps)), make([]store.Step, 0, len(steps))
 	for index, step := range steps {
-		if len(step.Writes)+len(step.Links)+len(step.Enqueue) > 0 {
+		if changes(step) {
 			sentKeys, sent = append(sentKeys, keys[index]), append(sent, step)
 		}
-	}
-	if len(sent) == 0 {
-		return nil, nil
 	}
 	outcomes, err := rows.Commit(ctx, sent)
 	if err != nil {

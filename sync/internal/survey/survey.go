@@ -108,8 +108,7 @@ type surveyor struct {
 	unmanaged map[string]plan.UnmanagedUser
 	// adoptable has the users without an external id, by folded login. It is nil unless a source adopts.
 	adoptable map[string]plan.PoolUser
-	// wanted maps each login to the first newcomer who wants it.
-	wanted ledger.Digests[string]
+	wanted    firstWanters
 	// present counts each source's people, and renamedFreely those who are disabled, and get a new login without the guard.
 	present, renamedFreely map[string]int
 	// restored has the sources that have had no run since a backup was imported.
@@ -125,7 +124,7 @@ type surveyor struct {
 func newSurveyor(ctx context.Context, options Options) (*surveyor, error) {
 	s := &surveyor{
 		Options: options, report: Report{Orphans: []Orphan{}, ForeignDomains: map[string]int{}, Queued: map[string]int{}, Halted: map[string]string{}},
-		listed: ledger.NewDigests[struct{}](), wanted: ledger.NewDigests[string](), foreign: ledger.NewDigests[string](),
+		listed: ledger.NewDigests[struct{}](), wanted: newFirstWanters(), foreign: ledger.NewDigests[string](),
 		present: map[string]int{}, renamedFreely: map[string]int{}, waves: holds.Waves{}, reclaimed: holds.Waves{},
 	}
 	for _, policy := range options.Policies {

@@ -90,21 +90,3 @@ func (s *surveyor) adoptableBy(input plan.Input) plan.PoolUser {
 	}
 	return s.adoptable[plan.WantedLogin(input)]
 }
-
-// noteRivals puts newcomers who want one login on its waiting list, so that
-// their rank decides who gets it, and not which worker is quicker.
-func (s *surveyor) noteRivals(ctx context.Context, input plan.Input) error {
-	login := plan.WantedLogin(input)
-	if login == "" {
-		return nil
-	}
-	first, disputed := s.wanted.Get(login)
-	if !disputed {
-		s.wanted.Put(login, input.Key)
-		return nil
-	}
-	return ledger.Logins.Update(ctx, s.Rows, login, func(row *ledger.Login) {
-		row.Wait(first)
-		row.Wait(input.Key)
-	})
-}
