@@ -10,6 +10,7 @@ import (
 	"time"
 
 	goldap "github.com/go-ldap/ldap/v3"
+	"golang.org/x/sync/errgroup"
 
 	"github.com/idbridge/idbridge/connectors"
 	"github.com/idbridge/idbridge/internal/words"
@@ -141,19 +142,24 @@ func (s *Source) Review(ctx context.Context, uses []connectors.AttributeUse) (fi
 	if len(uses) == 0 {
 		return nil, nil
 	}
+	findings = make([]connectors.AttributeFinding, len(uses))
 	err = s.withSession(ctx, func(opened *session) error {
-		for _, use := range uses {
-			finding, err := opened.review(ctx, use)
-			if err != nil {
+		// Each test may have the server go through all of its entries.
+		const sideBySide = 4
+		var tests errgroup.Group
+		tests.SetLimit(sideBySide)
+		for index, use := range uses {
+			tests.Go(func() error {
+				finding, err := opened.review(ctx, use)
+				if err == nil {
+					findings[index] = finding
+				}
 				return err
-			}
-			if finding.Cause != "" {
-				findings = append(findings, finding)
-			}
+			})
 		}
-		return nil
+		return tests.Wait()
 	})
-	return findings, err
+	return slices.DeleteFunc(findings, func(finding connectors.AttributeFinding) bool { return finding.Cause == "" }), err
 }
 
 func (s *session) review(ctx context.Context, use connectors.AttributeUse) (connectors.AttributeFinding, error) {

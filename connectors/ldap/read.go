@@ -1,7 +1,6 @@
 package ldap
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"regexp"
@@ -12,7 +11,6 @@ import (
 	goldap "github.com/go-ldap/ldap/v3"
 
 	"github.com/idbridge/idbridge/connectors"
-	"github.com/idbridge/idbridge/internal/batch"
 )
 
 // Read visits everybody in scope, a page at a time. Overlapping bases give an
@@ -24,13 +22,7 @@ func (s *Source) Read(ctx context.Context, visit func([]connectors.Entry) error)
 			return err
 		}
 		leftOut := leftOutTally{}
-		var references []string
-		scan := func(ctx context.Context, emit func([]record) error) (err error) {
-			references, err = opened.scanScope(ctx, opened.entryAttributes(), emit)
-			return err
-		}
-		// The server works on its next page meanwhile.
-		scanErr, visitErr := batch.Pipe(ctx, scan, func(page []record) error {
+		references, err := opened.scanScope(ctx, opened.entryAttributes(), func(page []record) error {
 			entries := make([]connectors.Entry, len(page))
 			for index, found := range page {
 				entries[index] = opened.entry(ctx, found, protected)
@@ -45,7 +37,7 @@ func (s *Source) Read(ctx context.Context, visit func([]connectors.Entry) error)
 		if opened.options.Passwords && !opened.carriesPasswords() {
 			warnings = append(warnings, "an export of Active Directory holds no password hashes")
 		}
-		return cmp.Or(visitErr, scanErr)
+		return err
 	})
 	return warnings, err
 }

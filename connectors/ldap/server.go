@@ -186,52 +186,6 @@ func (s *server) checkBase(ctx context.Context, dn string) error {
 	return nil
 }
 
-// page asks for the next page. A server that has paging switched off gives everything in one, up to its size limit.
-func (s *server) page(ctx context.Context, query query, paging *goldap.ControlPaging) (*goldap.SearchResult, error) {
-	if !s.refusesPaging {
-		result, err := s.request(ctx, goldap.ScopeWholeSubtree, query, paging)
-		notAllowed := goldap.IsErrorWithCode(err, goldap.LDAPResultAdminLimitExceeded) && strings.Contains(err.Error(), "control not allowed")
-		if !notAllowed && !goldap.IsErrorWithCode(err, goldap.LDAPResultUnavailableCriticalExtension) || len(paging.Cookie) > 0 {
-			return result, err
-		}
-		s.refusesPaging = true
-	}
-	return s.request(ctx, goldap.ScopeWholeSubtree, query)
-}
-
-func (s *server) search(ctx context.Context, query query, visit func([]record) error) (references []string, err error) {
-	s.paging.Lock()
-	defer s.paging.Unlock()
-	paging := &goldap.ControlPaging{PagingSize: uint32(s.pageSize)} //nolint:gosec // the configuration bounds it
-	for {
-		result, searchErr := s.page(ctx, query, paging)
-		references = append(references, result.Referrals...)
-		page := make([]record, len(result.Entries))
-		for index, entry := range result.Entries {
-			page[index] = s.toRecord(entry)
-			if err := s.followRanges(ctx, page[index]); err != nil {
-				return references, err
-			}
-		}
-		if len(page) > 0 {
-			if err := visit(page); err != nil {
-				return references, err
-			}
-		}
-		if searchErr != nil {
-			return references, explainSearch(query.base, searchErr)
-		}
-		reply, paged := goldap.FindControl(result.Controls, goldap.ControlTypePaging).(*goldap.ControlPaging)
-		switch {
-		case !paged && len(paging.Cookie) > 0:
-			return references, fmt.Errorf("search %s: the server stopped paging without saying that it had reached the end", query.base)
-		case !paged, len(reply.Cookie) == 0:
-			return references, nil
-		}
-		paging.Cookie = reply.Cookie
-	}
-}
-
 // followRanges completes the attributes that Active Directory gives in parts,
 // as in "member;range=0-1499".
 func (s *server) followRanges(ctx context.Context, entry record) error {
