@@ -94,7 +94,7 @@ func (m model) randomStep(random *rand.Rand, leases []store.Lease) (step store.S
 		step.Links = append(step.Links, store.Link{Set: "set", Member: id(), Remove: often()})
 	}
 	if often() {
-		step.Enqueue = []store.Work{{ID: id(), Urgent: often() && often()}}
+		step.Enqueue = []store.Work{{ID: id(), Urgent: random.IntN(4) == 0}}
 	}
 	return step
 }
