@@ -2,7 +2,6 @@ package ingest
 
 import (
 	"math/rand/v2"
-	"slices"
 	"strconv"
 	"testing"
 
@@ -22,6 +21,6 @@ func TestNotingChangesOneByOneKeepsWhatMergingThemAllDoes(t *testing.T) {
 			check.note(change.DN, change.Revision)
 			all = append(all, change)
 		}
-		testbed.Equal(t, "the latest", slices.Clone(check.latest), mergeChanges(all))
+		testbed.Equal(t, "the latest", check.latest, mergeChanges(all))
 	}
 }

@@ -147,7 +147,7 @@ func (r *recorder) whyRuleIsUnreadable(ctx context.Context, found observation) s
 }
 
 func (r *recorder) evidenceFor(ctx context.Context, old *plan.Entry, found observation, lag *lagCheck) plan.Evidence {
-	dn := found.entry.DN
+	dn := found.entry.DN // so that the closure does not move the whole observation to the heap
 	return plan.Evidence{
 		Now: r.rows.Clock(), Mapper: r.Mapper, Rule: r.Rule, Has: found.has, Moved: found.exists && !strings.EqualFold(old.DN, dn),
 		Absence: func(attribute string) connectors.Absence {

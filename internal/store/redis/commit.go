@@ -30,7 +30,7 @@ func (s *Store) Commit(ctx context.Context, steps []store.Step) ([]store.Outcome
 	return outcomes, nil
 }
 
-// pack lays steps out for commit.lua. One argument in MessagePack costs both sides far less than thousands of plain ones.
+// pack lays steps out for commit.lua. It is one argument in MessagePack, since the client would copy thousands of plain ones three times.
 func (s *Store) pack(steps []store.Step) []byte {
 	const usualItemBytes = 100
 	size := 0

@@ -8,7 +8,7 @@ import (
 
 // commit judges steps in memory, one after another, and then writes what they come to.
 type commit struct {
-	// versions has every row that a step expects and that exists, and leases the token of each lease that stands.
+	// versions has the rows that steps expect or have written, with 0 for an absent one, and leases the token of each lease that stands.
 	versions map[store.Key]int64
 	leases   map[string]int64
 
