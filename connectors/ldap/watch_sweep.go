@@ -37,6 +37,8 @@ func (w *watcher) sweep(ctx context.Context, changed map[string]bool) (all map[s
 	all = map[string]bool{}
 	maps.Copy(all, changed)
 	switch {
+	case w.backstop != nil && w.position.Time.IsZero():
+		err = w.backstop.startAtVector(ctx)
 	case w.backstop != nil:
 		var edited map[string]bool
 		edited, err = w.backstop.once(ctx)
@@ -105,16 +107,15 @@ func (w *watcher) checkTimestamps(ctx context.Context) error {
 	return nil
 }
 
-// startBackstop goes on from the cursor's time, or else from the last change that the server's own database has had.
-func (w *watcher) startBackstop(ctx context.Context) error {
-	vector, err := w.vector(ctx)
-	if err != nil || len(vector) == 0 {
+// startAtVector spares the scan for the latest timestamp, if the server says when its own database last changed.
+func (t *timestampWatch) startAtVector(ctx context.Context) error {
+	vector, err := t.vector(ctx)
+	if err != nil {
 		return err
 	}
-	w.backstop = &timestampWatch{watcher: w, recent: map[string]edit{}, latest: w.position.Time, latestSeen: time.Now()}
-	if w.position.Time.IsZero() {
-		w.backstop.advance(time.UnixMicro(slices.Max(slices.Collect(maps.Values(vector)))).Truncate(time.Second))
-		w.position.Time = w.backstop.latest.Add(time.Second)
+	if len(vector) == 0 {
+		return t.findLatest(ctx)
 	}
-	return nil
+	t.advance(time.UnixMicro(slices.Max(slices.Collect(maps.Values(vector)))).Truncate(time.Second))
+	return t.skipPastLatest(ctx)
 }

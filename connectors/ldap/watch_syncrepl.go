@@ -38,9 +38,7 @@ func (w *watcher) syncrepl(ctx context.Context) error {
 	}
 	resumed := w.begin("syncrepl", w.server.url)
 	if w.dialect == OpenLDAP {
-		if err := w.startBackstop(ctx); err != nil {
-			return err
-		}
+		w.backstop = w.newTimestampWatch()
 	}
 	// The persistent search has a connection of its own. On a shared one, its
 	// unread messages would hold up the replies to our other searches.

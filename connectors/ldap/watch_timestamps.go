@@ -34,9 +34,15 @@ type edit struct {
 	settled          bool
 }
 
+// newTimestampWatch goes on from the position's time.
+func (w *watcher) newTimestampWatch() *timestampWatch {
+	return &timestampWatch{watcher: w, recent: map[string]edit{}, latest: w.position.Time, latestSeen: time.Now()}
+}
+
 func (w *watcher) pollTimestamps(ctx context.Context) error {
-	watch := &timestampWatch{watcher: w, recent: map[string]edit{}, latestSeen: time.Now()}
-	if !w.begin(byTimestamps, w.server.url) {
+	resumed := w.begin(byTimestamps, w.server.url)
+	watch := w.newTimestampWatch()
+	if !resumed {
 		if err := watch.findLatest(ctx); err != nil {
 			return err
 		}

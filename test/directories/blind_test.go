@@ -18,14 +18,27 @@ import (
 
 func TestAGluedDatabaseIsFollowed(t *testing.T) {
 	t.Parallel()
+	for name, rules := range map[string]string{"with contextCSN": "", "without": "access to attrs=contextCSN by * none\n"} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			followGluedDatabase(t, rules)
+		})
+	}
+}
+
+func followGluedDatabase(t *testing.T, rules string) {
+	t.Helper()
 	s := site.New(t, "sqlite")
-	slapd := testbed.StartSlapd(t, testbed.SlapdOptions{Subordinate: "ou=Branch," + testbed.PeopleOU, Settings: testbed.SyncProvider + "overlay glue\n"})
+	slapd := testbed.StartSlapd(t, testbed.SlapdOptions{Subordinate: "ou=Branch," + testbed.PeopleOU, Settings: rules + testbed.SyncProvider + "overlay glue\n"})
 	branch := "ou=Branch," + testbed.PeopleOU
 	slapd.AddOU(branch)
 	for _, name := range site.Trio {
 		slapd.Add("uid="+name+","+branch, site.PersonAttributes(name))
 	}
 	s.UseSlapd(slapd, site.Yearly)
+	// Timestamps count whole seconds. The main database's last change comes at the start of one, so that the disable can share it.
+	time.Sleep(time.Until(time.Now().Truncate(time.Second).Add(time.Second)))
+	slapd.AddOU("ou=Other," + testbed.Suffix)
 	daemon := s.Start("serve")
 	daemon.AwaitLog("by=syncrepl")
 	daemon.AwaitLog(site.FullRunLine)
