@@ -60,6 +60,19 @@ func (w *Writer) Open(ctx context.Context, ref connectors.Ref) (*Target, error) 
 	return target, nil
 }
 
+// connect signs in to the same server again, if the connection has ended.
+func (t *Target) connect(ctx context.Context) error {
+	if t.session.server.alive() {
+		return nil
+	}
+	opened, err := openServer(ctx, t.writer.options, t.session.server.url, t.writer.pause)
+	if err == nil {
+		t.session.close()
+		t.session = opened
+	}
+	return err
+}
+
 // Close ends the connection.
 func (t *Target) Close() { t.session.close() }
 

@@ -5,13 +5,16 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"net"
 	"regexp"
 	"strings"
+	"time"
 	"unicode/utf16"
 
 	goldap "github.com/go-ldap/ldap/v3"
 
 	"github.com/idbridge/idbridge/connectors"
+	"github.com/idbridge/idbridge/internal/backoff"
 	"github.com/idbridge/idbridge/internal/secret"
 )
 
@@ -75,7 +78,26 @@ func (s *server) setPassword(ctx context.Context, identity, dn string, password 
 	}
 	request := goldap.NewModifyRequest(dn, nil)
 	request.Replace("userPassword", []string{password.New.Reveal()})
-	return s.modify(ctx, request)
+	if err := s.modify(ctx, request); err != nil {
+		return err
+	}
+	s.awaitEnd(ctx)
+	return nil
+}
+
+// awaitEnd ends a plain connection, and waits until the server has too. 389 Directory Server answers a modification
+// before it rewrites the password's expiry and history, and closes the connection only once it has done so.
+func (s *server) awaitEnd(ctx context.Context) {
+	const patience, lookEvery = 5 * time.Second, 2 * time.Millisecond
+	defer s.close()
+	if socket, isTCP := s.socket.(*net.TCPConn); !isTCP || socket.CloseWrite() != nil {
+		return
+	}
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	for s.alive() && ctx.Err() == nil {
+		_ = backoff.Sleep(ctx, lookEvery)
+	}
 }
 
 var (
@@ -138,26 +160,39 @@ func (t *Target) Complete(ctx context.Context, password connectors.NewPassword) 
 	replace := func(failure, name string, values ...string) {
 		request := goldap.NewModifyRequest(t.Entry.DN, nil)
 		request.Replace(name, values)
-		if t.session.server.modify(ctx, request) != nil {
+		if t.connect(ctx) != nil || t.session.server.modify(ctx, request) != nil {
 			notes = append(notes, failure+", as "+name+" cannot be written")
 		}
 	}
-	const notAsked = "the directory does not ask for a new password"
-	switch dialect := t.session.dialect; {
-	case !password.MustChange, dialect == FreeIPA: // which expires every reset by itself
-	case dialect == ActiveDirectory && password.Old.IsZero(): // that went with the reset
-	case dialect == ActiveDirectory:
-		replace(notAsked, "pwdLastSet", "0")
-	case dialect == DS389:
-		replace(notAsked, "passwordExpirationTime", "19700101000000Z")
-	default:
-		replace(notAsked, "pwdReset", "TRUE")
+	name, mark := t.session.dialect.mustChangeMark()
+	isMarked := func() bool { return strings.EqualFold(t.stored.value(strings.ToLower(name)), mark) }
+	switch inDomain, isReset := t.session.dialect == ActiveDirectory, password.Old.IsZero(); {
+	case name == "", inDomain && isReset: // the mark went with the reset
+	case password.MustChange:
+		replace("the directory does not ask for a new password", name, mark)
+	// Without a password policy nothing else takes the mark away, and the pool would ask for a new password for ever.
+	case !inDomain && !isReset && isMarked() && t.Read(ctx) == nil && isMarked():
+		replace("the directory still asks for a new password", name)
 	}
 	// Without a plug-in that keeps it up, the old password would go on working for whatever uses the NT hash.
 	if t.stored.value("sambantpassword") != "" && t.Read(ctx) == nil && t.HasOutdatedHash(password.New) {
 		replace("the NT hash is still the old password's", "sambaNTPassword", secret.NTHash(password.New.Reveal()).Reveal())
 	}
 	return strings.Join(notes, "; ")
+}
+
+// mustChangeMark returns the attribute and the value that have a directory ask for a new password.
+func (d Dialect) mustChangeMark() (name, value string) {
+	switch d {
+	case FreeIPA: // which expires every reset by itself
+		return "", ""
+	case ActiveDirectory:
+		return "pwdLastSet", "0"
+	case DS389:
+		return "passwordExpirationTime", "19700101000000Z"
+	default:
+		return "pwdReset", "TRUE"
+	}
 }
 
 // windowsCode starts a controller's message, and says more than the result code.

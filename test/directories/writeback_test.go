@@ -185,10 +185,10 @@ func TestWritebackSurvivesAKillAtEachStep(t *testing.T) {
 func TestWritebackTo389(t *testing.T) {
 	t.Parallel()
 	s, server := site.New(t, "sqlite"), testbed.StartDS389(t)
-	writer := "cn=writeback," + testbed.Suffix
+	writer, ann := "cn=writeback,"+testbed.Suffix, site.PersonDN("ann")
 	server.AddOU(testbed.PeopleOU)
 	server.Add(writer, testbed.Attributes{"objectClass": {"person"}, "sn": {"Made-up"}, "userPassword": {testbed.BindPassword}})
-	server.Add(site.PersonDN("ann"), testbed.Attributes{"objectClass": {"inetOrgPerson"}, "cn": {"ann"}, "sn": {"Made-up"}, "userPassword": {site.PasswordOf("ann")}})
+	server.Add(ann, testbed.Attributes{"objectClass": {"inetOrgPerson"}, "cn": {"ann"}, "sn": {"Made-up"}, "userPassword": {site.PasswordOf("ann")}})
 	server.SetAll("cn=config", testbed.Attributes{
 		"passwordCheckSyntax": {"on"}, "passwordHistory": {"on"}, "passwordMustChange": {"on"}, "passwordLockout": {"on"}, "passwordMaxFailure": {"2"},
 	})
@@ -202,6 +202,36 @@ func TestWritebackTo389(t *testing.T) {
 	daemon := s.Start("serve")
 	s.AwaitSignIn("ann", site.PasswordOf("ann"), emulator.SignedIn)
 	s.AwaitEmptyQueue()
-	writeEveryWay(t, s, server.Editor, "ann", site.PersonDN("ann"))
+	writeEveryWay(t, s, server.Editor, "ann", ann)
+
+	// The server rewrites the mark of a reset just after it has answered. That is a race, so it gets several chances.
+	for round := range 5 {
+		temporary := fmt.Sprint("Temporary-in-round-", round)
+		s.AwaitCommit(s.Hub.ChangePassword("ann@example.com", "", temporary, true), changed)
+		s.AwaitEmptyQueue()
+		testbed.Equal(t, "the mark of a reset, and the sign-in",
+			[]any{server.Get(ann, "passwordExpirationTime"), s.SignIn("ann", temporary)}, []any{"19700101000000Z", emulator.MustChange})
+	}
+	daemon.Stop()
+}
+
+func TestAChangeEndsMustChangeWhereNoPolicyDoes(t *testing.T) {
+	t.Parallel()
+	s, ann := site.New(t, "sqlite"), site.PersonDN("ann")
+	// The ppolicy module is loaded, so pwdReset can be written, but this database does not have the overlay.
+	slapd := testbed.StartSlapd(t, testbed.SlapdOptions{
+		Entries: site.PeopleLDIF(site.Trio), Settings: "access to attrs=userPassword,sambaNTPassword,pwdReset by users write by * break",
+	})
+	s.Hub.SetBehaviour(harshWriteback)
+	s.UseSlapd(slapd, site.Yearly, site.WriteBackAs(testbed.WriterDN))
+	daemon := s.Start("serve")
+	s.AwaitStatus(idp.User_ACTIVE, site.Trio...)
+	s.AwaitEmptyQueue()
+	s.AwaitCommit(s.Hub.ChangePassword("ann@example.com", "", second, true), changed)
+	testbed.Equal(t, "pwdReset after a reset", slapd.Get(ann, "pwdReset"), "TRUE")
+	s.ChangePassword("ann", second, third, changed)
+	s.AwaitEmptyQueue()
+	s.Run(0, "sync")
+	testbed.Equal(t, "pwdReset after a change, and the sign-in", []any{slapd.Get(ann, "pwdReset"), s.SignIn("ann", third)}, []any{"", emulator.SignedIn})
 	daemon.Stop()
 }
