@@ -109,7 +109,7 @@ var calmCloud = emulator.Behaviour{OperationDelay: 150 * time.Millisecond, Dupli
 func newRig(t *testing.T) *rig {
 	t.Helper()
 	r := &rig{binary: buildRacing(t, *faultBreak), Site: site.New(t, "sqlite"), redis: testbed.StartRedisPair(t), counts: map[string]int{}}
-	r.slapd = testbed.StartSlapd(t, testbed.SlapdOptions{Settings: testbed.SyncProvider})
+	r.slapd = testbed.StartSlapd(t, testbed.SlapdOptions{Settings: testbed.SyncProvider + "access to attrs=userPassword by self write by * break"})
 	r.proxy, r.model = testbed.StartProxy(t, r.slapd.TLSAddress), newModel(r)
 	r.replication = testbed.StartProxy(t, r.slapd.Address)
 	r.replication.CutAfter(0)

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/idbridge/idbridge/internal/emulator"
@@ -17,19 +18,21 @@ import (
 type writeback struct {
 	*emulator.PasswordChange
 	name, password string
+	// kind is "change" or "reset".
+	kind string
 }
 
 // changeInCloud changes and resets the passwords of a few people whom no other edit touches.
 func (m *model) changeInCloud(ctx context.Context, random *rand.Rand) {
 	for ; ctx.Err() == nil; time.Sleep(time.Duration(random.IntN(800)) * time.Millisecond) {
-		name, password, old := fmt.Sprint("dsteady", 10+random.IntN(30)), m.newPassword(), ""
+		name, password, old, kind := fmt.Sprint("dsteady", 10+random.IntN(30)), m.newPassword(), "", "reset"
 		m.mu.Lock()
 		waits := slices.ContainsFunc(m.writebacks, func(earlier writeback) bool { return earlier.name == name && len(earlier.Commits()) == 0 })
 		if m.applyCommits(); !waits && random.IntN(2) == 0 {
-			old = m.people[name].password
+			old, kind = m.people[name].password, "change"
 		}
 		if change := m.rig.Hub.ChangePassword(name+"@"+testbed.Domain, old, password, false); change != nil {
-			m.writebacks = append(m.writebacks, writeback{change, name, password})
+			m.writebacks = append(m.writebacks, writeback{change, name, password, kind})
 		}
 		m.mu.Unlock()
 	}
@@ -56,6 +59,11 @@ func (m *model) compareWritebacks() (differences []string) {
 		}
 		checked[change.name] = true
 	}
+	for _, kind := range []string{"change", "reset"} {
+		if m.writebackResults()[kind+" "+emulator.Changed] == 0 {
+			differences = append(differences, "no "+kind+" of a password has been written, so none has been tested")
+		}
+	}
 	return differences
 }
 
@@ -63,7 +71,7 @@ func (m *model) writebackResults() map[string]int {
 	counts := map[string]int{}
 	for _, change := range m.writebacks {
 		for _, commit := range slices.Compact(change.Commits()) {
-			counts[fmt.Sprintf("%s %.40s", commit.Result, commit.Message)]++
+			counts[strings.TrimSpace(fmt.Sprintf("%s %s %.100s", change.kind, commit.Result, commit.Message))]++
 		}
 	}
 	return counts
