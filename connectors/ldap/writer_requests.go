@@ -195,6 +195,16 @@ func (d Dialect) mustChangeMark() (name, value string) {
 	}
 }
 
+var errReplica = &connectors.WriteError{
+	Refusal: connectors.RefusedOtherwise, Reason: "the server in use is a read-only replica; the source's url must lead to one that takes writes",
+}
+
+// isFromReplica recognises how a replica refuses any write: by a referral, or in OpenLDAP's words if it has none to give.
+func isFromReplica(err error) bool {
+	return goldap.IsErrorWithCode(err, goldap.LDAPResultReferral) ||
+		goldap.IsErrorWithCode(err, goldap.LDAPResultUnwillingToPerform) && strings.Contains(err.Error(), "shadow context")
+}
+
 // windowsCode starts a controller's message, and says more than the result code.
 var windowsCode = regexp.MustCompile(`^[0-9A-Fa-f]{8}`)
 
@@ -222,6 +232,8 @@ func explainWrite(err error, password connectors.NewPassword) error {
 		return refusal(connectors.RefusedForPerson, "the account is locked out in the directory")
 	case code == "00000005", result.ResultCode == goldap.LDAPResultInsufficientAccessRights:
 		return refusal(connectors.RefusedForPerson, "the directory does not allow this person's password to be written")
+	case isFromReplica(err):
+		return errReplica
 	case code == "" && result.ResultCode == goldap.LDAPResultConstraintViolation:
 		return refusal(connectors.RefusedByPolicy, "the directory's password policy refuses it")
 	}

@@ -15,7 +15,11 @@ import (
 )
 
 // MissingRights names what the account that writes may not do to the person. It changes nothing.
+// The error is a *connectors.WriteError if the server takes no writes at all.
 func (t *Target) MissingRights(ctx context.Context) (missing []string, err error) {
+	if t.session.readOnly {
+		return nil, errReplica
+	}
 	if t.session.dialect == ActiveDirectory {
 		return t.missingDomainRights(ctx)
 	}
@@ -27,9 +31,12 @@ func (t *Target) MissingRights(ctx context.Context) (missing []string, err error
 		// A server tests the right before it looks for the value, which nobody has.
 		request := goldap.NewModifyRequest(t.Entry.DN, nil)
 		request.Delete(name, []string{rand.Text()})
-		if err := t.session.server.modify(ctx, request); goldap.IsErrorWithCode(err, goldap.LDAPResultInsufficientAccessRights) {
+		switch err := t.session.server.modify(ctx, request); {
+		case goldap.IsErrorWithCode(err, goldap.LDAPResultInsufficientAccessRights):
 			missing = append(missing, "write "+name)
-		} else if !t.session.answers() {
+		case isFromReplica(err):
+			return nil, errReplica
+		case !t.session.answers():
 			return nil, err
 		}
 	}

@@ -33,6 +33,12 @@ func TestARefusedWriteGoesByItsInnerCode(t *testing.T) {
 	testbed.Equal(t, "a lost answer is a refusal", sure, false)
 }
 
+func TestAWriteToAReplicaNamesTheCure(t *testing.T) {
+	for code, message := range map[uint16]string{goldap.LDAPResultUnwillingToPerform: "shadow context; no update referral", goldap.LDAPResultReferral: ""} {
+		testbed.Contains(t, explainWrite(goldap.NewError(code, errors.New(message)), connectors.NewPassword{}).Error(), "read-only replica", "url")
+	}
+}
+
 func TestFreeIPAsAdministratorsGetNoWriteback(t *testing.T) {
 	for group, want := range map[string]bool{"cn=admins,cn=groups": true, "cn=helpdesk,cn=roles": true, "cn=ipausers,cn=groups": false} {
 		stored := record{dn: "uid=ann,dc=corp", attributes: map[string][]string{"memberof": {group + ",cn=accounts,dc=corp"}}}

@@ -235,3 +235,12 @@ func TestAChangeEndsMustChangeWhereNoPolicyDoes(t *testing.T) {
 	testbed.Equal(t, "pwdReset after a change, and the sign-in", []any{slapd.Get(ann, "pwdReset"), s.SignIn("ann", third)}, []any{"", emulator.SignedIn})
 	daemon.Stop()
 }
+
+func TestCheckFindsThatAReplicaTakesNoPassword(t *testing.T) {
+	t.Parallel()
+	s, provider := site.New(t, "sqlite"), testbed.StartSlapd(t, testbed.SlapdOptions{Entries: site.PeopleLDIF(site.Trio), Settings: testbed.SyncProvider})
+	replica := testbed.StartSlapd(t, testbed.SlapdOptions{Sibling: &provider, Settings: testbed.ReplicaOf(provider.Address)})
+	s.UseSlapd(replica, site.WriteBackAs("cn=admin,"+testbed.Suffix))
+	s.Hub.SetBehaviour(harshWriteback)
+	testbed.Contains(t, s.Run(1, "check"), "read-only replica", "url")
+}

@@ -2,6 +2,7 @@ package diagnose
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -51,9 +52,11 @@ func (c sourceCheck) writer(ctx context.Context, people []connectors.Ref) {
 		missing, err := target.MissingRights(ctx)
 		target.Close()
 		lacks := fmt.Sprintf("the account for writeback lacks rights on %s: %s", person.DN, strings.Join(missing, ", "))
-		switch {
+		switch _, refused := errors.AsType[*connectors.WriteError](err); {
 		case target.Denied != "":
 			continue
+		case refused:
+			c.fail(c.subject, fmt.Errorf("writeback: %w", err), "")
 		case err != nil:
 			c.warn(fmt.Sprintf("the rights for writeback cannot be tested: %v", err), "try a change on a test user")
 		case slices.Equal(missing, []string{"write sambaNTPassword"}):
