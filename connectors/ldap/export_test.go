@@ -243,3 +243,18 @@ func TestStoredHashes(t *testing.T) {
 		testbed.Equal(t, lines, strings.TrimSpace(fmt.Sprint(password.Unusable, string(password.Type), " ", password.Hash.Reveal())), want)
 	}
 }
+
+func TestAPasswordsDateIsTheLatestThatTheEntryGives(t *testing.T) {
+	for lines, want := range map[string]string{
+		"sambaPwdLastSet: 1700000000":                                  "2023-11-14T22:13:20Z",
+		"sambaPwdLastSet: 1700000000\npwdChangedTime: 20240102030405Z": "2024-01-02T03:04:05Z",
+		"sambaPwdLastSet: 1700000000\npwdChangedTime: 20200102030405Z": "2023-11-14T22:13:20Z",
+		"krbLastPwdChange: 202401020304Z":                              "2024-01-02T03:04:00Z",
+		"pwdChangedTime: 20240102030405+0300":                          "2024-01-02T00:04:05Z",
+		"pwdChangedTime: 99991231235959Z":                              "0001-01-01T00:00:00Z",
+	} {
+		entries, err := readAll(t, exportSource(t, plainExport+"userPassword: {PKCS5S2}QQ==\n"+lines+"\n", Options{Passwords: true}))
+		testbed.Must(t, err)
+		testbed.Equal(t, lines, entries[0].Password.SetAt.UTC().Format(time.RFC3339), want)
+	}
+}

@@ -93,6 +93,24 @@ func TestAReadIsCompleteOnlyWithALastPage(t *testing.T) {
 	}
 }
 
+func TestOnePageIsReadAheadAndNoMore(t *testing.T) {
+	var asked atomic.Int32
+	source := startController(t, func(request testbed.Search) testbed.Reply {
+		asked.Add(1)
+		return pageOf(request)
+	}).source(t, Options{})
+	errFull := errors.New("the store is full")
+	testbed.Must(t, source.withSession(t.Context(), func(opened *session) error {
+		asked.Store(0)
+		_, err := opened.search(t.Context(), query{"DC=corp", anyEntry, nil}, func([]record) error {
+			testbed.Eventually(t, "the second page is asked for", func() bool { return asked.Load() == 2 })
+			return errFull
+		})
+		testbed.Equal(t, "the visitor's error, and the pages asked for", []any{errors.Is(err, errFull), asked.Load()}, []any{true, int32(2)})
+		return nil
+	}))
+}
+
 func TestOnlyForeignReferencesAreMentioned(t *testing.T) {
 	warnings, err := startController(t, func(testbed.Search) testbed.Reply {
 		return testbed.Reply{References: []string{
