@@ -33,6 +33,8 @@ type AttributeUse struct {
 	MayBeUnused bool
 	// Locks is set for one that disables an account.
 	Locks bool
+	// Filters is set for one that a filter for people tests.
+	Filters bool
 }
 
 // AttributeFinding is a fault in an AttributeUse.

@@ -98,6 +98,9 @@ const (
 // NoHash is why a password is Unusable when its entry shows none at all.
 const NoHash = "no password hash can be read"
 
+// OwnHash is why the bind account's password is Unusable.
+const OwnHash = "it is the bind account, whose hash is never fetched"
+
 // Password describes a person's current password.
 type Password struct {
 	// Unusable says why the password cannot be carried.
@@ -110,6 +113,8 @@ type Password struct {
 	// Marker changes whenever any password of the entry does, even one that cannot be
 	// carried. It is set only where passwords are written back, and may hold hashes.
 	Marker secret.Text
+	// Vague is set when Version and Marker may differ from another server's for the same password.
+	Vague bool
 
 	Type HashType
 	Hash secret.Text

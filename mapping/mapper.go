@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"github.com/idbridge/idbridge/connectors"
+	"github.com/idbridge/idbridge/internal/words"
 )
 
 // Schema selects a set of default rules.
@@ -86,7 +87,7 @@ func Compile(options Options) (*Mapper, error) {
 func (m *Mapper) replaceRule(field Field, text *string) error {
 	switch {
 	case !slices.Contains(AllFields(), field):
-		return fmt.Errorf("the pool has no such field; the fields are %v", AllFields())
+		return noSuchField(field)
 	case text == nil && field == Username:
 		return fmt.Errorf("every user needs a login, so %s cannot be null", field)
 	case text == nil:
@@ -190,4 +191,15 @@ func cure(section string, field Field, compiled rule) string {
 		return fmt.Sprintf("correct %s.%s", section, field)
 	}
 	return fmt.Sprintf("correct %s in the source, or change %s.%s", strings.Join(compiled.attributes, " or "), section, field)
+}
+
+func noSuchField(field Field) error {
+	var names []string
+	for _, known := range AllFields() {
+		names = append(names, string(known))
+	}
+	if near := words.Nearest(string(field), names); near != "" {
+		return fmt.Errorf("the pool has no such field; did you mean %s?", near)
+	}
+	return fmt.Errorf("the pool has no such field; the fields are %v", names)
 }

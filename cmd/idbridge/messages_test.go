@@ -31,11 +31,15 @@ func TestMessagesNameTheRealCause(t *testing.T) {
 	_, config := emulatedSite(t, emulator.Behaviour{SelfServicePasswords: true}, annEntry)
 	editFile(t, config, "domain: example.com", "passwords: true")
 	stdout, _ := execute(t, exitAttention, "plan", "-c", config)
-	testbed.Contains(t, stdout, "Cure:  set domain for this source")
+	testbed.Contains(t, stdout, "nobody can be synced", "Cure:  set domain for this source")
 	stdout, _ = execute(t, exitFailed, "check", "-c", config)
 	testbed.Contains(t, stdout, "allow_edit_self_password is on", "that is no proof")
 
-	editFile(t, config, "passwords: true", "users: {filter: (uid=nobody)}")
+	editFile(t, config, "passwords: true", "mapping: {compny_name: o}")
+	_, stderr := execute(t, exitUsage, "plan", "-c", config)
+	testbed.Contains(t, stderr, "did you mean company_name?")
+
+	editFile(t, config, "mapping: {compny_name: o}", "users: {filter: (uid=nobody)}")
 	nobody, _ := execute(t, exitDone, "plan", "-c", config)
 	editFile(t, config, "people.ldif", "absent.ldif")
 	unread, _ := execute(t, exitFailed, "plan", "-c", config)

@@ -58,11 +58,11 @@ func (p printer) report(result *engine.Result, rehearsed, whole bool) {
 	for _, warning := range result.Warnings {
 		p.blank()
 		p.linef(yellow, "Warning: %s", warning)
-	}
-	if result.Pool != nil {
-		listSome(p, result.Pool.Orphans, func(orphan engine.Orphan) string {
-			return fmt.Sprintf("%s (external id %s)", orphan.Login, orphan.ExternalID)
-		})
+		if result.Pool != nil && strings.HasPrefix(warning, "orphans") {
+			listSome(p, result.Pool.Orphans, func(orphan engine.Orphan) string {
+				return fmt.Sprintf("%s (external id %s)", orphan.Login, orphan.ExternalID)
+			})
+		}
 	}
 	p.attention(result.Failures, result.Holds, rehearsed)
 }
@@ -165,6 +165,10 @@ func (p printer) totals(result *engine.Result, rehearsed, whole bool) {
 		title = "Plan"
 	}
 	nobodyRead := len(result.Sources) > 0 && !slices.ContainsFunc(result.Sources, func(source engine.SourceResult) bool { return source.People+source.Groups > 0 })
+	// One cause, such as a missing domain, may concern everybody.
+	allFail := slices.ContainsFunc(result.Failures, func(failure *engine.FailureGroup) bool {
+		return !slices.ContainsFunc(result.Sources, func(source engine.SourceResult) bool { return source.People > len(failure.Subjects) })
+	})
 	switch {
 	case len(parts) > 0 && whole:
 		p.linef(bold, "%s: %s.", title, strings.Join(parts, ", "))
@@ -172,6 +176,8 @@ func (p printer) totals(result *engine.Result, rehearsed, whole bool) {
 		p.linef(bold, "%s so far: %s.", title, strings.Join(parts, ", "))
 	case !whole:
 		p.linef(red, "The run is incomplete, so it is not known what has to change.")
+	case allFail:
+		p.linef(red, "%s: nobody can be synced, for the reason below.", title)
 	case nobodyRead:
 		p.linef(yellow, "%s: nobody is in scope, so there is nobody to sync.", title)
 	default:

@@ -164,7 +164,7 @@ func (s *session) isSystemEntry(entry record) bool {
 
 // scopeAttributes are those that tell who an entry is, and whether it is in scope.
 func (s *session) scopeAttributes() []string {
-	names := append(s.localAttributes(), s.idAttribute())
+	names := append(LocalFilterAttributes(s.options.LocalFilter), s.idAttribute())
 	if s.dialect == ActiveDirectory {
 		names = append(names, "userAccountControl", "objectSid", "sAMAccountName", "isCriticalSystemObject")
 	}

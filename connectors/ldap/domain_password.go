@@ -54,12 +54,13 @@ func (s *session) domainPassword(entry record, protected protectedAccounts) conn
 			version += "/" + entry.value("usnchanged")
 		}
 	}
-	password.Version = secret.NewText("version " + version)
+	// A read-only controller gets the stamp of a secret without its time.
+	password.Version, password.Vague = secret.NewText("version "+version), s.readOnly
 	return password
 }
 
 // passwordStamp finds unicodePwd's replication stamp in replPropertyMetaData.
-// It changes with every password, and is the same on every controller.
+// It changes with every password, and is the same on every writable controller.
 func passwordStamp(metadata []byte) (stamp string, readable bool) {
 	const (
 		headerBytes = 16

@@ -39,6 +39,20 @@ func parseLDAPURL(text string) (parsed ldapURL, valid bool) {
 	return parsed, err == nil && knownScope && strings.HasPrefix(strings.ToLower(scheme), "ldap")
 }
 
+// listsMembers reports whether the attributes that a URL names are those that a group knows its members by.
+func (u ldapURL) listsMembers() bool {
+	return slices.Contains([]string{"uid", "member", "uniquemember", "memberuid"}, strings.ToLower(u.attributes))
+}
+
+// addLabeledSearches has an exported group's labeledURI count as a memberURL, as it does for OpenLDAP's dynlist.
+func (r record) addLabeledSearches() {
+	for _, text := range r.attributes["labeleduri"] {
+		if strings.HasPrefix(strings.ToLower(text), "ldap:///") && r.hasClass(groupClasses...) {
+			r.attributes["memberurl"] = append(r.attributes["memberurl"], text)
+		}
+	}
+}
+
 // reaches reports whether an entry is within the search's scope.
 func (u ldapURL) reaches(dn string) bool {
 	entry, base := parseDN(dn), parseDN(u.base)
@@ -61,8 +75,8 @@ func (s *session) memberSearches(group record) (searches []ldapURL, err error) {
 		switch {
 		case !valid, search.host != "":
 			err = &connectors.ScopeError{Err: fmt.Errorf("the members of %s cannot be told from its memberURL; write that as ldap:///BASE??sub?FILTER, with no host", group.dn)}
-		// For OpenLDAP, a URL that names attributes makes a list of their values, and no group.
-		case search.attributes == "", s.dialect == DS389, s.dialect == FreeIPA:
+		// For OpenLDAP, a URL that names attributes makes a list of their values, which the server itself shows.
+		case search.attributes == "", s.dialect == DS389, s.dialect == FreeIPA, s.server == nil && search.listsMembers():
 			searches = append(searches, search)
 		}
 	}
@@ -95,21 +109,39 @@ func (r groupReader) dynamicGroups(ctx context.Context) (groups []record, err er
 	if r.dialect == ActiveDirectory {
 		return nil, nil
 	}
-	for filter, attribute := range map[string]string{"(memberURL=*)": "memberURL", "(labeledURI=*)": "member"} {
-		if err == nil {
-			_, err = r.searchPartitions(ctx, allOf(r.anyGroupFilter(), filter), []string{r.idAttribute(), attribute}, func(page []record) error {
-				groups = append(groups, page...)
-				return nil
-			})
-		}
+	read := func(filter string, attributes ...string) (found []record, err error) {
+		_, err = r.searchPartitions(ctx, allOf(r.anyGroupFilter(), filter), append(attributes, r.idAttribute()), func(page []record) error {
+			found = append(found, page...)
+			return nil
+		})
+		return found, err
 	}
-	return groups, err
+	groups, err = read("(memberURL=*)", "memberURL")
+	expanded := "(labeledURI=*)"
+	if slices.ContainsFunc(groups, listsValues) {
+		expanded = "(|(labeledURI=*)(memberURL=*))"
+	}
+	if err != nil {
+		return nil, err
+	}
+	more, err := read(expanded, "member", "memberUid")
+	return append(groups, more...), err
+}
+
+// listsValues reports whether any of a group's searches names attributes.
+func listsValues(group record) bool {
+	return slices.ContainsFunc(group.attributes["memberurl"], func(text string) bool {
+		search, _ := parseLDAPURL(text)
+		return search.attributes != ""
+	})
 }
 
 // isDynamicMember reports whether one of dynamicGroups has a person.
 func (r groupReader) isDynamicMember(ctx context.Context, group, person record) (has bool, err error) {
 	key := parseDN(person.dn).key()
-	has = slices.Contains(keysOf(group.attributes["member"]), key)
+	has = slices.Contains(keysOf(group.attributes["member"]), key) || slices.ContainsFunc(group.attributes["memberuid"], func(login string) bool {
+		return slices.ContainsFunc(person.attributes["uid"], func(own string) bool { return strings.EqualFold(own, login) })
+	})
 	searches, _ := r.memberSearches(group) // the full run reports one that cannot be used
 	for _, search := range searches {
 		if has || err != nil || !search.reaches(person.dn) {

@@ -90,6 +90,7 @@ func (e *export) eachWithReferences(ctx context.Context, visit func(record) erro
 // complete gives an entry the classes that it has by derivation.
 func (e *export) complete(entry record) {
 	entry.addSuperiors()
+	entry.addLabeledSearches()
 	if entry.hasClass("alias") && e.session.underBases(entry.dn) {
 		e.session.warn(aliasWarning)
 	}

@@ -90,9 +90,9 @@ func (s *session) passesLocalFilter(entry record) bool {
 	return err == nil && matches(entry)
 }
 
-// localAttributes are those that the local filter tests.
-func (s *session) localAttributes() []string {
-	return slices.DeleteFunc(FilterAttributes(s.options.LocalFilter), isDNAttribute)
+// LocalFilterAttributes returns the attributes that a local filter needs of an entry.
+func LocalFilterAttributes(filter string) []string {
+	return slices.DeleteFunc(FilterAttributes(filter), isDNAttribute)
 }
 
 // partOfDN matches a test of a part of a DN, for which servers have no rule.

@@ -84,7 +84,7 @@ func (r groupReader) scope(ctx context.Context, visit func(record)) error {
 	for _, base := range r.bases {
 		err := r.checkBase(ctx, base)
 		if err == nil {
-			_, err = r.search(ctx, query{base, r.scopeFilter(), append(r.localAttributes(), r.idAttribute(), "cn")}, func(page []record) error {
+			_, err = r.search(ctx, query{base, r.scopeFilter(), append(LocalFilterAttributes(r.options.LocalFilter), r.idAttribute(), "cn")}, func(page []record) error {
 				for _, group := range page {
 					if r.admit(group) {
 						visit(group)
@@ -162,7 +162,7 @@ func (r groupReader) inScope(ctx context.Context, ids []string) (map[string]bool
 	for _, id := range ids {
 		inScope[id] = false
 	}
-	_, err := r.searchIDs(ctx, setOf(slices.Values(ids)), r.scopeFilter(), append(r.localAttributes(), r.idAttribute()), func(group record) bool {
+	_, err := r.searchIDs(ctx, setOf(slices.Values(ids)), r.scopeFilter(), append(LocalFilterAttributes(r.options.LocalFilter), r.idAttribute()), func(group record) bool {
 		inScope[r.id(group)] = r.underBases(group.dn) && r.admit(group) || inScope[r.id(group)]
 		return false // another may have the same id
 	})

@@ -46,14 +46,14 @@ func (s *session) lookup(ctx context.Context, refs []connectors.Ref, visit func(
 	for _, ref := range refs {
 		missing[ref.ID], lastSeen[ref.ID] = true, ref.DN
 	}
-	admits := func(candidate record) bool {
-		return s.underBases(candidate.dn) && !s.isSystemEntry(candidate) && members.includes(candidate) && s.passesLocalFilter(candidate)
+	isInPlace := func(candidate record) bool {
+		return s.underBases(candidate.dn) && !s.isSystemEntry(candidate) && members.includes(candidate)
 	}
 	// An id that an administrator assigns can be on two entries. One in scope
 	// counts before one that is not, and of those the one that we know.
 	inScope := map[string]bool{}
 	_, searchErr := s.searchIDs(ctx, missing, s.scopeFilter(), s.entryAttributes(), func(candidate record) (settled bool) {
-		if !admits(candidate) {
+		if !isInPlace(candidate) || !s.passesLocalFilter(candidate) {
 			return false
 		}
 		id := s.id(candidate)
@@ -68,8 +68,10 @@ func (s *session) lookup(ctx context.Context, refs []connectors.Ref, visit func(
 	}
 	maps.DeleteFunc(missing, func(id string, _ bool) bool { return inScope[id] })
 	references, err := s.searchIDs(pastDamage(ctx), missing, anyEntry, s.entryAttributes(), func(candidate record) bool {
-		filtered := admits(candidate)
-		visit(s.outOfScope(s.entry(ctx, candidate, protected), candidate, filtered))
+		filteredBy := s.filteredBy(candidate, isInPlace(candidate)) // before the entry loses its secrets
+		entry := s.outOfScope(s.entry(ctx, candidate, protected), candidate)
+		entry.FilteredBy = filteredBy
+		visit(entry)
 		return true
 	})
 	if err = cmp.Or(searchErr, err); err != nil {
@@ -81,19 +83,27 @@ func (s *session) lookup(ctx context.Context, refs []connectors.Ref, visit func(
 	return s.proveGone(ctx, slices.DeleteFunc(slices.Clone(refs), func(ref connectors.Ref) bool { return !missing[ref.ID] }), references)
 }
 
-// outOfScope marks an entry as such. Filtered is set when nothing but the filter shuts it out.
-func (s *session) outOfScope(entry connectors.Entry, found record, filtered bool) connectors.Entry {
+// outOfScope marks an entry as such.
+func (s *session) outOfScope(entry connectors.Entry, found record) connectors.Entry {
 	entry.OutOfScope = true
 	// A controller that hides an account's state hides what its scope depends on too, but never its place.
 	if s.dialect != ActiveDirectory || !s.underBases(found.dn) || s.isSystemEntry(found) {
 		entry.StateUnknown = ""
 	}
-	// Other servers leave out an entry whose filter they cannot evaluate. A group
-	// changes memberOf without changing the entry.
-	if filtered && (s.dialect == ActiveDirectory || s.server == nil) && !s.filterHasGroups() {
-		entry.FilteredBy = FilterAttributes(s.options.Filter)
-	}
 	return entry
+}
+
+// filteredBy names the attributes whose hiding could let in an entry that only a filter shuts out.
+func (s *session) filteredBy(found record, isInPlace bool) []string {
+	switch {
+	case !isInPlace, s.filterHasGroups(): // a group changes memberOf without changing the entry
+		return nil
+	case !s.passesLocalFilter(found):
+		return LocalFilterAttributes(s.options.LocalFilter)
+	case s.dialect == ActiveDirectory, s.server == nil: // other servers leave out an entry whose filter they cannot evaluate
+		return FilterAttributes(s.options.Filter)
+	}
+	return nil
 }
 
 func (s *session) filterHasGroups() bool {

@@ -59,7 +59,7 @@ func (s *session) password(entry record, protected protectedAccounts) connectors
 	var password connectors.Password
 	switch {
 	case s.isBindAccount(entry):
-		password.Unusable = ownPassword
+		password.Unusable = connectors.OwnHash
 	case s.dialect == ActiveDirectory:
 		password = s.domainPassword(entry, protected)
 	default:

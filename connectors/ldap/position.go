@@ -117,6 +117,10 @@ func (s *session) vector(ctx context.Context) (map[string]int64, error) {
 		return csnVector(top[s.partitions[0]]), err
 	}
 	vector := parseUpToDateVector([]byte(top[s.partitions[0]].value("repluptodatevector")))
+	if s.readOnly {
+		delete(vector, s.invocationID) // nothing replicates out of it, so no other controller could ever catch up with its numbers
+		return vector, nil
+	}
 	highest, err := s.highestUSN(ctx)
 	if err != nil && !s.server.alive() {
 		return nil, err

@@ -153,8 +153,6 @@ func (s *session) privilegeOf(entry record, protected protectedAccounts) string 
 	return ""
 }
 
-const ownPassword = "it is the bind account, whose hash is never fetched"
-
 // isBindAccount reports whether an entry is the account that the session is bound as, however that was spelled.
 func (s *session) isBindAccount(entry record) bool {
 	if sid := entry.value("objectsid"); sid != "" && slices.Contains(s.root.attributes["tokengroups"], sid) {

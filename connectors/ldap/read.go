@@ -135,6 +135,7 @@ func (s *session) entry(ctx context.Context, found record, protected protectedAc
 		password := s.password(found, protected)
 		entry.Password = &connectors.Password{
 			Unusable: password.Unusable, Version: password.Version, MustChange: password.MustChange, SetAt: password.SetAt, Marker: password.Marker,
+			Vague: password.Vague,
 		}
 	}
 	for name, values := range found.attributes {

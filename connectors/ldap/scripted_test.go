@@ -81,6 +81,7 @@ func TestAReadIsCompleteOnlyWithALastPage(t *testing.T) {
 		"the connection failed":     {Entries: []*goldap.Entry{domainUser(1)}, HangUp: true},
 		"the server stopped paging": {},
 		"Unwilling To Perform":      {Code: goldap.LDAPResultUnwillingToPerform},
+		"set bind to an account":    {Code: goldap.LDAPResultInsufficientAccessRights},
 		"lower page_size":           {Code: goldap.LDAPResultTimeLimitExceeded},
 	} {
 		_, err := readAll(t, startController(t, func(request testbed.Search) testbed.Reply {

@@ -231,6 +231,8 @@ func explainSearch(base string, err error) error {
 		cure = "; lower page_size, or raise the bind account's limits (OpenLDAP: size.pr and size.unchecked; 389 Directory Server: nsPagedLookThroughLimit)"
 	case goldap.IsErrorWithCode(err, goldap.LDAPResultTimeLimitExceeded):
 		cure = "; lower page_size, or raise the bind account's time limit"
+	case goldap.IsErrorAnyOf(err, goldap.LDAPResultInsufficientAccessRights, goldap.LDAPResultInappropriateAuthentication):
+		cure = "; set bind to an account that may search there"
 	case goldap.IsErrorWithCode(err, goldap.LDAPResultReferral):
 		cure = "; referrals are not followed, so point url at the server that holds it"
 	}

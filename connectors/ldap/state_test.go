@@ -90,7 +90,7 @@ func TestAnAccountOfADomainWhoseStateIsUnknown(t *testing.T) {
 
 func TestTheBindAccountsHashIsNotCarried(t *testing.T) {
 	const export = "dn: uid=Sync Bot,dc=corp\nobjectClass: inetOrgPerson\nentryUUID: 1\nsambaNTPassword: 8846F7EAEE8FB117AD06BDD830B7586C\n"
-	for user, want := range map[string]string{"UID=sync  bot, DC=corp": ownPassword, "uid=sync,dc=corp": ""} {
+	for user, want := range map[string]string{"UID=sync  bot, DC=corp": connectors.OwnHash, "uid=sync,dc=corp": ""} {
 		entries, err := readAll(t, exportSource(t, export, Options{Passwords: true, BindUser: user}))
 		testbed.Must(t, err)
 		testbed.Equal(t, user, entries[0].Password.Unusable, want)

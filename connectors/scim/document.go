@@ -145,16 +145,18 @@ func decodeElement(of *attribute, raw json.RawMessage) (value element, nulls []s
 			}
 		}
 	}
-	if of.key == keyMembers && value[subValue] == "" {
+	if of.key == keyMembers {
 		return value, nulls, identifyMember(value, members["$ref"])
 	}
 	return value, nulls, nil
 }
 
-// identifyMember takes the id of a member that has no value from the end of its $ref.
+// identifyMember takes a member's id from the end of its value, or else of its $ref. No id has a slash.
 func identifyMember(member element, reference json.RawMessage) error {
-	var address string
-	_ = json.Unmarshal(reference, &address) // anything but text names nobody
+	address := member[subValue]
+	if address == "" {
+		_ = json.Unmarshal(reference, &address) // anything but text names nobody
+	}
 	address = strings.TrimRight(address, "/")
 	if member[subValue] = address[strings.LastIndexByte(address, '/')+1:]; member[subValue] == "" {
 		return badRequest(invalidValue, "each member needs a value, or a $ref that ends in its id")

@@ -123,7 +123,7 @@ func flatten(into map[string][]string, name string, of *attribute, value element
 	}
 	label := strings.ToLower(value[subType])
 	// Nobody can be called on these, so only their own names give them.
-	if name != "phonenumbers" || label != "fax" && label != "pager" {
+	if name != "phonenumbers" || !strings.Contains(label, "fax") && !strings.Contains(label, "pager") {
 		add("", value[""]+value[subValue])
 	}
 	if label != "" && of.sub(label) == nil {

@@ -83,6 +83,9 @@ func (op operation) applyTo(values []element) ([]element, error) {
 			values[index], matched = op.change(value), true
 		}
 	}
+	if !matched && op.verb == verbRemove && op.namesMemberWithoutID() {
+		return nil, badRequest(noTarget, "no member matches the path's filter; name a member by their id, as in members[value eq \"ID\"]")
+	}
 	if matched || op.verb == verbRemove {
 		return values, nil
 	}
@@ -95,6 +98,15 @@ func (op operation) applyTo(values []element) ([]element, error) {
 		return nil, badRequest(noTarget, "no value of %s matches the path's filter", op.of.key)
 	}
 	return append(values, op.change(described)), nil
+}
+
+// namesMemberWithoutID is true for a filter on what need not be stored of a member, who may then stay though nothing matches.
+func (op operation) namesMemberWithoutID() bool {
+	if op.of.key != keyMembers || op.filter == nil {
+		return false
+	}
+	described := op.filter.equalities()
+	return described != nil && described[subValue] == "" && described[subType] == ""
 }
 
 // isUsualSlot reports whether a value is described only as primary, or by a

@@ -2,6 +2,7 @@ package engine_test
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 	"testing"
 
@@ -88,4 +89,9 @@ func TestAForest(t *testing.T) {
 	syncDomains(t, s, "on_remove: delete", root(child), children+adEntry("user", "CN=ann,"+child, "ann", "ann"), trusted)
 	syncDomains(t, s, "on_remove: delete", root("DC=corp")+adEntry("user", "CN=ann,DC=corp", "ann", "ann"), children, trusted)
 	s.WantWrites()
+
+	// A run finds her in neither domain, as when the new one's controller lags.
+	syncDomains(t, s, "on_remove: delete", root(child), children, trusted)
+	testbed.Equal(t, "deleted", slices.Contains(s.Writes(), "Delete"), false)
+	s.WantStatus(idp.User_SUSPENDED, "ann")
 }

@@ -214,7 +214,7 @@ func TestJumpCloud(t *testing.T) {
 func TestLooseRequests(t *testing.T) {
 	enginetest.PushScenario(t, "", func(t *testing.T, p site.Provider) {
 		ann, annID := p.Create("Users", `{"userName":"ann","externalId":4711,"roles":"admin","emails":{"value":"a@work.example"},"$E":{"employeeNumber":7,"manager":12},
-			"phoneNumbers":[{"value":"1","type":"fax"},{"value":"2","type":"mobile"}]}`)
+			"phoneNumbers":[{"value":"1","type":"fax"},{"value":"3","type":"workFax"},{"value":"2","type":"mobile"}]}`)
 		p.AwaitUser("ann", "4711|ACTIVE|ann|a@work.example|")
 		testbed.Equal(t, "values", []string{p.Patch(ann).At("roles"), p.User("ann").GetPhoneNumber(), p.User("ann").GetEmployeeId()}, []string{`[{"value":"admin"}]`, "2", "7"})
 		p.Do(http.StatusBadRequest, "PATCH "+ann, `{}`)
@@ -228,5 +228,9 @@ func TestLooseRequests(t *testing.T) {
 			p.Patch(group, `{"op":"remove","path":"members","value":[{"$ref":"`+reference+`"}]}`)
 			p.WantMembers(group)
 		}
+		p.Patch(group, `{"op":"add","path":"members","value":[{"value":"`+annID+`"}]}`)
+		p.Do(http.StatusBadRequest, "PATCH "+group, site.PatchBody(`{"op":"remove","path":"members[display eq \"somebody\"]"}`))
+		p.Patch(group, `{"op":"remove","path":"members","value":[{"value":"Users/`+annID+`"}]}`)
+		p.WantMembers(group)
 	})
 }

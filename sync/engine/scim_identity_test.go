@@ -108,6 +108,7 @@ func TestAnImportUndoesNothingThatAProviderHasSinceDone(t *testing.T) {
 		p.AwaitEmptyQueue()
 		p.CutCloud()
 		p.Patch("/Users/"+ids[3], replace(`"active":true`))
+		queued, _ := p.Create("Users", `{"userName":"queued","displayName":"Made up"}`)
 		var saved bytes.Buffer
 		_, err := engine.Export(t.Context(), configOf(p.Site), &saved)
 		testbed.Must(t, err)
@@ -116,6 +117,7 @@ func TestAnImportUndoesNothingThatAProviderHasSinceDone(t *testing.T) {
 		p.Hub.Fault(nil)
 		p.Do(http.StatusNoContent, "DELETE /Users/"+ids[0], "")
 		p.Do(http.StatusNoContent, "DELETE "+admins, "")
+		p.Do(http.StatusNoContent, "DELETE "+queued, "")
 		p.Patch("/Users/"+ids[1], replace(`"active":false`))
 		p.Patch(sales, `{"op":"remove","path":"members","value":`+site.MemberList(ids[2])+`}`)
 		p.AwaitMembers("sales", "u01 u03 u04")
@@ -136,7 +138,8 @@ func TestAnImportUndoesNothingThatAProviderHasSinceDone(t *testing.T) {
 				held = append(held, strings.ReplaceAll(hold.Subjects[0].Name(), "@example.com", "")+": "+hold.Subjects[0].Change)
 			}
 			testbed.Equal(t, "holds", slices.Sorted(slices.Values(held)), []string{
-				"admins: create again", "u00: create again", "u01: lift the suspension", "u02 in sales: add to the group again", "u03: lift the suspension",
+				"admins: create again", "queued: create again", "u00: create again",
+				"u01: lift the suspension", "u02 in sales: add to the group again", "u03: lift the suspension",
 			})
 			p.WantWrites()
 		}
@@ -147,7 +150,7 @@ func TestAnImportUndoesNothingThatAProviderHasSinceDone(t *testing.T) {
 		result, err := enginetest.FullRun(t.Context(), opened, "")
 		testbed.Must(t, err)
 		testbed.Equal(t, "needs attention", result.NeedsAttention(), false)
-		testbed.Equal(t, "active", p.Count(idp.User_ACTIVE), 5)
+		testbed.Equal(t, "active", p.Count(idp.User_ACTIVE), 6)
 		p.WantGroups(map[string]string{"sales": "u00 u01 u02 u03 u04", "admins": "u04"})
 	})
 }

@@ -1,6 +1,7 @@
 package ingest
 
 import (
+	"cmp"
 	"context"
 	"maps"
 	"reflect"
@@ -57,6 +58,26 @@ func (s Reader) Review(ctx context.Context, found AttributeCounts, uses []connec
 		}
 	}
 	return reviewer.Review(ctx, unseen)
+}
+
+// reviewFilter tests the attributes of the filters for people, once in a pass. It returns the worst finding, or none.
+func (r *recorder) reviewFilter(ctx context.Context, sampleDN string) connectors.AttributeFinding {
+	if r.filterFault != nil {
+		return *r.filterFault
+	}
+	uses := slices.DeleteFunc(slices.Clone(r.Uses), func(use connectors.AttributeUse) bool { return !use.Filters })
+	findings, err := r.Review(ctx, AttributeCounts{sampleDN: sampleDN}, uses)
+	r.filterFault = &connectors.AttributeFinding{}
+	if err != nil {
+		r.absences.err = cmp.Or(r.absences.err, err)
+		findings = []connectors.AttributeFinding{{Cause: "the filter's attributes could not be tested", Certain: true}}
+	}
+	for index := range findings {
+		if !r.filterFault.Certain {
+			r.filterFault = &findings[index]
+		}
+	}
+	return *r.filterFault
 }
 
 // noteUnverified remembers an entry whose proposals rest on missing attributes, until the read has ended.

@@ -52,6 +52,10 @@ type fullRead struct {
 	outdated   []connectors.Ref
 	lag        *lagCheck
 	attributes AttributeCounts
+	// repeats has, by id, the DNs of the entries that came after the first with it.
+	repeats map[string][]string
+	// noHashDN is the first entry that has shown no password hash.
+	noHashDN string
 	// mayBeBehind is set for a second read, and after the first page.
 	mayBeBehind bool
 }
@@ -81,7 +85,7 @@ func (s Reader) readAll(ctx context.Context, rows store.Data, progress func(peop
 	}
 	read := &fullRead{
 		recorder: recorder{Reader: s, rows: rows}, report: Report{Unusable: map[string]int{}}, since: since,
-		seen: ledger.NewDigests[uint64](), idless: map[string]*plan.Entry{}, lag: lag, mayBeBehind: mayBeBehind,
+		seen: ledger.NewDigests[uint64](), idless: map[string]*plan.Entry{}, repeats: map[string][]string{}, lag: lag, mayBeBehind: mayBeBehind,
 	}
 	if err = read.readPages(asking, progress); err == nil {
 		err = lag.save(ctx, rows, false)
@@ -105,6 +109,9 @@ func (s Reader) readAll(ctx context.Context, rows store.Data, progress func(peop
 
 // conclude draws what follows from the read as a whole.
 func (f *fullRead) conclude(ctx context.Context) error {
+	if err := f.settleTwins(ctx); err != nil {
+		return err
+	}
 	if err := f.doubtLostAttributes(ctx, f.lag.stored.Value.Attributes, f.attributes); err != nil || f.report.Incomplete != nil {
 		return err
 	}
@@ -114,12 +121,12 @@ func (f *fullRead) conclude(ctx context.Context) error {
 	if err := f.saveHidden(ctx, true); err != nil {
 		return err
 	}
-	if f.counts.People == 0 {
+	if f.counts.People+len(f.idless) == 0 {
 		f.report.Warnings = append(f.report.Warnings, "nobody is in scope; check base_dn and users, and that the bind account may read people")
-	} else if f.report.Unusable[connectors.NoHash] == f.counts.People {
+	} else if f.noHashDN != "" && f.report.Unusable[connectors.NoHash]+f.report.Unusable[connectors.OwnHash] == f.counts.People {
 		var problem mapping.Problem
-		if problem, f.report.HashesHidden = f.HiddenHashes(ctx, f.attributes.sampleDN); f.report.HashesHidden {
-			f.report.fail(ledger.Who{Source: f.Name, DN: f.attributes.sampleDN}, problem)
+		if problem, f.report.HashesHidden = f.HiddenHashes(ctx, f.noHashDN); f.report.HashesHidden {
+			f.report.fail(ledger.Who{Source: f.Name, DN: f.noHashDN}, problem)
 		}
 	}
 	findings, err := f.Review(ctx, f.attributes, f.Uses)
@@ -193,6 +200,9 @@ func (f *fullRead) recordPage(ctx context.Context, page []observedEntry) error {
 		f.counts.People++
 		if found.Password != nil && found.Password.Unusable != "" {
 			f.report.Unusable[found.Password.Unusable]++
+			if found.Password.Unusable == connectors.NoHash {
+				f.noHashDN = cmp.Or(f.noHashDN, found.DN)
+			}
 		}
 		f.attributes.Add(found.Entry)
 	}
@@ -234,7 +244,7 @@ func (f *fullRead) admit(found observedEntry) bool {
 		}
 		problem = withoutID
 	case repeated:
-		problem = repeatedID(found.ID)
+		f.repeats[found.ID], problem = append(f.repeats[found.ID], found.DN), repeatedID(found.ID)
 	default:
 		f.seen.Put(found.ID, f.seen.Digest(dn))
 		return true
@@ -250,6 +260,13 @@ var withoutID = mapping.Problem{
 
 func repeatedID(id string) mapping.Problem {
 	return mapping.Problem{Field: mapping.ExternalID, Cause: "another entry has the same id, " + id, Cure: "give each entry an id of its own"}
+}
+
+// outlivedID is repeatedID for an entry that may be the only one left with its id.
+func outlivedID(id string) mapping.Problem {
+	problem := repeatedID(id)
+	problem.Cause += ", or had it first"
+	return problem
 }
 
 func (r *Report) fail(who ledger.Who, problem mapping.Problem) {

@@ -243,9 +243,7 @@ func (g *groupRead) isTwin(ctx context.Context, found connectors.Group) (bool, e
 		return false, nil
 	}
 	if who := g.who(found); !slices.ContainsFunc(g.report.Failures, func(failure ledger.Failure) bool { return failure.Who == who }) {
-		problem := repeatedID(found.ID)
-		problem.Cause = "another entry has the same id, " + found.ID + ", or had it first"
-		g.report.fail(who, problem)
+		g.report.fail(who, outlivedID(found.ID))
 	}
 	return true, nil
 }

@@ -96,12 +96,14 @@ type recorder struct {
 	// forRun is set when it is a neighbour's full run that asks.
 	forRun bool
 	counts ledger.Counts
-	// unsureOfMoves is set when a neighbour could not say whether it has those who are gone.
-	unsureOfMoves bool
 
 	absences absences
+	// filterFault is nil until reviewFilter has been called.
+	filterFault *connectors.AttributeFinding
 	// unverified has those whose proposals rest on missing attributes. For each who has been edited, it names them.
 	unverified map[string][]string
+	// elsewhere has, by id, the entries that a page has shown under another DN than the stored one.
+	elsewhere map[string]otherEntry
 	// stale has those with a stale change that nobody has answered.
 	stale map[string]bool
 }
@@ -131,8 +133,20 @@ func (r *recorder) record(ctx context.Context, ids []string, seen evidence) (out
 		steps := make([]store.Step, len(ids))
 		for index, old := range people {
 			delete(changes, old.ID)
-			before := old.Value.Entry(r.Name)
-			after, known := r.next(ctx, old.ID, old.Value, seen)
+			before, person := old.Value.Entry(r.Name), old.Value
+			switch found := seen.observations[old.ID]; {
+			case before == nil && found.inScope:
+				person = person.InheritedBy(r.Name, r.Policies)
+			case before == nil, !found.exists:
+			// A new DN may be a second entry with the same id, which a lookup would tell.
+			case seen.paged && before.DN != found.entry.DN && found.inScope:
+				r.noteElsewhere(old.ID, found.entry.DN, person.IsTwin(found.entry))
+				outdated = append(outdated, connectors.Ref{ID: old.ID, DN: before.DN})
+				continue
+			case person.IsTwin(found.entry):
+				delete(seen.observations, old.ID)
+			}
+			after, known := r.next(ctx, old.ID, person, seen)
 			unchanged := known && before != nil && sameEntry(before, &after)
 			switch {
 			case !known:
@@ -140,8 +154,7 @@ func (r *recorder) record(ctx context.Context, ids []string, seen evidence) (out
 			// A watch writes even what has not changed, so that a full read
 			// which saw something else in between knows that it is outdated.
 			case unchanged && !r.live:
-			// A new DN may be a second entry with the same id, which a lookup would tell.
-			case old.Version > seen.since, seen.paged && before != nil && before.DN != after.DN:
+			case old.Version > seen.since:
 				outdated = append(outdated, connectors.Ref{ID: old.ID, DN: cmp.Or(before, &after).DN})
 				continue
 			case unchanged:
@@ -149,7 +162,7 @@ func (r *recorder) record(ctx context.Context, ids []string, seen evidence) (out
 			case before != nil && onlyStampsDiffer(*before, after):
 				ledger.PutPerson(&steps[index], old, old.Value.With(after, r.Policies))
 			default:
-				r.write(&steps[index], old, after)
+				r.write(&steps[index], old, person, after)
 				changes[old.ID] = r.counter(before, after)
 			}
 			r.noteUnverified(old.ID, before, after)
@@ -241,8 +254,8 @@ func (r *recorder) counter(before *plan.Entry, after plan.Entry) *int {
 	return &r.counts.Changed
 }
 
-func (r *recorder) write(step *store.Step, old table.Record[plan.Person], entry plan.Entry) {
-	person := old.Value.With(entry, r.Policies)
+func (r *recorder) write(step *store.Step, old table.Record[plan.Person], person plan.Person, entry plan.Entry) {
+	person = person.With(entry, r.Policies)
 	if person.Cause = ""; r.live && !r.forRun {
 		person.Cause = ledger.CauseWatch
 	}
@@ -310,7 +323,7 @@ func (r *recorder) recheckBatch(ctx context.Context, refs []connectors.Ref, mayR
 		lookupErr := r.Directory.Lookup(asking, refs, func(found connectors.Entry) { seen.observations[found.ID] = r.observe(found) })
 		seen.complete = mayRemove && lookupErr == nil
 		if round == 0 && seen.complete {
-			r.unsureOfMoves = !r.askNeighbours(ctx, refs, seen)
+			r.askNeighbours(ctx, refs, seen)
 		}
 		if refs, err = r.record(ctx, idsOf(refs), seen); err != nil {
 			return err
@@ -331,17 +344,15 @@ func (r *recorder) recheckBatch(ctx context.Context, refs []connectors.Ref, mayR
 }
 
 // askNeighbours has other sources claim those who have moved out of our scope,
-// before that counts as a removal. One that is down holds no suspension up. It reports whether all have answered.
-func (r *recorder) askNeighbours(ctx context.Context, refs []connectors.Ref, seen evidence) (answered bool) {
+// before that counts as a removal. One that is down holds no suspension up.
+func (r *recorder) askNeighbours(ctx context.Context, refs []connectors.Ref, seen evidence) {
 	moved := slices.DeleteFunc(slices.Clone(refs), func(ref connectors.Ref) bool {
 		found, exists := seen.observations[ref.ID]
 		return ref.DN == "" || !exists && !r.InForest || found.inScope
 	})
-	answered = true
 	for _, neighbour := range r.Neighbours {
-		answered = (&recorder{Reader: neighbour, rows: r.rows, live: true, forRun: !r.live}).recheck(ctx, moved, false) == nil && answered
+		_ = (&recorder{Reader: neighbour, rows: r.rows, live: true, forRun: !r.live}).recheck(ctx, moved, false) // its own run reports its faults
 	}
-	return answered
 }
 
 func idsOf(refs []connectors.Ref) []string {

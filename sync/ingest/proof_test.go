@@ -131,16 +131,33 @@ func TestAnExpiryThatCanNoLongerBeSeenStands(t *testing.T) {
 }
 
 func TestSomebodyWhomAFilterShutsOutNeedsProofToReturn(t *testing.T) {
-	enginetest.Scenario(t, site.Trio, func(_ *testing.T, w *enginetest.World) {
-		w.Sources = strings.Replace(w.Sources, "users: {", "users: {filter: '(!(employeeType=fired))', ", 1)
-		w.EditAll()
-		w.Seed()
-		w.Edit("ann", "employeeType", "fired")
-		w.Settle("Suspend")
-		leaveOut(w, "employeeType")
-		w.Held(plan.RiskReactivation, 1, "employeeType")
-		w.WantWrites()
-	})
+	t.Parallel()
+	for _, key := range []string{"filter", "local_filter"} {
+		t.Run(key, func(t *testing.T) {
+			enginetest.Scenario(t, site.Trio, func(_ *testing.T, w *enginetest.World) {
+				filterBy := func(test string) {
+					w.Configure("")
+					w.Sources = strings.Replace(w.Sources, "users: {", fmt.Sprintf("users: {%s: '(!(%s))', ", key, test), 1)
+				}
+				filterBy("employeeType=fired")
+				w.EditAll()
+				w.Seed()
+				w.Edit("ann", "employeeType", "fired")
+				w.Settle("Suspend")
+				mend := snapshot(w)
+				leaveOut(w, "employeeType")
+				w.Held(plan.RiskReactivation, 1, "employeeType")
+				mend()
+				w.Settle()
+
+				filterBy("employeeTpye=fired")
+				w.Held(plan.RiskReactivation, 1, "employeeTpye")
+				w.WantWrites()
+				filterBy("employeeType=retired")
+				w.Settle("Reactivate")
+			})
+		})
+	}
 }
 
 func TestManyReactivationsAreHeldAndOneIsNot(t *testing.T) {
@@ -331,6 +348,72 @@ func TestOnlyLockOutsAndNewerChangesPassARestoredBackup(t *testing.T) {
 	})
 }
 
+func TestARejectedStaleChangeStaysOutWhateverElseIsEdited(t *testing.T) {
+	enginetest.Scenario(t, site.Crowd(8), func(_ *testing.T, w *enginetest.World) {
+		fallBack(w)
+		w.Answer(false, w.Held(plan.RiskStale, 5, "is behind").ID)
+		w.Settle()
+		for _, name := range []string{"u00", "u01", "u03"} {
+			w.Edit(name, "title", "Unrelated")
+		}
+		for range 3 {
+			w.Held(plan.RiskStale, 3, "is behind")
+		}
+		w.WantWrites("Update(job_title)", "Update(job_title)")
+	})
+}
+
+func TestTheRestOfAGroupsRejectedChangeStaysOut(t *testing.T) {
+	enginetest.Scenario(t, site.Crowd(8), func(_ *testing.T, w *enginetest.World) {
+		w.Configure(site.WithGroups)
+		w.EditAll()
+		editGroup(w, "sales", "u00", "u01", "u02")
+		w.Converge(map[string]string{"sales": "u00 u01 u02"})
+		goBack := snapshot(w)
+		editGroup(w, "sales", "u00")
+		w.Converge(map[string]string{"sales": "u00"})
+		goBack()
+		w.Answer(false, w.Held(plan.RiskStale, 1, "is behind").ID)
+		w.Settle()
+		editGroup(w, "sales", "u00", "u01")
+		for range 3 {
+			w.Held(plan.RiskStale, 1, "is behind")
+		}
+		w.WantWrites()
+	})
+}
+
+func TestASourceUnderANewNameNeedsTheSameProof(t *testing.T) {
+	t.Parallel()
+	for name, test := range map[string]struct {
+		change func(w *enginetest.World, goBack func())
+		risk   plan.Risk
+		size   int
+	}{
+		"rule taken out": {func(w *enginetest.World, _ func()) { w.Configure("") }, plan.RiskReactivation, 1},
+		"older data":     {func(_ *enginetest.World, goBack func()) { goBack() }, plan.RiskStale, 1},
+		"expiry": {func(w *enginetest.World, _ func()) {
+			w.Sources = strings.Replace(w.Sources, "users: {", "mapping: {expires_at: shadowMax}, users: {", 1)
+		}, plan.RiskLockout, 7},
+	} {
+		t.Run(name, func(t *testing.T) {
+			enginetest.Scenario(t, site.Crowd(8), func(_ *testing.T, w *enginetest.World) {
+				disabledBy(w, "employeeType", "fired")
+				w.EditAll("shadowMax", "90")
+				w.Seed()
+				goBack := snapshot(w)
+				w.Edit("u00", "employeeType", "fired")
+				w.Settle("Suspend")
+				test.change(w, goBack)
+				w.Sources = strings.Replace(w.Sources, "name: corp", "name: main", 1)
+				w.Held(test.risk, test.size, "")
+				w.WantStatus(idp.User_SUSPENDED, "u00")
+				w.WantStatus(idp.User_ACTIVE, "u01")
+			})
+		})
+	}
+}
+
 func TestWhatWasDeletedDoesNotComeBackUnchanged(t *testing.T) {
 	enginetest.Scenario(t, site.Crowd(4), func(_ *testing.T, w *enginetest.World) {
 		w.Configure("on_remove: delete, " + site.WithGroups)
@@ -389,4 +472,24 @@ func TestAHashFromAnOlderEntryIsNotSent(t *testing.T) {
 		testbed.Contains(t, enginetest.Causes(result)[0], "may be behind")
 		w.WantWrites()
 	})
+}
+
+func TestASecondPersonWithAnIDNeverInheritsTheFirstsAccount(t *testing.T) {
+	t.Parallel()
+	for _, twin := range []string{"aaa", "zzz"} { // read before the first, and after
+		t.Run(twin, func(t *testing.T) {
+			enginetest.Scenario(t, site.Trio, func(t *testing.T, w *enginetest.World) {
+				w.Seed()
+				w.Add(twin)["entryUUID"] = "id-bob"
+				w.Sync()
+				w.Remove("bob")
+				for _, writes := range [][]string{{"Suspend"}, nil} {
+					testbed.Contains(t, strings.Join(enginetest.Causes(w.Sync()), ""), "same id")
+					w.WantWrites(writes...)
+				}
+				w.Person(twin)["entryUUID"] = "id-" + twin
+				w.Settle("Create")
+			})
+		})
+	}
 }

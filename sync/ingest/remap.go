@@ -49,7 +49,7 @@ func (i *Inbox) ReadAll(ctx context.Context, rows store.Data, progress func(peop
 			case onlyStampsDiffer(*before, after):
 				ledger.PutPerson(&steps[index], old, old.Value.With(after, i.Policies))
 			default:
-				again.write(&steps[index], old, after)
+				again.write(&steps[index], old, old.Value, after)
 				again.counts.Changed++
 			}
 		}

@@ -57,5 +57,5 @@ func (s Reader) forgetIfReplaced(ctx context.Context, rows store.Data) error {
 	if err != nil {
 		return err
 	}
-	return ledger.Watermarks.Update(ctx, rows, s.Name, func(mark *ledger.Watermark) { *mark = ledger.Watermark{} })
+	return ledger.Watermarks.Update(ctx, rows, s.Name, func(mark *ledger.Watermark) { *mark = mark.Restarted() })
 }

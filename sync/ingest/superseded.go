@@ -69,7 +69,7 @@ func (s Reader) recordLocks(ctx context.Context, rows store.Data, entries []conn
 			return nil
 		}
 		if after := s.withOwnLocks(*before, seen[old.ID], rows); locksOut(*before, after, rows.Clock()) {
-			writer.write(step, old, after)
+			writer.write(step, old, old.Value, after)
 		}
 		return nil
 	})

@@ -198,6 +198,10 @@ func (c *lagCheck) note(dn string, revision connectors.Revision) {
 	if revision.IsZero() || len(c.latest) == keptChanges && compareRevisions(revision, c.latest[0].Revision) <= 0 {
 		return
 	}
+	// A server that leaves its own numbers out of its vector passes no change on.
+	if _, passedOn := c.position.Vector[revision.Origin]; revision.Local && !passedOn {
+		return
+	}
 	change := ledger.SeenChange{DN: dn, Revision: revision}
 	// A server often lists its entries from the oldest to the newest, so that each is the latest so far.
 	isLatest := len(c.latest) == keptChanges && compareRevisions(revision, c.latest[keptChanges-1].Revision) > 0
@@ -264,6 +268,9 @@ func (c *lagCheck) save(ctx context.Context, rows store.Rows, live bool) error {
 
 // merged returns the watermark to store. If another request has stored one meanwhile, a lag that either has found stands.
 func (c *lagCheck) merged(current table.Record[ledger.Watermark]) ledger.Watermark {
+	if current.Value.Restarts != c.stored.Value.Restarts {
+		return current.Value
+	}
 	next := c.mark
 	if current.Version != c.stored.Version {
 		next = current.Value
@@ -291,7 +298,8 @@ func (c *lagCheck) conclude(ctx context.Context, rows store.Rows, attributes map
 	err = ledger.Watermarks.Update(ctx, rows, c.source, func(mark *ledger.Watermark) {
 		lag = mark.Lag
 		if lag != nil && lag.Server == c.position.Server && !anyStale && (!lag.Evident || c.now.Sub(lag.Since) > lagPatience || c.onlyVectorIsShort(*mark)) {
-			*mark, lag = ledger.Watermark{Server: c.position.Server, Vector: c.position.Vector, Changes: c.latest}, nil
+			*mark, lag = mark.Restarted(), nil
+			mark.Server, mark.Vector, mark.Changes = c.position.Server, c.position.Vector, c.latest
 		}
 		mark.Attributes = attributes
 	})

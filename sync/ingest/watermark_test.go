@@ -6,6 +6,7 @@ import (
 	"testing"
 
 	"github.com/idbridge/idbridge/connectors"
+	"github.com/idbridge/idbridge/internal/store/table"
 	"github.com/idbridge/idbridge/internal/testbed"
 	"github.com/idbridge/idbridge/sync/internal/ledger"
 )
@@ -23,4 +24,13 @@ func TestNotingChangesOneByOneKeepsWhatMergingThemAllDoes(t *testing.T) {
 		}
 		testbed.Equal(t, "the latest", check.latest, mergeChanges(all))
 	}
+}
+
+func TestACheckFromBeforeARestartBringsNoLagBack(t *testing.T) {
+	before := ledger.Watermark{Server: "ldap://old", Vector: map[string]int64{"000": 9}}
+	check := lagCheck{stored: table.Record[ledger.Watermark]{Value: before, Version: 1}, mark: before}
+	check.assess(connectors.Position{Server: "ldap://old", Vector: map[string]int64{"000": 5}})
+	testbed.Equal(t, "behind", check.behind(), true)
+	restarted := before.Restarted()
+	testbed.Equal(t, "the watermark", check.merged(table.Record[ledger.Watermark]{Value: restarted, Version: 2}), restarted)
 }

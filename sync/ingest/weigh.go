@@ -33,6 +33,8 @@ type observation struct {
 	exists, inScope bool
 	// partial marks an entry that can only lock its owner out.
 	partial bool
+	// vaguePassword is as in connectors.Password.
+	vaguePassword bool
 	// stateUnknown is as in connectors.Entry.
 	stateUnknown string
 	entry        plan.Entry
@@ -51,7 +53,22 @@ func (s Source) observe(found connectors.Entry) observation {
 	if found.Password != nil && !found.OutOfScope {
 		entry.Password = new(s.Describe(found.ID, *found.Password))
 	}
-	return observation{exists: true, inScope: !found.OutOfScope, partial: found.Partial, stateUnknown: found.StateUnknown, entry: entry, has: found.Has}
+	return observation{
+		exists: true, inScope: !found.OutOfScope, partial: found.Partial, stateUnknown: found.StateUnknown, entry: entry, has: found.Has,
+		vaguePassword: found.Password != nil && found.Password.Vague,
+	}
+}
+
+// hasPassword reports whether the entry still has a password, though it may be described otherwise.
+func (o observation) hasPassword(old *plan.Password) bool {
+	switch seen := o.entry.Password; {
+	case seen == nil, old == nil:
+		return false
+	case o.vaguePassword && seen.Stamp != "":
+		return old.Checked != "" || old.Stamp != "" && seen.SetAt.Equal(old.SetAt) && seen.MustChange() == old.MustChange()
+	default:
+		return old.Checked != "" && old.Checked == seen.Stamp
+	}
 }
 
 // next returns the source's entry after an observation, if it has one.
@@ -85,7 +102,7 @@ func (r *recorder) next(ctx context.Context, id string, person plan.Person, seen
 		return withUnknownState(old.WithLocksOf(found.entry, r.Rule, now), found.stateUnknown), true
 	case found.inScope:
 		entry = found.entry
-		if entry.Password != nil && old.Password != nil && old.Password.Checked != "" && old.Password.Checked == entry.Password.Stamp {
+		if found.hasPassword(old.Password) {
 			entry.Password = old.Password
 		}
 		return person.Weigh(entry, r.evidenceFor(ctx, old, found, seen.lag)), true
@@ -103,8 +120,11 @@ func (r *recorder) removed(person plan.Person, entry plan.Entry, found observati
 	proposed, policy := entry.Reported().Removal, r.Policies[r.Name]
 	entry.Latest, entry.Proposals = nil, nil
 	if entry.Removal == nil {
-		entry.Deleted, entry.FilteredBy, entry.Settings.Filter = !found.exists, found.entry.FilteredBy, r.Settings.Filter
-		entry.MovedTo = found.entry.DN
+		entry.FilteredBy, entry.Settings.Filter = found.entry.FilteredBy, r.Settings.Filter
+	}
+	// Somebody whose removal was rejected can still sign in, so what becomes of their entry is news.
+	if entry.Removal == nil || !entry.Disabled && person.Decision(r.Name, plan.RiskRemoval).Rejected {
+		entry.Deleted, entry.MovedTo = !found.exists, found.entry.DN
 	}
 	if !found.entry.Revision.IsZero() {
 		entry.Revision = found.entry.Revision
@@ -115,16 +135,19 @@ func (r *recorder) removed(person plan.Person, entry plan.Entry, found observati
 		return entry
 	}
 	removed := person.Removed(entry, policy, r.rows.Clock())
-	mayBeMoving := r.live && found.exists || r.InForest && (r.live || r.unsureOfMoves)
+	mayBeMoving := r.live && found.exists || r.InForest
 	if mayBeMoving && entry.Removal == nil {
 		removed.Removal = removed.Removal.Tentatively()
 	}
 	return removed
 }
 
+// StateUnknown starts the cause of the failure of somebody who may be disabled or not.
+const StateUnknown = "cannot tell whether the account is disabled or expired: "
+
 func withUnknownState(entry plan.Entry, why string) plan.Entry {
 	cause, cure, _ := strings.Cut(why, "; ")
-	problem := mapping.Problem{Cause: "cannot tell whether the account is disabled or expired: " + cause, Cure: cmp.Or(cure, "let the bind account read it")}
+	problem := mapping.Problem{Cause: StateUnknown + cause, Cure: cmp.Or(cure, "let the bind account read it")}
 	entry.Problems = append(slices.DeleteFunc(slices.Clone(entry.Problems), func(old mapping.Problem) bool { return old.Field == "" }), problem)
 	entry.StateUnknown = true
 	return entry
@@ -152,6 +175,10 @@ func (r *recorder) evidenceFor(ctx context.Context, old *plan.Entry, found obser
 		Now: r.rows.Clock(), Mapper: r.Mapper, Rule: r.Rule, Has: found.has, Moved: found.exists && !strings.EqualFold(old.DN, dn),
 		Absence: func(attribute string) connectors.Absence {
 			return r.absences.ask(ctx, r.Directory, dn, attribute, true)
+		},
+		FilterFault: func() (string, bool) {
+			fault := r.reviewFilter(ctx, dn)
+			return fault.Cause, fault.Certain
 		},
 		Server: lag.position.Server, Behind: lag.behind(), Received: lag.received(old.Revision), Recent: lag.recent(found.entry.Revision),
 	}

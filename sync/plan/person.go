@@ -33,6 +33,8 @@ type Person struct {
 	Sharers []string `json:"sharers,omitempty"`
 	// Retired are the sources whose entry under this id has no say, since the account was rematched to another.
 	Retired []string `json:"retired,omitempty"`
+	// Twins are the DNs, in lower case, of other entries that a read has shown with this id.
+	Twins []string `json:"twins,omitempty"`
 	// Cause is what has last changed the row, for the audit log. It is empty for a full run.
 	Cause string `json:"cause,omitempty"`
 }
@@ -175,6 +177,13 @@ func (p Person) Entry(source string) *Entry {
 	return nil
 }
 
+// IsTwin reports whether an entry with the person's id is somebody else's. A copy that has the same login is theirs.
+func (p Person) IsTwin(seen Entry) bool {
+	known := p.Entry(seen.Source)
+	return len(p.Twins) > 0 && known != nil && slices.Contains(p.Twins, strings.ToLower(seen.DN)) &&
+		!strings.EqualFold(known.DN, seen.DN) && !sameLogin(known.Login(), seen.Login())
+}
+
 // IsRetired reports whether a source's entry has lost its say to a rematch.
 func (p Person) IsRetired(source string) bool { return slices.Contains(p.Retired, source) }
 
@@ -257,6 +266,30 @@ func (p Person) With(entry Entry, policies Policies) Person {
 		}
 	}
 	return next
+}
+
+// InheritedBy returns the person with the entry of a source that is no longer configured passed on to one
+// that now has their id, as after a rename. What that source says is then weighed against what was in force.
+func (p Person) InheritedBy(source string, policies Policies) Person {
+	index := slices.IndexFunc(p.Entries, func(entry Entry) bool {
+		_, configured := policies[entry.Source]
+		return !configured && !p.IsRetired(entry.Source)
+	})
+	if index < 0 || p.Entry(source) != nil || p.IsRetired(source) || len(p.Sharers) > 0 || p.owner(policies) != nil {
+		return p
+	}
+	p.Entries, p.Gates = slices.Clone(p.Entries), slices.Clone(p.Gates)
+	entry := &p.Entries[index]
+	for at := range p.Gates {
+		if p.Gates[at].Source == entry.Source {
+			p.Gates[at].Source = source
+		}
+	}
+	if entry.Source = source; entry.Latest != nil {
+		entry.Latest = new(*entry.Latest)
+		entry.Latest.Source = source
+	}
+	return p
 }
 
 // withRetired keeps a retired source's entry for as long as that has it, so that a rematch can go back to it.

@@ -22,6 +22,8 @@ type Evidence struct {
 	// Has reports whether the entry came with an attribute, and Absence what it means that it did not.
 	Has     func(attribute string) bool
 	Absence func(attribute string) connectors.Absence
+	// FilterFault says why the source's filter may not do its work, or nothing. Certain is as in connectors.AttributeFinding.
+	FilterFault func() (cause string, certain bool)
 	// Moved is set when the entry has a new DN.
 	Moved bool
 
@@ -40,10 +42,11 @@ type Evidence struct {
 // settings have caused becomes a Proposal.
 func (p Person) Weigh(seen Entry, evidence Evidence) Entry {
 	old := p.Entry(seen.Source)
-	contributor := Contributor{Entry: old, decisions: p.Gates}
+	contributor, stale := Contributor{Entry: old, decisions: p.Gates}, old.Proposal(RiskStale)
 	w := weighing{
 		Evidence: evidence, old: old, seen: &seen, next: seen, order: seen.Revision.Compare(old.Revision),
-		lockedOut: contributor.Left() || old.Removal != nil && old.Proposal(RiskStale) != nil, rejected: p.Decision(seen.Source, RiskStale).Rejected,
+		lockedOut: contributor.Left() || old.Removal != nil && stale != nil,
+		rejected:  p.Decision(seen.Source, RiskStale).Rejected || stale != nil && stale.OnceRejected,
 	}
 	w.holdBackStale()
 	if seen.Removal == nil {
@@ -229,6 +232,12 @@ func (w *weighing) proveUnlockedWithoutRecord() proof {
 }
 
 func (w *weighing) proveReturn() proof {
+	// A negated test of an attribute that cannot be read passes everybody.
+	if w.FilterFault != nil {
+		if cause, certain := w.FilterFault(); certain || cause != "" && w.settingChanged(partPresence) {
+			return proof{doubt: cause}
+		}
+	}
 	if len(w.old.FilteredBy) == 0 || w.settingChanged(partPresence) {
 		return proof{}
 	}

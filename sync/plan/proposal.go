@@ -22,6 +22,8 @@ type Proposal struct {
 	Doubt string `json:"doubt,omitempty"`
 	// Unverified are the missing attributes that a look at this entry alone could not account for.
 	Unverified []string `json:"unverified,omitempty"`
+	// OnceRejected keeps a stale change stale when it is held again. The rejection has made its server the standard, so nothing else would.
+	OnceRejected bool `json:"once_rejected,omitempty"`
 }
 
 // The parts of an entry that are not fields.
@@ -113,7 +115,8 @@ func samePart(a, b *Entry, part mapping.Field) bool {
 // sameNews reports whether a source has said the same of a person twice.
 func sameNews(a, b *Entry) bool {
 	a, b = a.Reported(), b.Reported()
-	return a.DN == b.DN && !slices.ContainsFunc(allParts, func(part mapping.Field) bool { return !samePart(a, b, part) })
+	return a.DN == b.DN && a.Deleted == b.Deleted && a.MovedTo == b.MovedTo &&
+		!slices.ContainsFunc(allParts, func(part mapping.Field) bool { return !samePart(a, b, part) })
 }
 
 func (e *Entry) manages(field mapping.Field) bool { return !slices.Contains(e.Unmanaged, field) }

@@ -37,7 +37,7 @@ func (w *weighing) holdBackStale() {
 	if !w.Behind && w.order != connectors.Older && !w.old.Deleted && !w.rejected {
 		return
 	}
-	proposal := Proposal{Risk: RiskStale, Doubt: StaleReason(w.Server)}
+	proposal := Proposal{Risk: RiskStale, Doubt: StaleReason(w.Server), OnceRejected: w.rejected}
 	var changes []string
 	for _, part := range allParts {
 		if w.differs(part) && !w.locksOut(part) && w.isStale(part) {

@@ -66,6 +66,25 @@ func TestAWatchSaysThatItCannotReadTimestamps(t *testing.T) {
 	s.AwaitProblem("daemon", "no daemon is running")
 }
 
+func TestAStateThatCannotBeReadIsLoud(t *testing.T) {
+	t.Parallel()
+	s, slapd := site.New(t, "sqlite"), testbed.StartSlapd(t, testbed.SlapdOptions{Entries: site.PeopleLDIF(site.Trio), Settings: testbed.SyncProvider})
+	s.UseSlapd(slapd, site.Yearly)
+	s.Run(0, "sync")
+	slapd.Set(site.PersonDN("ann"), "nsAccountLock", "perhaps")
+	daemon := s.Start("serve")
+	s.AwaitProblem("watch", "disables of 1 person cannot arrive")
+	slapd.Set(site.PersonDN("ann"), "nsAccountLock")
+	s.AwaitHealthy()
+	slapd.Hide("pwdAccountLockedTime")
+	slapd.Set(site.PersonDN("ann"), "pwdAccountLockedTime", "000001010000Z")
+	s.AwaitProblem("watch", "may not read pwdAccountLockedTime")
+	slapd.Hide()
+	s.AwaitStatus(idp.User_SUSPENDED, "ann")
+	s.AwaitHealthy()
+	daemon.Stop()
+}
+
 func TestARestoreIsNoticedBetweenFullRuns(t *testing.T) {
 	t.Parallel()
 	s, slapd := site.New(t, "sqlite"), testbed.StartSlapd(t, testbed.SlapdOptions{Entries: site.PeopleLDIF(site.Trio)})

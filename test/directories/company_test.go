@@ -181,12 +181,21 @@ func testDeletedFilterGroup(t *testing.T, d site.Domain) {
 }
 
 func testReadOnly(t *testing.T, d site.Domain) {
-	s, ou := site.New(t, "sqlite"), d.NewOU("Branch", "bea")
+	s, ou := site.New(t, "sqlite"), d.NewOU("Branch", "bea", "ben", "bud")
 	d.JoinReadOnly("CN=svc-sync," + site.BuiltinUsers)
 	s.UseDomain(d, ou, "url: [ldaps://127.0.0.4, ldaps://127.0.0.1]")
 	testbed.Contains(t, s.Run(0, "check"), "127.0.0.4 is a read-only domain controller")
 	s.Run(0, "sync")
 	testbed.Equal(t, "sign-in", s.SignIn("bea", site.PasswordOf("bea")), emulator.SignedIn)
+
+	// A run that has only the read-only one changes no password, and leaves the other as up to date as it is.
+	s.Writes()
+	s.UseDomain(d, ou, "url: ldaps://127.0.0.4")
+	s.Run(0, "sync")
+	s.UseDomain(d, ou)
+	d.Delete("CN=ben," + ou)
+	s.Run(0, "sync")
+	s.WantWrites("Suspend")
 }
 
 func TestGoingBackToTheFirstServer(t *testing.T) {

@@ -46,6 +46,37 @@ func TestDynamicGroupsOnSlapd(t *testing.T) {
 	}
 }
 
+func TestEveryFormOfDynlistMeansTheSame(t *testing.T) {
+	t.Parallel()
+	byLogin := strings.Replace(chiefsURL, "??", "?uid?", 1)
+	for attrset, group := range map[string]testbed.Attributes{
+		"groupOfNames labeledURI member":      {"objectClass": {"groupOfNames", "labeledURIObject"}, "member": {site.PersonDN("bob")}, "labeledURI": {chiefsURL}},
+		"posixGroup labeledURI memberUid:uid": {"objectClass": {"posixGroup", "labeledURIObject"}, "gidNumber": {"700"}, "memberUid": {"bob"}, "labeledURI": {byLogin}},
+		"posixGroup memberURL memberUid:uid":  {"objectClass": {"posixGroup", "extensibleObject"}, "gidNumber": {"700"}, "memberUid": {"bob"}, "memberURL": {byLogin}},
+	} {
+		t.Run(attrset, func(t *testing.T) {
+			t.Parallel()
+			s := site.New(t, "sqlite")
+			slapd := testbed.StartSlapd(t, testbed.SlapdOptions{Entries: site.PeopleLDIF(site.Trio), Settings: "overlay dynlist\ndynlist-attrset " + attrset + "\n"})
+			slapd.Set(site.PersonDN("ann"), "title", "Chief")
+			slapd.Add("cn=chiefs,"+testbed.Suffix, group)
+			s.UseSlapd(slapd, site.Yearly, "groups: {}")
+			daemon := s.Start("serve")
+			s.AwaitMembers("chiefs", "ann bob")
+			daemon.AwaitLog(site.FullRunLine)
+			slapd.Set(site.PersonDN("ann"), "mail", "chief@corp.example")
+			slapd.Set(site.PersonDN("cat"), "title", "Chief")
+			s.AwaitMembers("chiefs", "ann bob cat")
+			s.AwaitEmptyQueue()
+			daemon.Stop()
+
+			slapd.Export(filepath.Join(s.Folder, "export.ldif"))
+			s.UseSlapd(slapd, "url: file:export.ldif", "groups: {}")
+			s.Run(0, "plan", "--detailed-exitcode")
+		})
+	}
+}
+
 func TestAnExportMeansWhatSlapdSays(t *testing.T) {
 	t.Parallel()
 	entries := site.PeopleLDIF([]string{"ann"}) + strings.Replace(site.PeopleLDIF([]string{"bob"}), "inetOrgPerson", "staffMember", 1) +
@@ -127,11 +158,15 @@ func TestHiddenHashesShowTheAccessRule(t *testing.T) {
 	s, slapd := site.New(t, "sqlite"), testbed.StartSlapd(t, testbed.SlapdOptions{
 		Entries: site.PeopleLDIF(site.Trio), Settings: "access to attrs=userPassword,sambaNTPassword by self write by anonymous auth by * none",
 	})
-	s.UseSlapd(slapd)
-	for command, code := range map[string]int{"check": 1, "plan": 3} {
-		output := s.Run(code, command)
-		testbed.Contains(t, output, `to attrs=userPassword,sambaNTPassword by dn.exact="`+testbed.ReaderDN+`" read`)
-		testbed.Equal(t, output, strings.Contains(output, "temp-passwords"), false)
+	// The second account is in scope, and reads its own hash.
+	slapd.Set(site.PersonDN("ann"), "userPassword", testbed.BindPassword)
+	for _, account := range []string{testbed.ReaderDN, site.PersonDN("ann")} {
+		s.UseSlapd(slapd, site.BindAs(account))
+		for command, code := range map[string]int{"check": 1, "plan": 3} {
+			output := s.Run(code, command)
+			testbed.Contains(t, output, `to attrs=userPassword,sambaNTPassword by dn.exact="`+account+`" read`)
+			testbed.Equal(t, output, strings.Contains(output, "temp-passwords"), false)
+		}
 	}
 }
 

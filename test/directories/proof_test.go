@@ -114,6 +114,29 @@ func TestHiddenAttributesOn389(t *testing.T) {
 	}, hide)
 }
 
+func TestAFilterThatCannotWorkLetsNobodyIn(t *testing.T) {
+	t.Parallel()
+	s, slapd := site.New(t, "sqlite"), testbed.StartSlapd(t, testbed.SlapdOptions{Entries: site.PeopleLDIF(site.Trio)})
+	filterBy := func(attribute string) {
+		s.UseSlapd(slapd, fmt.Sprintf("users: {local_filter: '(&(!(%s=fired))(distinguishedName=*People*))'}", attribute))
+	}
+	filterBy("employeeType")
+	s.Run(0, "sync")
+	slapd.Set(site.PersonDN("ann"), "employeeType", "fired")
+	s.Run(0, "sync")
+	s.Run(0, "check")
+
+	filterBy("employeeTpye")
+	testbed.Contains(t, s.Run(1, "check"), "users.local_filter", "did you mean employeeType?")
+	testbed.Contains(t, s.Run(3, "sync"), "ann@example.com -> reactivate", "employeeTpye")
+	filterBy("employeeType")
+	s.Run(0, "sync")
+	slapd.Hide("employeeType")
+	testbed.Contains(t, s.Run(1, "check"), "may not read employeeType")
+	testbed.Contains(t, s.Run(3, "sync"), "ann@example.com -> reactivate", "may not read employeeType")
+	s.WantStatus(idp.User_SUSPENDED, "ann")
+}
+
 // staleCase is a directory with five people, of whom the third and the fourth are in a group.
 type staleCase struct {
 	site.LiveDirectory

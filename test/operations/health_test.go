@@ -161,12 +161,14 @@ func TestARedisThatCannotServeIsRefused(t *testing.T) {
 	for want, test := range map[string]struct{ url, settings string }{
 		"Redis Cluster":                {url: testbed.StartRedis(t, "cluster-enabled yes", "cluster-port "+strings.Split(testbed.FreeAddress(t), ":")[1]).URL},
 		"read-only replica":            {url: testbed.StartRedis(t, "replicaof "+strings.Replace(master.Address, ":", " ", 1)).URL},
+		"min-replicas-to-write":        {url: testbed.StartRedis(t, "min-replicas-to-write 1").URL},
 		"store.wait_replicas asks for": {master.URL, "wait_replicas: 2"},
 	} {
 		s := site.New(t, "sqlite")
 		s.ConfigureProvider("", "", "")
 		s.Store.URL, s.StoreSettings = test.url, test.settings
-		testbed.Contains(t, s.Run(1, "check"), want)
-		testbed.Contains(t, s.Run(1, "serve"), want)
+		for _, command := range []string{"check", "serve", "sync"} {
+			testbed.Contains(t, s.Run(1, command), want)
+		}
 	}
 }

@@ -58,6 +58,11 @@ func (s *Store) Writable(ctx context.Context) error {
 			Cause: fmt.Sprintf("it has %s, and store.wait_replicas asks for %d", words.Count(replicas, "replica", "replicas"), s.waitReplicas),
 			Cure:  "start the missing replicas, or lower store.wait_replicas", MayPass: true,
 		})
+	// INFO has this only while that setting is in use.
+	case info.Item("Replication", "min_slaves_good_slaves") == "0":
+		return s.wrap(&store.UnfitError{
+			Cause: "it takes no changes, as its min-replicas-to-write asks for a replica and it has none", Cure: "start the replica, or lower that setting", MayPass: true,
+		})
 	case limit > 0 && number("Memory", "used_memory")-number("Memory", "mem_not_counted_for_evict") > limit && !strings.HasPrefix(info.Item("Memory", "maxmemory_policy"), "allkeys"):
 		return s.wrap(errFull)
 	}

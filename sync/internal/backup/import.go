@@ -109,7 +109,7 @@ func Import(ctx context.Context, from io.ReadSeeker, to store.Store, poolID, key
 	if _, err := store.Apply(ctx, to, step); err != nil {
 		return Summary{}, err
 	}
-	step, err = doubtProviders(ctx, to, policies)
+	step, err = doubtQueued(ctx, to, policies)
 	if ledger.PutIdentity(&step, identity, found.identity); err == nil {
 		_, err = store.Apply(ctx, to, step)
 	}

@@ -1,6 +1,7 @@
 package diagnose
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -139,6 +140,8 @@ func (t *tally) add(entry connectors.Entry, user mapping.User) {
 	}
 	switch {
 	case entry.Password == nil:
+	case entry.Password.Unusable == connectors.OwnHash: // which says nothing of the right to read others'
+		t.unusable = cmp.Or(t.unusable, connectors.OwnHash)
 	case entry.Password.Unusable != "":
 		t.unusable, t.hashes = entry.Password.Unusable, t.hashes || entry.Password.Unusable != connectors.NoHash
 		t.unusableDN = entry.DN
@@ -220,7 +223,7 @@ func (c sourceCheck) attributes(ctx context.Context, found ingest.AttributeCount
 }
 
 func (c sourceCheck) passwords(ctx context.Context, found tally) {
-	if found.unusable != "" && found.carried == 0 && !found.hashes {
+	if found.unusableDN != "" && found.carried == 0 && !found.hashes {
 		if problem, hidden := c.Directory.HiddenHashes(ctx, found.unusableDN); hidden {
 			c.Report(Finding{Failure, c.subject, problem.Cause, problem.Cure})
 			return

@@ -65,7 +65,11 @@ func (k Keeper) redecide(ctx context.Context, hold Hold, change func(plan.Decisi
 func (k Keeper) acceptServer(ctx context.Context, source string) error {
 	left, err := k.List(ctx)
 	if err == nil && !slices.ContainsFunc(left, func(hold Hold) bool { return hold.Source == source && hold.Risk == plan.RiskStale }) {
-		err = ledger.Watermarks.Update(ctx, k.Rows, source, func(mark *ledger.Watermark) { *mark = ledger.Watermark{Attributes: mark.Attributes} })
+		err = ledger.Watermarks.Update(ctx, k.Rows, source, func(mark *ledger.Watermark) {
+			attributes := mark.Attributes
+			*mark = mark.Restarted()
+			mark.Attributes = attributes
+		})
 	}
 	if err != nil {
 		return err

@@ -71,6 +71,19 @@ func TestARejectedChangeIsHeldAgainOnNews(t *testing.T) {
 	})
 }
 
+func TestARejectedRemovalIsHeldAgainOnceTheEntryIsDeleted(t *testing.T) {
+	enginetest.Scenario(t, site.Crowd(8), func(_ *testing.T, w *enginetest.World) {
+		w.Seed()
+		w.Sources = strings.Replace(w.Sources, "users: {", "users: {filter: '(uid=u00)', ", 1)
+		w.Answer(false, w.Held(plan.RiskRemoval, 7, "").ID)
+		w.Settle()
+		w.Remove("u05")
+		w.Held(plan.RiskRemoval, 1, "")
+		w.Approve(w.Held(plan.RiskRemoval, 1, "").ID)
+		w.Settle("Suspend")
+	})
+}
+
 func TestHoldsOfGroupsAndMembersAreAnsweredInPart(t *testing.T) {
 	enginetest.Scenario(t, site.Crowd(10), func(t *testing.T, w *enginetest.World) {
 		w.Configure(site.WithGroups)

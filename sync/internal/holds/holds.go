@@ -66,8 +66,8 @@ func (w Wave) holdID() string {
 	return fmt.Sprintf("%s-%x", w.Risk, digest.Sum(nil)[:6])
 }
 
-// split returns the requests that match as one wave, and the rest as another.
-func (w Wave) split(matches func(plan.Withheld) bool) (matching, rest Wave) {
+// Split returns the requests that match as one wave, and the rest as another.
+func (w Wave) Split(matches func(plan.Withheld) bool) (matching, rest Wave) {
 	matching, rest = w, w
 	matching.Requests, rest.Requests = map[string]plan.Withheld{}, map[string]plan.Withheld{}
 	for key, request := range w.Requests {
@@ -103,7 +103,7 @@ func (k Keeper) Decide(ctx context.Context, wave Wave, present int) error {
 		return err
 	}
 	// One person who is enabled does not wait behind a hold that others are in.
-	if fresh, held := wave.split(isUndecided); wave.Risk.Ordinary() && wave.Doubt == "" && len(fresh.Requests) == 1 {
+	if fresh, held := wave.Split(isUndecided); wave.Risk.Ordinary() && wave.Doubt == "" && len(fresh.Requests) == 1 {
 		if err := k.decide(ctx, fresh, "", false); err != nil {
 			return err
 		}
@@ -116,7 +116,7 @@ func isUndecided(request plan.Withheld) bool { return request.Answer.Risk == "" 
 
 // passHarmless allows the changes that the pool would not notice, and returns the rest.
 func (k Keeper) passHarmless(ctx context.Context, wave Wave) (Wave, error) {
-	harmless, rest := wave.split(func(request plan.Withheld) bool { return request.Harmless })
+	harmless, rest := wave.Split(func(request plan.Withheld) bool { return request.Harmless })
 	return rest, k.setDecisions(ctx, harmless, func(request plan.Request, _ plan.Decision) (plan.Decision, bool) {
 		return plan.Decision{Request: request}, true
 	})
@@ -183,7 +183,7 @@ func (k Keeper) setDecisions(ctx context.Context, wave Wave, choose chooser) err
 	if wave.Risk == plan.RiskGroup {
 		return k.setGroupDecisions(ctx, wave, choose)
 	}
-	groups, people := wave.split(func(request plan.Withheld) bool { return isStaleGroup(request.Key) })
+	groups, people := wave.Split(func(request plan.Withheld) bool { return isStaleGroup(request.Key) })
 	if err := k.setStaleGroupDecisions(ctx, slices.Collect(maps.Keys(groups.Requests)), choose); err != nil {
 		return err
 	}

@@ -12,7 +12,7 @@ import (
 
 // This file has the holds that do not depend on a count, but on a doubt about the store itself.
 
-const restoredReason = "the store was imported from a backup, and the provider may have made this change since"
+const restoredReason = "the store was imported from a backup, and the source may have said otherwise since"
 
 // Impose holds a wave for a reason that no limit overrides. With no reason, it lets the wave through.
 func (k Keeper) Impose(ctx context.Context, wave Wave, reason string) error {
@@ -35,12 +35,24 @@ func (k Keeper) afterRestore(key string, request plan.Request) plan.Decision {
 
 // HoldRestored adds to a step the hold of a request for somebody whom a provider has pushed. It returns the hold's id, if it makes one.
 func (k Keeper) HoldRestored(step *store.Step, found ledger.Case, request func(source string) plan.Request) string {
+	return k.holdRestored(step, found, request, true)
+}
+
+// HoldQueuedEnable is HoldRestored for a reactivation that was waiting, which a directory that is down could not take back either.
+func (k Keeper) HoldQueuedEnable(step *store.Step, found ledger.Case) string {
+	if hold := k.HoldRestored(step, found, plan.LiftRequest); hold != "" {
+		return hold
+	}
+	return k.holdRestored(step, found, plan.LiftRequest, false)
+}
+
+func (k Keeper) holdRestored(step *store.Step, found ledger.Case, request func(source string) plan.Request, pushes bool) string {
 	merged := found.Input(k.Policies, k.Rows.Clock()).Merged()
 	if merged == nil {
 		return ""
 	}
 	index := slices.IndexFunc(merged.Voices, func(contributor plan.Contributor) bool {
-		return k.Policies[contributor.Source].Pushes && found.Row(contributor.Key).Value.Asks(request(contributor.Source), k.Policies)
+		return k.Policies[contributor.Source].Pushes == pushes && found.Row(contributor.Key).Value.Asks(request(contributor.Source), k.Policies)
 	})
 	if index < 0 {
 		return ""

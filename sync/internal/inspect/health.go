@@ -10,6 +10,7 @@ import (
 
 	"github.com/idbridge/idbridge/internal/store/table"
 	"github.com/idbridge/idbridge/internal/words"
+	"github.com/idbridge/idbridge/sync/ingest"
 	"github.com/idbridge/idbridge/sync/internal/audit"
 	"github.com/idbridge/idbridge/sync/internal/ledger"
 	"github.com/idbridge/idbridge/sync/internal/runner"
@@ -149,14 +150,26 @@ func (h *health) judgeSource(ctx context.Context, source Source, configured *run
 	case watched && hasHadTime && h.Now.Sub(cursor.Value.At) > watchSilence:
 		h.add(ledger.ProblemWatch, source.Name, "check the source's server, and the route to it", "the watch has not reported for over %s", words.Span(watchSilence))
 	}
-	for _, attribute := range []string{configured.Users.DisabledAttribute, "nsAccountLock"} {
+	for _, attribute := range []string{configured.Users.DisabledAttribute, "nsAccountLock", "pwdAccountLockedTime"} {
 		if _, isHidden := hidden.Value[attribute]; isHidden {
 			h.add(ledger.ProblemWatch, source.Name, "let it read and search that attribute", "the bind account may not read %s, so disables by it cannot arrive", attribute)
 			break
 		}
 	}
+	h.judgeUnknownStates(source.Name)
 	if source.Holds > 0 {
 		h.add(ledger.ProblemHolds, source.Name, `approve or reject them; "idbridge status" lists them`, "the guard holds %s", words.Count(source.HeldChanges, "change", "changes"))
 	}
 	return err
+}
+
+// judgeUnknownStates tells of the people of a source who could be disabled without our seeing it.
+func (h *health) judgeUnknownStates(source string) {
+	for _, failure := range h.Failures {
+		cause, isUnknown := strings.CutPrefix(failure.Cause, ingest.StateUnknown)
+		people := slices.DeleteFunc(slices.Clone(failure.Subjects), func(who ledger.Who) bool { return who.Source != source })
+		if isUnknown && len(people) > 0 {
+			h.add(ledger.ProblemWatch, source, failure.Cure, "disables of %s cannot arrive: %s", words.People(len(people)), cause)
+		}
+	}
 }

@@ -49,7 +49,12 @@ type Watermark struct {
 	Lag *Lag `json:"lag,omitempty"`
 	// Attributes counts the entries that had each, in the last complete read.
 	Attributes map[string]int `json:"attributes,omitempty"`
+	// Restarts counts the times that all else was forgotten, so that a request which began before cannot bring it back.
+	Restarts int `json:"restarts,omitempty"`
 }
+
+// Restarted returns the watermark that makes the server in use the new standard.
+func (w Watermark) Restarted() Watermark { return Watermark{Restarts: w.Restarts + 1} }
 
 // SeenChange is one revision of one entry.
 type SeenChange struct {
@@ -84,6 +89,8 @@ type StaleGroup struct {
 	Doubt  string `json:"doubt"`
 	// Decision has a Risk once the guard has answered. The next read acts on one that allows the change.
 	Decision plan.Decision `json:"decision,omitzero"`
+	// OnceRejected is as in plan.Proposal.
+	OnceRejected bool `json:"once_rejected,omitempty"`
 }
 
 // Differs reports whether there is anything to decide.

@@ -189,11 +189,20 @@ func (s Source) whyHalt(c *comparison, read int) string {
 	return ""
 }
 
-// Guard decides on the source's newcomers in a full run, before any is queued. It returns why the source is halted, if it is.
-func (s Source) Guard(ctx context.Context, read int) (halted string, err error) {
+// Verdict is what a source's move means for the removals of a full run.
+type Verdict struct {
+	// Halted says why the source creates and removes nobody, or is empty.
+	Halted string
+	// Wanted has the keys of those who have gone, and whose account a held newcomer may be meant to get. WhyWanted is the reason for their hold.
+	Wanted    map[string]bool
+	WhyWanted string
+}
+
+// Guard decides on the source's newcomers in a full run, before any is queued.
+func (s Source) Guard(ctx context.Context, read int) (verdict Verdict, err error) {
 	c, err := s.compare(ctx)
 	if err != nil {
-		return "", err
+		return verdict, err
 	}
 	move := s.move.Value
 	move.Halted = s.whyHalt(c, read)
@@ -206,15 +215,44 @@ func (s Source) Guard(ctx context.Context, read int) (halted string, err error) 
 		ledger.Moves.Delete(&step, s.Name)
 	}
 	if err := table.Write(ctx, s.Rows, step); err != nil {
-		return "", err
+		return verdict, err
 	}
 	if move.Halted != "" {
-		return move.Halted, errors.Join(s.markLost(ctx, c.gone), s.Impose(ctx, s.creations(c, func(newcomer) bool { return true }), move.Halted))
+		return Verdict{Halted: move.Halted}, errors.Join(s.markLost(ctx, c.gone), s.Impose(ctx, s.creations(c, func(newcomer) bool { return true }), move.Halted))
 	}
 	waits := func(one newcomer) bool { return inWaves && c.wantsVacant(one) }
-	return "", errors.Join(
+	verdict.WhyWanted = "an entry without an account has their login, email or employee id; " + s.advice()
+	verdict.Wanted, err = s.wantedBy(ctx, c, waits)
+	return verdict, errors.Join(err,
 		s.Impose(ctx, s.creations(c, waits), "they have the login, email or employee id of an account that has not been rematched yet; "+s.advice()),
 		s.Impose(ctx, s.creations(c, func(one newcomer) bool { return !waits(one) && (inWaves || one.held) }), ""))
+}
+
+// wantedBy returns the keys of the unsettled entries whose account shares a value with a chosen newcomer.
+func (s Source) wantedBy(ctx context.Context, c *comparison, chosen func(newcomer) bool) (map[string]bool, error) {
+	values, wanted := ledger.NewDigests[struct{}](), map[string]bool{}
+	for _, one := range c.newcomers {
+		if chosen(one) {
+			for _, value := range one.values {
+				values.Put(value, struct{}{})
+			}
+		}
+	}
+	if values.Len() == 0 {
+		return nil, nil
+	}
+	for keys := range slices.Chunk(c.gone, table.BatchSize) {
+		cases, err := ledger.Primaries(ctx, s.Rows, keys...)
+		if err != nil {
+			return nil, err
+		}
+		for index, found := range cases {
+			if slices.ContainsFunc(valuesOf(found.Account.Value.Fields), values.Has) {
+				wanted[keys[index]] = true
+			}
+		}
+	}
+	return wanted, nil
 }
 
 func (s Source) creations(c *comparison, chosen func(newcomer) bool) holds.Wave {

@@ -159,6 +159,23 @@ func TestNothingAmbiguousAndNoLeaverIsPaired(t *testing.T) {
 	})
 }
 
+func TestAnAmbiguousAccountOutlastsTheRematch(t *testing.T) {
+	scenario(t, "on_remove: delete", func(t *testing.T, c company) {
+		rebuild(c.Export, "new-")
+		c.Person("dan")["mail"] = "cat@mail.example"
+		c.Run(false)
+		c.rematch(byEmail)
+		for range 2 {
+			testbed.Equal(t, "holds", len(c.Run(false).Holds), 2)
+			c.wantSameAccounts()
+		}
+		c.Writes()
+		c.rematch(moves.Request{Source: "corp", By: mapping.Username})
+		c.Converge(map[string]string{"sales": "ann bob"})
+		c.wantSameAccounts()
+	})
+}
+
 func TestAPasswordStandsUntilTheNewDirectoryHasOne(t *testing.T) {
 	scenario(t, "", func(t *testing.T, c company) {
 		rebuild(c.Export, "new-")

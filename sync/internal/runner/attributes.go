@@ -16,6 +16,12 @@ func attributeUses(configured settings.Source) (uses []connectors.AttributeUse) 
 			}
 		}
 	}
+	addFilters := func(section, filter, localFilter string) {
+		use := connectors.AttributeUse{Setting: section + ".filter", Unrequested: true, MayBeUnused: true, Filters: section == "users"}
+		add(use, ldap.FilterAttributes(filter)...)
+		use.Setting = section + ".local_filter"
+		add(use, ldap.LocalFilterAttributes(localFilter)...)
+	}
 	for _, field := range mapping.AllFields() {
 		if configured.Mapper.Configured(field) {
 			add(connectors.AttributeUse{Setting: "mapping." + string(field)}, configured.Mapper.AttributesOf(field)...)
@@ -26,12 +32,12 @@ func attributeUses(configured settings.Source) (uses []connectors.AttributeUse) 
 	}
 	add(connectors.AttributeUse{Setting: "mapping.external_id"}, configured.IDAttribute)
 	add(connectors.AttributeUse{Setting: "users.disabled_attribute", MayBeUnused: true, Locks: true}, configured.Users.DisabledAttribute)
-	add(connectors.AttributeUse{Setting: "users.filter", Unrequested: true, MayBeUnused: true}, ldap.FilterAttributes(configured.Users.Filter)...)
+	addFilters("users", configured.Users.Filter, configured.Users.LocalFilter)
 	if configured.Type == settings.TypeLDAP && configured.File == "" {
 		add(connectors.AttributeUse{Locks: true}, "nsAccountLock", "pwdAccountLockedTime")
 	}
 	if groups := configured.Groups; groups.Enabled {
-		add(connectors.AttributeUse{Setting: "groups.filter", Unrequested: true, MayBeUnused: true}, ldap.FilterAttributes(groups.Filter)...)
+		addFilters("groups", groups.Filter, groups.LocalFilter)
 		add(connectors.AttributeUse{Setting: "groups.mapping.external_id", Unrequested: true}, groups.IDAttribute)
 		for _, field := range []mapping.Field{mapping.GroupName, mapping.GroupDescription} {
 			add(connectors.AttributeUse{Setting: "groups.mapping." + string(field), Unrequested: true}, groups.Mapper.ConfiguredAttributes(field)...)

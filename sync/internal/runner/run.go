@@ -95,6 +95,9 @@ func (r *Runner) Sync(ctx context.Context, requested RunOptions) (*Result, error
 		return nil, err
 	}
 	result := newResult()
+	if err := r.Prepare(ctx); err != nil {
+		return result, err
+	}
 	if r.mode.listsChanges {
 		result.listChanges(r.Store)
 		if err := rehearsed.Clear(ctx, r.Store, nil); err != nil {
@@ -103,9 +106,6 @@ func (r *Runner) Sync(ctx context.Context, requested RunOptions) (*Result, error
 	}
 	if options.Report != nil {
 		result.rows = map[string]*Row{}
-	}
-	if err := r.Prepare(ctx); err != nil {
-		return result, err
 	}
 	if options.ClaimOrphans != "" {
 		if err := r.refuseEmptyProvider(ctx); err != nil {

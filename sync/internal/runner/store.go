@@ -108,6 +108,19 @@ func (r *Runner) newKey(ctx context.Context, path string) (secret.Key, error) {
 // OwnStore checks that the store answers and is this pool's. It must succeed
 // before the store is used.
 func (r *Runner) OwnStore(ctx context.Context) error {
+	err := r.ownStore(ctx)
+	if err == nil {
+		return nil
+	}
+	// What a server says when it is wrongly set up does not name the cure.
+	fitness := r.Store.Writable(ctx)
+	if _, isUnfit := errors.AsType[*store.UnfitError](fitness); isUnfit {
+		return fitness
+	}
+	return err
+}
+
+func (r *Runner) ownStore(ctx context.Context) error {
 	if _, err := r.Store.Now(ctx); err != nil { // this also sets the store's Clock
 		return err
 	}

@@ -2,6 +2,7 @@ package survey
 
 import (
 	"context"
+	"errors"
 
 	"github.com/idbridge/idbridge/internal/store"
 	"github.com/idbridge/idbridge/internal/store/table"
@@ -20,15 +21,14 @@ func (s *surveyor) checkMoves(ctx context.Context) error {
 		}
 		// The listing has counted those who have an account, which spares an ordinary run another pass.
 		read, isDirectory := s.Read[name]
-		mayBeNew := isDirectory && s.report.Users > 0 && (read > 2*s.present[name] || !complete)
+		mayBeNew := isDirectory && s.report.Users > 0 && (read > 2*s.kept[name] || !complete)
 		if !mayBeNew && !source.Moving() {
 			continue
 		}
-		halted, err := source.Guard(ctx, read)
-		if err != nil {
+		if s.verdicts[name], err = source.Guard(ctx, read); err != nil {
 			return err
 		}
-		if halted != "" {
+		if halted := s.verdicts[name].Halted; halted != "" {
 			s.report.Halted[name] = halted
 		}
 	}
@@ -38,8 +38,13 @@ func (s *surveyor) checkMoves(ctx context.Context) error {
 // decide puts a wave to the guard. A halted source removes nothing, whatever its limits.
 func (s *surveyor) decide(ctx context.Context, wave holds.Wave, total int) error {
 	keeper := holds.Keeper{Rows: s.Rows, Policies: s.Policies}
-	if halted := s.report.Halted[wave.Source]; halted != "" && (wave.Risk == plan.RiskRemoval || wave.Risk == plan.RiskGroup) {
-		return keeper.Impose(ctx, wave, halted)
+	verdict := s.verdicts[wave.Source]
+	switch {
+	case verdict.Halted != "" && (wave.Risk == plan.RiskRemoval || wave.Risk == plan.RiskGroup):
+		return keeper.Impose(ctx, wave, verdict.Halted)
+	case len(verdict.Wanted) > 0 && wave.Risk == plan.RiskRemoval:
+		wanted, rest := wave.Split(func(request plan.Withheld) bool { return verdict.Wanted[request.Key] })
+		return errors.Join(keeper.Impose(ctx, wanted, verdict.WhyWanted), keeper.Decide(ctx, rest, total))
 	}
 	return keeper.Decide(ctx, wave, total)
 }

@@ -20,6 +20,7 @@ import (
 	"github.com/idbridge/idbridge/sync/internal/holds"
 	"github.com/idbridge/idbridge/sync/internal/joins"
 	"github.com/idbridge/idbridge/sync/internal/ledger"
+	"github.com/idbridge/idbridge/sync/internal/moves"
 	"github.com/idbridge/idbridge/sync/plan"
 )
 
@@ -111,6 +112,8 @@ type surveyor struct {
 	wanted    firstWanters
 	// present counts each source's people, and renamedFreely those who are disabled, and get a new login without the guard.
 	present, renamedFreely map[string]int
+	// kept counts those of the present whom the source has not reported as gone, which may still be held as stale.
+	kept map[string]int
 	// restored has the sources that have had no run since a backup was imported.
 	restored []string
 	// foreign has the external ids that no source knows, by folded login.
@@ -119,13 +122,15 @@ type surveyor struct {
 	// growth is how many more users the pool is to have.
 	growth           int
 	waves, reclaimed holds.Waves
+	verdicts         map[string]moves.Verdict
 }
 
 func newSurveyor(ctx context.Context, options Options) (*surveyor, error) {
 	s := &surveyor{
 		Options: options, report: Report{Orphans: []Orphan{}, ForeignDomains: map[string]int{}, Queued: map[string]int{}, Halted: map[string]string{}},
 		listed: ledger.NewDigests[struct{}](), wanted: newFirstWanters(), foreign: ledger.NewDigests[string](),
-		present: map[string]int{}, renamedFreely: map[string]int{}, waves: holds.Waves{}, reclaimed: holds.Waves{},
+		present: map[string]int{}, renamedFreely: map[string]int{}, kept: map[string]int{}, waves: holds.Waves{}, reclaimed: holds.Waves{},
+		verdicts: map[string]moves.Verdict{},
 	}
 	for _, policy := range options.Policies {
 		if policy.Adopt {
@@ -210,6 +215,9 @@ func (s *surveyor) review(step *store.Step, input plan.Input, adoptable plan.Poo
 			source = contributor.Source
 			if contributor.Present() {
 				s.present[source]++
+			}
+			if contributor.Reported().Removal == nil {
+				s.kept[source]++
 			}
 			if contributor.Present() && entry.RenamesFreely() && plan.WantedLogin(input) != "" && input.Account.ID != "" {
 				s.renamedFreely[source]++
