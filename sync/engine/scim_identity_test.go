@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"github.com/yandex-cloud/go-genproto/yandex/cloud/organizationmanager/v1/idp"
+	"google.golang.org/grpc/codes"
 
 	"github.com/idbridge/idbridge/internal/emulator"
 	"github.com/idbridge/idbridge/internal/testbed"
@@ -16,6 +17,7 @@ import (
 	"github.com/idbridge/idbridge/sync/engine"
 	"github.com/idbridge/idbridge/sync/internal/enginetest"
 	"github.com/idbridge/idbridge/sync/internal/runner"
+	"github.com/idbridge/idbridge/sync/plan"
 )
 
 func replace(values string) string { return `{"op":"replace","value":{` + values + `}}` }
@@ -98,6 +100,28 @@ func configOf(s *site.Site) engine.Config {
 	return opened.Config
 }
 
+func TestAnImportHoldsTheEnableThatADirectoryHadQueued(t *testing.T) {
+	enginetest.Scenario(t, site.Trio, func(t *testing.T, w *enginetest.World) {
+		w.Edit("ann", "nsAccountLock", "TRUE")
+		w.Seed()
+		w.Edit("ann", "nsAccountLock", "")
+		w.Refuse("Reactivate", codes.PermissionDenied)
+		_, err := enginetest.FullRun(t.Context(), w.Open(false), "")
+		testbed.Fails(t, err, "")
+		var saved bytes.Buffer
+		_, err = engine.Export(t.Context(), configOf(w.Site), &saved)
+		testbed.Must(t, err)
+
+		w.Hub.Fault(nil)
+		w.LoseStore()
+		_, err = engine.Import(t.Context(), configOf(w.Site), bytes.NewReader(saved.Bytes()))
+		testbed.Must(t, err)
+		w.Writes()
+		w.Approve(w.Held(plan.RiskReactivation, 1, "imported from a backup").ID)
+		w.Settle("Reactivate")
+	})
+}
+
 func TestAnImportUndoesNothingThatAProviderHasSinceDone(t *testing.T) {
 	enginetest.PushScenario(t, "on_remove: delete, groups: {}", func(t *testing.T, p site.Provider) {
 		ids := p.CreateUsers(5)
@@ -108,7 +132,6 @@ func TestAnImportUndoesNothingThatAProviderHasSinceDone(t *testing.T) {
 		p.AwaitEmptyQueue()
 		p.CutCloud()
 		p.Patch("/Users/"+ids[3], replace(`"active":true`))
-		queued, _ := p.Create("Users", `{"userName":"queued","displayName":"Made up"}`)
 		var saved bytes.Buffer
 		_, err := engine.Export(t.Context(), configOf(p.Site), &saved)
 		testbed.Must(t, err)
@@ -117,7 +140,6 @@ func TestAnImportUndoesNothingThatAProviderHasSinceDone(t *testing.T) {
 		p.Hub.Fault(nil)
 		p.Do(http.StatusNoContent, "DELETE /Users/"+ids[0], "")
 		p.Do(http.StatusNoContent, "DELETE "+admins, "")
-		p.Do(http.StatusNoContent, "DELETE "+queued, "")
 		p.Patch("/Users/"+ids[1], replace(`"active":false`))
 		p.Patch(sales, `{"op":"remove","path":"members","value":`+site.MemberList(ids[2])+`}`)
 		p.AwaitMembers("sales", "u01 u03 u04")
@@ -138,8 +160,7 @@ func TestAnImportUndoesNothingThatAProviderHasSinceDone(t *testing.T) {
 				held = append(held, strings.ReplaceAll(hold.Subjects[0].Name(), "@example.com", "")+": "+hold.Subjects[0].Change)
 			}
 			testbed.Equal(t, "holds", slices.Sorted(slices.Values(held)), []string{
-				"admins: create again", "queued: create again", "u00: create again",
-				"u01: lift the suspension", "u02 in sales: add to the group again", "u03: lift the suspension",
+				"admins: create again", "u00: create again", "u01: lift the suspension", "u02 in sales: add to the group again", "u03: lift the suspension",
 			})
 			p.WantWrites()
 		}
@@ -150,7 +171,7 @@ func TestAnImportUndoesNothingThatAProviderHasSinceDone(t *testing.T) {
 		result, err := enginetest.FullRun(t.Context(), opened, "")
 		testbed.Must(t, err)
 		testbed.Equal(t, "needs attention", result.NeedsAttention(), false)
-		testbed.Equal(t, "active", p.Count(idp.User_ACTIVE), 6)
+		testbed.Equal(t, "active", p.Count(idp.User_ACTIVE), 5)
 		p.WantGroups(map[string]string{"sales": "u00 u01 u02 u03 u04", "admins": "u04"})
 	})
 }

@@ -33,6 +33,8 @@ type Person struct {
 	Sharers []string `json:"sharers,omitempty"`
 	// Retired are the sources whose entry under this id has no say, since the account was rematched to another.
 	Retired []string `json:"retired,omitempty"`
+	// Formerly is the source whose entry another has taken over, as after a rename.
+	Formerly string `json:"formerly,omitempty"`
 	// Twins are the DNs, in lower case, of other entries that a read has shown with this id.
 	Twins []string `json:"twins,omitempty"`
 	// Cause is what has last changed the row, for the audit log. It is empty for a full run.
@@ -280,6 +282,7 @@ func (p Person) InheritedBy(source string, policies Policies) Person {
 	}
 	p.Entries, p.Gates = slices.Clone(p.Entries), slices.Clone(p.Gates)
 	entry := &p.Entries[index]
+	p.Formerly = entry.Source
 	for at := range p.Gates {
 		if p.Gates[at].Source == entry.Source {
 			p.Gates[at].Source = source

@@ -42,7 +42,7 @@ func (s *surveyor) noteRecognised(input plan.Input) {
 		return
 	}
 	ours := slices.ContainsFunc(input.Account.Recent, func(past plan.Past) bool { return past.Action == plan.Create })
-	renamed := slices.ContainsFunc(input.Person.Entries, func(entry plan.Entry) bool {
+	renamed := input.Person.Formerly != "" || slices.ContainsFunc(input.Person.Entries, func(entry plan.Entry) bool {
 		_, configured := s.Policies[entry.Source]
 		return !configured
 	})
