@@ -47,6 +47,13 @@ func TestMessagesNameTheRealCause(t *testing.T) {
 	testbed.Equal(t, "no changes", strings.Contains(nobody+unread, "no changes"), false)
 }
 
+func TestOneBadEntryIsNotEverybody(t *testing.T) {
+	_, config := emulatedSite(t, emulator.Behaviour{}, annEntry+"\ndn: uid=noid,dc=corp\nobjectClass: inetOrgPerson\nuid: noid\n")
+	execute(t, exitAttention, "sync", "-c", config)
+	stdout, _ := execute(t, exitAttention, "sync", "-c", config)
+	testbed.Contains(t, stdout, "Done: no changes.")
+}
+
 func TestCloudErrorsKeepTheirRequestID(t *testing.T) {
 	requestID := regexp.MustCompile(`x-request-id [0-9a-f-]{36}`)
 	for behaviour, code := range map[emulator.Behaviour]int{{DenyWrites: true}: exitFailed, {}: exitAttention, {RefuseInOperation: true}: exitAttention} {

@@ -165,10 +165,6 @@ func (p printer) totals(result *engine.Result, rehearsed, whole bool) {
 		title = "Plan"
 	}
 	nobodyRead := len(result.Sources) > 0 && !slices.ContainsFunc(result.Sources, func(source engine.SourceResult) bool { return source.People+source.Groups > 0 })
-	// One cause, such as a missing domain, may concern everybody.
-	allFail := slices.ContainsFunc(result.Failures, func(failure *engine.FailureGroup) bool {
-		return !slices.ContainsFunc(result.Sources, func(source engine.SourceResult) bool { return source.People > len(failure.Subjects) })
-	})
 	switch {
 	case len(parts) > 0 && whole:
 		p.linef(bold, "%s: %s.", title, strings.Join(parts, ", "))
@@ -176,13 +172,26 @@ func (p printer) totals(result *engine.Result, rehearsed, whole bool) {
 		p.linef(bold, "%s so far: %s.", title, strings.Join(parts, ", "))
 	case !whole:
 		p.linef(red, "The run is incomplete, so it is not known what has to change.")
-	case allFail:
+	case !nobodyRead && everybodyFails(result):
 		p.linef(red, "%s: nobody can be synced, for the reason below.", title)
 	case nobodyRead:
 		p.linef(yellow, "%s: nobody is in scope, so there is nobody to sync.", title)
 	default:
 		p.linef(bold, "%s: no changes.", title)
 	}
+}
+
+// everybodyFails reports whether one cause, such as a missing domain, concerns all the people who were read.
+func everybodyFails(result *engine.Result) bool {
+	return slices.ContainsFunc(result.Failures, func(failure *engine.FailureGroup) bool {
+		failed := map[string]int{}
+		for _, who := range failure.Subjects {
+			if who.ExternalID != "" && who.Group == "" {
+				failed[who.Source]++
+			}
+		}
+		return len(failed) > 0 && !slices.ContainsFunc(result.Sources, func(source engine.SourceResult) bool { return source.People != failed[source.Name] })
+	})
 }
 
 func (p printer) reasons(title string, counts map[string]int) {

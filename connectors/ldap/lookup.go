@@ -46,6 +46,10 @@ func (s *session) lookup(ctx context.Context, refs []connectors.Ref, visit func(
 	for _, ref := range refs {
 		missing[ref.ID], lastSeen[ref.ID] = true, ref.DN
 	}
+	twins := connectors.TwinsOf(ctx)
+	isTwin := func(candidate record) bool {
+		return len(twins) > 0 && slices.Contains(twins[s.id(candidate)], strings.ToLower(candidate.dn))
+	}
 	isInPlace := func(candidate record) bool {
 		return s.underBases(candidate.dn) && !s.isSystemEntry(candidate) && members.includes(candidate)
 	}
@@ -53,7 +57,7 @@ func (s *session) lookup(ctx context.Context, refs []connectors.Ref, visit func(
 	// counts before one that is not, and of those the one that we know.
 	inScope := map[string]bool{}
 	_, searchErr := s.searchIDs(ctx, missing, s.scopeFilter(), s.entryAttributes(), func(candidate record) (settled bool) {
-		if !isInPlace(candidate) || !s.passesLocalFilter(candidate) {
+		if isTwin(candidate) || !isInPlace(candidate) || !s.passesLocalFilter(candidate) {
 			return false
 		}
 		id := s.id(candidate)
@@ -68,6 +72,9 @@ func (s *session) lookup(ctx context.Context, refs []connectors.Ref, visit func(
 	}
 	maps.DeleteFunc(missing, func(id string, _ bool) bool { return inScope[id] })
 	references, err := s.searchIDs(pastDamage(ctx), missing, anyEntry, s.entryAttributes(), func(candidate record) bool {
+		if isTwin(candidate) {
+			return false
+		}
 		filteredBy := s.filteredBy(candidate, isInPlace(candidate)) // before the entry loses its secrets
 		entry := s.outOfScope(s.entry(ctx, candidate, protected), candidate)
 		entry.FilteredBy = filteredBy

@@ -94,6 +94,24 @@ func TestAReadIsCompleteOnlyWithALastPage(t *testing.T) {
 	}
 }
 
+func TestAConnectionThatEndsAtAnyStepProvesNobodyGone(t *testing.T) {
+	for step := int32(1); ; step++ {
+		var requests atomic.Int32
+		url := testbed.StartScripted(t, testbed.Script{Search: func(request testbed.Search) testbed.Reply {
+			if request.Base != "" && requests.Add(1) >= step {
+				return testbed.Reply{HangUp: true}
+			}
+			return found(goldap.NewEntry(cmp.Or(request.Base, "dc=corp"), testbed.Attributes{"namingContexts": {"dc=corp"}, "entryUUID": {"id-ann"}}))
+		}})
+		visited := false
+		err := newSource(t, Options{URLs: []string{url}}).Lookup(t.Context(), []connectors.Ref{{ID: "id-ann"}}, func(connectors.Entry) { visited = true })
+		if err == nil {
+			testbed.Equal(t, fmt.Sprint("visited, with the end at step ", step), visited, true)
+			return
+		}
+	}
+}
+
 func TestOnePageIsReadAheadAndNoMore(t *testing.T) {
 	var asked atomic.Int32
 	source := startController(t, func(request testbed.Search) testbed.Reply {

@@ -148,7 +148,19 @@ func (s *Source) withSession(ctx context.Context, body func(*session) error) err
 		return err
 	}
 	defer opened.close()
-	return body(opened)
+	return opened.run(body)
+}
+
+var errCut = errors.New("the connection failed in the middle of a request")
+
+// run fails if the connection has ended meanwhile. A step that tolerates a server's refusal
+// may have passed over that too, and what was then not found must not count as absent.
+func (s *session) run(body func(*session) error) error {
+	err := body(s)
+	if err == nil && !s.answers() {
+		return errCut
+	}
+	return err
 }
 
 // withShared runs body on the shared session, and once more on a new one if
@@ -159,7 +171,7 @@ func (s *Source) withShared(ctx context.Context, body func(*session) error) erro
 		if err != nil {
 			return err
 		}
-		if err = body(opened); err == nil || retried || s.current(opened) || ctx.Err() != nil {
+		if err = opened.run(body); err == nil || retried || s.current(opened) || ctx.Err() != nil {
 			return err
 		}
 	}

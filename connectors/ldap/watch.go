@@ -117,7 +117,7 @@ func (w *watcher) report(ctx context.Context, changed map[string]bool, census, r
 	if !w.source.current(w.session) {
 		return errors.New("the source has moved to another server")
 	}
-	first := w.reported.IsZero()
+	first, afresh := w.reported.IsZero(), w.reset
 	changed, swept, err := w.sweep(ctx, changed)
 	if err != nil {
 		return err
@@ -126,7 +126,7 @@ func (w *watcher) report(ctx context.Context, changed map[string]bool, census, r
 	if len(changed) == 0 && !census && !routine && !w.reset && time.Since(w.reported) < saveEvery {
 		return nil
 	}
-	if first && w.reset {
+	if first && afresh {
 		changed, census, routine = nil, false, false // a full run follows
 	}
 	// Groups that are keyed unlike people show only as changes without a person's id.

@@ -39,6 +39,7 @@ func (w *watcher) sweep(ctx context.Context, changed map[string]bool) (all map[s
 	switch {
 	case w.backstop != nil && w.position.Time.IsZero():
 		err = w.backstop.startAtVector(ctx)
+		began = time.Now() // that is done once, so it earns the server no rest
 	case w.backstop != nil:
 		var edited map[string]bool
 		edited, err = w.backstop.once(ctx)

@@ -52,8 +52,8 @@ type fullRead struct {
 	outdated   []connectors.Ref
 	lag        *lagCheck
 	attributes AttributeCounts
-	// repeats has, by id, the DNs of the entries that came after the first with it.
-	repeats map[string][]string
+	// repeats has, by id, the entries that came after the first with it.
+	repeats map[string][]otherEntry
 	// noHashDN is the first entry that has shown no password hash.
 	noHashDN string
 	// mayBeBehind is set for a second read, and after the first page.
@@ -85,7 +85,7 @@ func (s Reader) readAll(ctx context.Context, rows store.Data, progress func(peop
 	}
 	read := &fullRead{
 		recorder: recorder{Reader: s, rows: rows}, report: Report{Unusable: map[string]int{}}, since: since,
-		seen: ledger.NewDigests[uint64](), idless: map[string]*plan.Entry{}, repeats: map[string][]string{}, lag: lag, mayBeBehind: mayBeBehind,
+		seen: ledger.NewDigests[uint64](), idless: map[string]*plan.Entry{}, repeats: map[string][]otherEntry{}, lag: lag, mayBeBehind: mayBeBehind,
 	}
 	if err = read.readPages(asking, progress); err == nil {
 		err = lag.save(ctx, rows, false)
@@ -244,7 +244,8 @@ func (f *fullRead) admit(found observedEntry) bool {
 		}
 		problem = withoutID
 	case repeated:
-		f.repeats[found.ID], problem = append(f.repeats[found.ID], found.DN), repeatedID(found.ID)
+		f.repeats[found.ID] = append(f.repeats[found.ID], otherEntry{dn: found.DN, login: found.says.entry.Login()})
+		problem = repeatedID(found.ID)
 	default:
 		f.seen.Put(found.ID, f.seen.Digest(dn))
 		return true

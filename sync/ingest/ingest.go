@@ -133,18 +133,15 @@ func (r *recorder) record(ctx context.Context, ids []string, seen evidence) (out
 		steps := make([]store.Step, len(ids))
 		for index, old := range people {
 			delete(changes, old.ID)
-			before, person := old.Value.Entry(r.Name), old.Value
-			switch found := seen.observations[old.ID]; {
-			case before == nil && found.inScope:
-				person = person.InheritedBy(r.Name, r.Policies)
-			case before == nil, !found.exists:
+			before, person, found := old.Value.Entry(r.Name), old.Value, seen.observations[old.ID]
+			if before == nil && found.inScope {
+				person = person.InheritedBy(found.entry, r.Policies)
+			}
 			// A new DN may be a second entry with the same id, which a lookup would tell.
-			case seen.paged && before.DN != found.entry.DN && found.inScope:
-				r.noteElsewhere(old.ID, found.entry.DN, person.IsTwin(found.entry))
-				outdated = append(outdated, connectors.Ref{ID: old.ID, DN: before.DN})
+			if stored := person.Entry(r.Name); seen.paged && found.inScope && stored != nil && stored.DN != found.entry.DN {
+				r.noteElsewhere(old.ID, person, found.entry)
+				outdated = append(outdated, connectors.Ref{ID: old.ID, DN: stored.DN})
 				continue
-			case person.IsTwin(found.entry):
-				delete(seen.observations, old.ID)
 			}
 			after, known := r.next(ctx, old.ID, person, seen)
 			unchanged := known && before != nil && sameEntry(before, &after)
@@ -316,6 +313,9 @@ func (r *recorder) recheckBatch(ctx context.Context, refs []connectors.Ref, mayR
 			return err
 		}
 		asking, lag, err := r.checkLag(ctx, r.rows)
+		if err == nil {
+			asking, err = r.withoutTwins(asking, refs)
+		}
 		if err != nil {
 			return err
 		}

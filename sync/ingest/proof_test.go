@@ -155,6 +155,13 @@ func TestSomebodyWhomAFilterShutsOutNeedsProofToReturn(t *testing.T) {
 				w.WantWrites()
 				filterBy("employeeType=retired")
 				w.Settle("Reactivate")
+
+				// A filter that nobody meets yet is not why somebody has come back from elsewhere.
+				w.Edit("bob", "ou", "Leavers")
+				w.Settle("Suspend")
+				filterBy("businessCategory=contractor")
+				w.Edit("bob", "ou", "People")
+				w.Settle("Reactivate")
 			})
 		})
 	}
@@ -357,7 +364,7 @@ func TestARejectedStaleChangeStaysOutWhateverElseIsEdited(t *testing.T) {
 			w.Edit(name, "title", "Unrelated")
 		}
 		for range 3 {
-			w.Held(plan.RiskStale, 3, "is behind")
+			w.Held(plan.RiskStale, 3, "was rejected")
 		}
 		w.WantWrites("Update(job_title)", "Update(job_title)")
 	})
@@ -377,9 +384,12 @@ func TestTheRestOfAGroupsRejectedChangeStaysOut(t *testing.T) {
 		w.Settle()
 		editGroup(w, "sales", "u00", "u01")
 		for range 3 {
-			w.Held(plan.RiskStale, 1, "is behind")
+			w.Held(plan.RiskStale, 1, "was rejected")
 		}
 		w.WantWrites()
+		delete(w.Groups, "sales")
+		w.Configure(site.WithGroups + ", guard: {allow: [group]}")
+		w.Converge(map[string]string{"sales": ""})
 	})
 }
 
@@ -474,22 +484,53 @@ func TestAHashFromAnOlderEntryIsNotSent(t *testing.T) {
 	})
 }
 
-func TestASecondPersonWithAnIDNeverInheritsTheFirstsAccount(t *testing.T) {
+// byNumber keys people by an id that is assigned, and gives a newcomer Bob's.
+func byNumber(w *enginetest.World, settings, twin string) {
+	w.Configure("mapping: {external_id: employeeNumber}, " + settings)
+	for _, name := range site.Trio {
+		w.Edit(name, "employeeNumber", "number-"+name)
+	}
+	w.Seed()
+	w.Add(twin)["employeeNumber"] = "number-bob"
+	w.Sync()
+}
+
+func TestASecondPersonWithAnIDNeverStandsInForTheFirst(t *testing.T) {
 	t.Parallel()
 	for _, twin := range []string{"aaa", "zzz"} { // read before the first, and after
-		t.Run(twin, func(t *testing.T) {
-			enginetest.Scenario(t, site.Trio, func(t *testing.T, w *enginetest.World) {
-				w.Seed()
-				w.Add(twin)["entryUUID"] = "id-bob"
-				w.Sync()
-				w.Remove("bob")
-				for _, writes := range [][]string{{"Suspend"}, nil} {
-					testbed.Contains(t, strings.Join(enginetest.Causes(w.Sync()), ""), "same id")
-					w.WantWrites(writes...)
-				}
-				w.Person(twin)["entryUUID"] = "id-" + twin
-				w.Settle("Create")
+		for name, test := range map[string]struct {
+			settings string
+			change   func(w *enginetest.World)
+			writes   []string
+		}{
+			"deleted":                {"", func(w *enginetest.World) { w.Remove("bob") }, []string{"Suspend"}},
+			"renamed":                {"on_remove: delete", func(w *enginetest.World) { w.Edit("bob", "uid", "rob") }, []string{"Update(username)"}},
+			"disabled and moved out": {"on_remove: keep", func(w *enginetest.World) { w.Edit("bob", "ou", "Leavers", "nsAccountLock", "TRUE") }, []string{"Suspend"}},
+		} {
+			t.Run(twin+" "+name, func(t *testing.T) {
+				enginetest.Scenario(t, site.Trio, func(t *testing.T, w *enginetest.World) {
+					byNumber(w, test.settings, twin)
+					test.change(w)
+					for _, writes := range [][]string{test.writes, nil} {
+						testbed.Contains(t, strings.Join(enginetest.Causes(w.Sync()), ""), "same id")
+						w.WantWrites(writes...)
+					}
+					w.Edit(twin, "employeeNumber", "number-"+twin)
+					w.Settle("Create")
+				})
 			})
-		})
+		}
 	}
+}
+
+func TestAnEntryThatIsShownUnderTwoNamesIsNotItsOwnTwin(t *testing.T) {
+	enginetest.Scenario(t, site.Trio, func(_ *testing.T, w *enginetest.World) {
+		w.Seed()
+		w.Add("rob")["entryUUID"] = "id-bob"
+		w.Person("rob")["sambaNTPassword"] = w.Person("bob")["sambaNTPassword"]
+		w.Sync()
+		w.Remove("bob")
+		w.Sync()
+		w.WantStatus(idp.User_ACTIVE, "rob")
+	})
 }

@@ -97,7 +97,7 @@ func (g *groupRead) mayBeStale(view groupView, known groupHistory, order connect
 	switch {
 	case earlier.Approved(), slices.Contains(g.Policies[g.Name].Allow, plan.RiskStale):
 		return false
-	case order == connectors.Older, earlier.Decision.Rejected, earlier.OnceRejected:
+	case order == connectors.Older, earlier.Decision.Rejected, earlier.OnceRejected && !view.deleted:
 		return true
 	// A group that is restored on purpose gets a new stamp.
 	case last.Deleted && (order == connectors.Same || order == connectors.Unordered):
@@ -122,6 +122,9 @@ func (g *groupRead) separate(ctx context.Context, view *groupView, known groupHi
 		Who:  ledger.Who{Source: g.Name, ExternalID: view.id, Group: cmp.Or(inForce.Name, cmp.Or(view.group, &inForce).Name, view.dn, view.id), DN: cmp.Or(view.dn, inForce.DN)},
 		Seen: view.revision, Doubt: plan.StaleReason(g.lag.position.Server), Change: g.describeChange(*view, known),
 		OnceRejected: earlier.OnceRejected || earlier.Decision.Rejected,
+	}
+	if stale.OnceRejected {
+		stale.Doubt = plan.RejectedBefore
 	}
 	if !view.gone {
 		stale.Joined, stale.Left = without(view.members, stored), without(stored, view.members)

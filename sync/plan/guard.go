@@ -102,6 +102,9 @@ type Decision struct {
 	Rejected bool `json:"rejected,omitempty"`
 }
 
+// RejectedBefore is the reason for holding a change again.
+const RejectedBefore = "this was rejected, but the source has said something new since, and still asks for it"
+
 // DecisionFor returns the decision of that very request, or the zero Decision.
 func (p Person) DecisionFor(request Request) Decision { return decisionFor(p.Gates, request) }
 

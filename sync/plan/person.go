@@ -35,7 +35,7 @@ type Person struct {
 	Retired []string `json:"retired,omitempty"`
 	// Formerly is the source whose entry another has taken over, as after a rename.
 	Formerly string `json:"formerly,omitempty"`
-	// Twins are the DNs, in lower case, of other entries that a read has shown with this id.
+	// Twins are the DNs, in lower case, of other people's entries that a read has shown with this id.
 	Twins []string `json:"twins,omitempty"`
 	// Cause is what has last changed the row, for the audit log. It is empty for a full run.
 	Cause string `json:"cause,omitempty"`
@@ -179,13 +179,6 @@ func (p Person) Entry(source string) *Entry {
 	return nil
 }
 
-// IsTwin reports whether an entry with the person's id is somebody else's. A copy that has the same login is theirs.
-func (p Person) IsTwin(seen Entry) bool {
-	known := p.Entry(seen.Source)
-	return len(p.Twins) > 0 && known != nil && slices.Contains(p.Twins, strings.ToLower(seen.DN)) &&
-		!strings.EqualFold(known.DN, seen.DN) && !sameLogin(known.Login(), seen.Login())
-}
-
 // IsRetired reports whether a source's entry has lost its say to a rematch.
 func (p Person) IsRetired(source string) bool { return slices.Contains(p.Retired, source) }
 
@@ -271,8 +264,9 @@ func (p Person) With(entry Entry, policies Policies) Person {
 }
 
 // InheritedBy returns the person with the entry of a source that is no longer configured passed on to one
-// that now has their id, as after a rename. What that source says is then weighed against what was in force.
-func (p Person) InheritedBy(source string, policies Policies) Person {
+// that has now shown their id, as after a rename. What that source says is then weighed against what was in force.
+func (p Person) InheritedBy(seen Entry, policies Policies) Person {
+	source := seen.Source
 	index := slices.IndexFunc(p.Entries, func(entry Entry) bool {
 		_, configured := policies[entry.Source]
 		return !configured && !p.IsRetired(entry.Source)
@@ -291,6 +285,10 @@ func (p Person) InheritedBy(source string, policies Policies) Person {
 	if entry.Source = source; entry.Latest != nil {
 		entry.Latest = new(*entry.Latest)
 		entry.Latest.Source = source
+	}
+	// An id that people assign may now come from another directory, whose stamps say nothing of the first one's.
+	if !policies[source].UniqueIDs && !strings.EqualFold(entry.DN, seen.DN) {
+		entry.Revision, entry.Reported().Revision = connectors.Revision{}, connectors.Revision{}
 	}
 	return p
 }
@@ -312,7 +310,9 @@ func (p Person) carry(decision Decision, next Person, policies Policies) (Decisi
 	}
 	if decision.Rejected {
 		// It is held again, and not counted afresh, since one change alone would pass.
-		decision.Rejected = sameNews(before, after)
+		if decision.Rejected = sameNews(before, after); !decision.Rejected {
+			decision.Reason = RejectedBefore
+		}
 		return decision, true
 	}
 	was, is := before.proposalFor(decision.Request), after.proposalFor(decision.Request)

@@ -234,7 +234,7 @@ func (w *weighing) proveUnlockedWithoutRecord() proof {
 func (w *weighing) proveReturn() proof {
 	// A negated test of an attribute that cannot be read passes everybody.
 	if w.FilterFault != nil {
-		if cause, certain := w.FilterFault(); certain || cause != "" && w.settingChanged(partPresence) {
+		if cause, certain := w.FilterFault(); certain || cause != "" && len(w.old.FilteredBy) > 0 && w.settingChanged(partPresence) {
 			return proof{doubt: cause}
 		}
 	}

@@ -269,7 +269,7 @@ func TestServeOutlivesWhatIsDown(t *testing.T) {
 	log := daemon.Stop()
 	testbed.Contains(t, log, "action=suspend login=cat@example.com")
 	for line, times := range map[string]int{"the store is failing": 2, "the store works again": 2, "the cloud is failing": 1, "the cloud answers again": 1} {
-		testbed.Equal(t, "lines with "+line, strings.Count(log, line), times)
+		testbed.Equal(t, "lines with "+line, strings.Count(log, `msg="`+line), times)
 	}
 }
 
