@@ -83,7 +83,7 @@ func (t *Target) Read(ctx context.Context) error {
 		if err := reader.lookup(ctx, []connectors.Ref{t.Entry.Ref}, func(entry connectors.Entry) { t.Entry, inScope = entry, !entry.OutOfScope }); err != nil {
 			return err
 		}
-		attributes := slices.Concat(reader.findAttributes(), reader.dialect.passwordAttributes(), []string{"memberOf", "nsRole"})
+		attributes := slices.Concat(reader.findAttributes(), reader.dialect.passwordAttributes(), []string{"memberOf", "nsRole", "pwdAccountLockedTime"})
 		stored, found, err := reader.server.get(ctx, t.Entry.DN, attributes)
 		if err != nil || !found || reader.id(stored) != t.Entry.ID {
 			return cmp.Or(err, connectors.ErrGone)
@@ -106,6 +106,15 @@ func (t *Target) Stamp() secret.Text {
 // adminGroup matches the groups and roles that rule FreeIPA and 389 Directory Server.
 var adminGroup = regexp.MustCompile(`(?i)^cn=((admins|trust admins),cn=groups,cn=accounts|Directory Administrators|[^,]+,cn=roles,cn=accounts),`)
 
+func (s *session) isAdministrator(ctx context.Context, stored record) bool {
+	if slices.ContainsFunc(slices.Concat(stored.attributes["memberof"], stored.attributes["nsrole"]), adminGroup.MatchString) {
+		return true
+	}
+	// 389 Directory Server keeps memberOf only with a plug-in, which is off by default.
+	lists := "(|" + anyValue("member", stored.dn) + anyValue("uniqueMember", stored.dn) + ")"
+	return s.dialect == DS389 && s.matchesAny(ctx, s.partitions, allOf("(cn=Directory Administrators)", lists))
+}
+
 func (s *session) whyNotWritten(ctx context.Context, stored record, entry connectors.Entry, inScope bool) (string, error) {
 	flags, _ := accountControl(stored)
 	switch {
@@ -117,7 +126,7 @@ func (s *session) whyNotWritten(ctx context.Context, stored record, entry connec
 		return "it cannot be told whether the person is disabled", nil
 	case s.isBindAccount(stored):
 		return "it is the account that reads the directory", nil
-	case s.dialect != ActiveDirectory && slices.ContainsFunc(slices.Concat(stored.attributes["memberof"], stored.attributes["nsrole"]), adminGroup.MatchString):
+	case s.dialect != ActiveDirectory && s.isAdministrator(ctx, stored):
 		return "the account is privileged (it is in a group of administrators)", nil
 	case s.dialect != ActiveDirectory:
 		return "", nil

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net"
 	"regexp"
+	"strconv"
 	"strings"
 	"time"
 	"unicode/utf16"
@@ -57,6 +58,9 @@ func (t *Target) writeToDirectory(ctx context.Context, password connectors.NewPa
 	switch _, refused := errors.AsType[*connectors.WriteError](err); {
 	case errors.Is(err, errExpired): // which a server says only of the right password
 		return t.session.server.setPassword(ctx, t.Entry.DN, t.Entry.DN, connectors.NewPassword{New: password.New})
+	// Without ppolicy_use_lockout, a locked person is refused as a wrong password is.
+	case errors.Is(err, errOldPassword) && t.stored.value("pwdaccountlockedtime") != "":
+		return errLocked
 	case refused:
 		return err
 	case err != nil:
@@ -143,12 +147,14 @@ func explainSignIn(err error, result *goldap.SimpleBindResult) error {
 	case policyError == goldap.BeheraPasswordExpired, expiredBind.MatchString(err.Error()):
 		return errExpired
 	case policyError == goldap.BeheraAccountLocked, lockedBind.MatchString(err.Error()):
-		return &connectors.WriteError{Refusal: connectors.RefusedForPerson, Reason: "the account is locked out in the directory"}
+		return errLocked
 	case goldap.IsErrorWithCode(err, goldap.LDAPResultInvalidCredentials), isRefusedBind(err):
 		return errOldPassword
 	}
 	return err
 }
+
+var errLocked = &connectors.WriteError{Refusal: connectors.RefusedForPerson, Reason: "the account is locked out in the directory"}
 
 var errOldPassword = &connectors.WriteError{
 	Refusal: connectors.RefusedOldPassword, Reason: "the directory has another old password than the cloud; an administrator's reset brings them together",
@@ -164,6 +170,7 @@ func (t *Target) Complete(ctx context.Context, password connectors.NewPassword) 
 			notes = append(notes, failure+", as "+name+" cannot be written")
 		}
 	}
+	const stillAsked = "the directory still asks for a new password"
 	name, mark := t.session.dialect.mustChangeMark()
 	isMarked := func() bool { return strings.EqualFold(t.stored.value(strings.ToLower(name)), mark) }
 	switch inDomain, isReset := t.session.dialect == ActiveDirectory, password.Old.IsZero(); {
@@ -171,8 +178,11 @@ func (t *Target) Complete(ctx context.Context, password connectors.NewPassword) 
 	case password.MustChange:
 		replace("the directory does not ask for a new password", name, mark)
 	// Without a password policy nothing else takes the mark away, and the pool would ask for a new password for ever.
-	case !inDomain && !isReset && isMarked() && t.Read(ctx) == nil && isMarked():
-		replace("the directory still asks for a new password", name)
+	case !inDomain && t.session.dialect != DS389 && isMarked() && t.Read(ctx) == nil && isMarked():
+		replace(stillAsked, name)
+	}
+	if !password.MustChange && t.stored.value("sambapwdlastset") == "0" {
+		replace(stillAsked, "sambaPwdLastSet", strconv.FormatInt(time.Now().Unix(), 10))
 	}
 	// Without a plug-in that keeps it up, the old password would go on working for whatever uses the NT hash.
 	if t.stored.value("sambantpassword") != "" && t.Read(ctx) == nil && t.HasOutdatedHash(password.New) {
@@ -215,13 +225,15 @@ func explainWrite(err error, password connectors.NewPassword) error {
 		return err
 	}
 	message := strings.Trim(fmt.Sprint(result.Err), "\x00\n ")
+	// A server's words are fixed, so the gap of a password that was blanked out would give it away.
+	quoted := message
 	for _, hidden := range []secret.Text{password.Old, password.New} {
-		if !hidden.IsZero() {
-			message = strings.ReplaceAll(message, hidden.Reveal(), "[password]")
+		if !hidden.IsZero() && strings.Contains(message, hidden.Reveal()) {
+			quoted = ""
 		}
 	}
 	refusal := func(kind connectors.Refusal, reason string) error {
-		return &connectors.WriteError{Refusal: kind, Reason: strings.TrimSuffix(reason+": "+message, ": ")}
+		return &connectors.WriteError{Refusal: kind, Reason: strings.TrimSuffix(reason+": "+quoted, ": ")}
 	}
 	switch code := strings.ToUpper(windowsCode.FindString(message)); {
 	case code == "0000052D":
@@ -230,7 +242,7 @@ func explainWrite(err error, password connectors.NewPassword) error {
 		return errOldPassword
 	case code == "00000775":
 		return refusal(connectors.RefusedForPerson, "the account is locked out in the directory")
-	case code == "00000005", result.ResultCode == goldap.LDAPResultInsufficientAccessRights:
+	case code == "00000005", result.ResultCode == goldap.LDAPResultInsufficientAccessRights, strings.Contains(message, "not allowed to change password"):
 		return refusal(connectors.RefusedForPerson, "the directory does not allow this person's password to be written")
 	case isFromReplica(err):
 		return errReplica

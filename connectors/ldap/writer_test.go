@@ -24,6 +24,7 @@ func TestARefusedWriteGoesByItsInnerCode(t *testing.T) {
 		{19, "00000005: AtrErr: problem 1005", connectors.RefusedForPerson},
 		{53, "0000001F: SvcErr: problem 5003", connectors.RefusedOtherwise},
 		{19, "Password New-pass-1 is too simple", connectors.RefusedByPolicy},
+		{53, "user is not allowed to change password", connectors.RefusedForPerson},
 	} {
 		err := explainWrite(goldap.NewError(test.code, errors.New(test.message)), connectors.NewPassword{New: secret.NewText("New-pass-1")})
 		refused, _ := errors.AsType[*connectors.WriteError](err)
@@ -31,6 +32,11 @@ func TestARefusedWriteGoesByItsInnerCode(t *testing.T) {
 	}
 	_, sure := errors.AsType[*connectors.WriteError](explainWrite(goldap.NewError(goldap.ErrorNetwork, errors.New("closed")), connectors.NewPassword{}))
 	testbed.Equal(t, "a lost answer is a refusal", sure, false)
+}
+
+func TestAReasonDoesNotLetThePasswordBeGuessed(t *testing.T) {
+	err := explainWrite(goldap.NewError(19, errors.New("Password fails quality checking policy")), connectors.NewPassword{New: secret.NewText("quality")})
+	testbed.Equal(t, "reason", err.Error(), "the directory's password policy refuses it")
 }
 
 func TestAWriteToAReplicaNamesTheCure(t *testing.T) {

@@ -210,6 +210,7 @@ func (a Account) Applied(change Change) Account {
 		a.Locked = a.Suspended
 	case SetPassword, RevokePassword:
 		a.Password, a.First, a.CloudPassword, a.Writeback.Marker = change.Password, "", "", ""
+		a.Writeback.Replaced = ""
 		if change.Reason == reasonChangedInCloud {
 			a.CloudPassword, a.Unsure = CloudPasswordSetBack, true
 		}

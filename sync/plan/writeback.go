@@ -15,6 +15,8 @@ type Writeback struct {
 	Marker string `json:"marker,omitempty"`
 	// Outdated is the stamp of a hash that the directory kept beside a newer password. It is never sent.
 	Outdated string `json:"outdated,omitempty"`
+	// Replaced is the marker of the password before the written one, if the source still showed that afterwards.
+	Replaced string `json:"replaced,omitempty"`
 	// WrongOld is a fingerprint of an old password that the directory has refused, so that it is not tried again.
 	WrongOld string `json:"wrong_old,omitempty"`
 }
@@ -25,6 +27,8 @@ type Written struct {
 	Stamp    string `json:"stamp,omitempty"`
 	Outdated bool   `json:"outdated,omitempty"`
 	Marker   string `json:"marker,omitempty"`
+	// Replaces is the marker of the password before.
+	Replaces string `json:"replaces,omitempty"`
 }
 
 // WrittenBack returns the account once the pool has a password that was written back.
@@ -46,6 +50,16 @@ func (a Account) WrittenBack(written Written, synced bool) Account {
 	return a
 }
 
+// Lagging follows WrittenBack, given what the source has shown since. After a failover that may be the password
+// before, which must neither be sent nor have the written one revoked.
+func (a Account) Lagging(written Written, shown *Password) Account {
+	a.Writeback.Replaced = ""
+	if shown != nil && shown.Marker == written.Replaces && written.Replaces != written.Marker {
+		a.Writeback.Replaced = written.Replaces
+	}
+	return a
+}
+
 // IsOtherThan reports whether two markers show different passwords.
 func (p Password) IsOtherThan(other Password) bool {
 	return p.Marker != "" && other.Marker != "" && p.Marker != other.Marker
@@ -53,6 +67,9 @@ func (p Password) IsOtherThan(other Password) bool {
 
 // HasWrittenBack reports whether the pool has a source's password because that came from the cloud.
 func (a Account) HasWrittenBack(password *Password) bool {
+	if password != nil && password.Marker != "" && password.Marker == a.Writeback.Replaced {
+		return true
+	}
 	// An entry has no marker once writeback has been switched off.
 	return password != nil && a.Writeback.Marker != "" && (password.Marker == a.Writeback.Marker ||
 		password.Marker == "" && (password.Stamp == "" || a.Writeback.outdates(password)))

@@ -204,6 +204,12 @@ func TestWritebackTo389(t *testing.T) {
 	s.AwaitEmptyQueue()
 	writeEveryWay(t, s, server.Editor, "ann", ann)
 
+	// No memberOf plug-in says that she has become an administrator.
+	admins := "cn=Directory Administrators," + testbed.Suffix
+	server.Add(admins, testbed.Attributes{"objectClass": {"groupOfUniqueNames"}, "uniqueMember": {ann}})
+	testbed.Contains(t, s.ChangePassword("ann", "", second, denied), "privileged")
+	server.Delete(admins)
+
 	// The server rewrites the mark of a reset just after it has answered. That is a race, so it gets several chances.
 	for round := range 5 {
 		temporary := fmt.Sprint("Temporary-in-round-", round)
@@ -220,8 +226,9 @@ func TestAChangeEndsMustChangeWhereNoPolicyDoes(t *testing.T) {
 	s, ann := site.New(t, "sqlite"), site.PersonDN("ann")
 	// The ppolicy module is loaded, so pwdReset can be written, but this database does not have the overlay.
 	slapd := testbed.StartSlapd(t, testbed.SlapdOptions{
-		Entries: site.PeopleLDIF(site.Trio), Settings: "access to attrs=userPassword,sambaNTPassword,pwdReset by users write by * break",
+		Entries: site.PeopleLDIF(site.Trio), Settings: "access to attrs=userPassword,sambaNTPassword,pwdReset,sambaPwdLastSet by users write by * break",
 	})
+	slapd.Set(site.PersonDN("cat"), "sambaPwdLastSet", "0")
 	s.Hub.SetBehaviour(harshWriteback)
 	s.UseSlapd(slapd, site.Yearly, site.WriteBackAs(testbed.WriterDN))
 	daemon := s.Start("serve")
@@ -230,9 +237,74 @@ func TestAChangeEndsMustChangeWhereNoPolicyDoes(t *testing.T) {
 	s.AwaitCommit(s.Hub.ChangePassword("ann@example.com", "", second, true), changed)
 	testbed.Equal(t, "pwdReset after a reset", slapd.Get(ann, "pwdReset"), "TRUE")
 	s.ChangePassword("ann", second, third, changed)
+	s.AwaitCommit(s.Hub.ChangePassword("bob@example.com", "", second, true), changed)
+	s.ChangePassword("bob", "", third, changed)
+	s.ChangePassword("cat", "", third, changed)
 	s.AwaitEmptyQueue()
 	s.Run(0, "sync")
-	testbed.Equal(t, "pwdReset after a change, and the sign-in", []any{slapd.Get(ann, "pwdReset"), s.SignIn("ann", third)}, []any{"", emulator.SignedIn})
+	for _, name := range site.Trio {
+		testbed.Equal(t, name+": pwdReset, and the sign-in", []any{slapd.Get(site.PersonDN(name), "pwdReset"), s.SignIn(name, third)}, []any{"", emulator.SignedIn})
+	}
+	daemon.Stop()
+}
+
+func TestOurBindsLockNobodyOut(t *testing.T) {
+	t.Parallel()
+	s := site.New(t, "sqlite")
+	// The reader sees nothing of a password, and a locked person is told no more than one who mistypes.
+	hidden := `access to attrs=userPassword,sambaNTPassword,pwdChangedTime by dn.exact="` + testbed.ReaderDN + `" none by * break` + "\n"
+	slapd := testbed.StartSlapd(t, testbed.SlapdOptions{
+		Entries: site.PeopleLDIF(site.Trio) + testbed.PolicyEntry, Settings: hidden + strings.Replace(testbed.PasswordPolicy, "ppolicy_use_lockout\n", "", 1),
+	})
+	for _, name := range site.Trio {
+		slapd.Set(site.PersonDN(name), "userPassword", site.PasswordOf(name))
+	}
+	s.Hub.SetBehaviour(harshWriteback)
+	s.UseSlapd(slapd, site.Yearly, "passwords: false", site.WriteBackAs(testbed.WriterDN))
+	daemon := s.Start("serve")
+	s.AwaitStatus(idp.User_ACTIVE, site.Trio...)
+	s.AwaitEmptyQueue()
+	for range 3 {
+		s.ChangePassword("ann", "Not-the-old-one-1", second, denied)
+	}
+	testbed.Equal(t, "ann can still bind", slapd.Accepts(site.PersonDN("ann"), site.PasswordOf("ann")), true)
+
+	bob := site.PersonDN("bob")
+	slapd.Set(bob, "pwdAccountLockedTime", time.Now().UTC().Format("20060102150405Z"))
+	testbed.Contains(t, s.ChangePassword("bob", site.PasswordOf("bob"), second, denied), "locked out")
+	slapd.Set(bob, "pwdAccountLockedTime")
+	s.ChangePassword("bob", site.PasswordOf("bob"), second, changed)
+	daemon.Stop()
+}
+
+func TestAPasswordThatIsSetDuringAWritebackReachesThePool(t *testing.T) {
+	t.Parallel()
+	s, ann := site.New(t, "sqlite"), site.PersonDN("ann")
+	slapd := testbed.StartSlapd(t, testbed.SlapdOptions{Entries: site.PeopleLDIF(site.Trio), Settings: "access to attrs=userPassword,sambaNTPassword by users write by * break"})
+	front := testbed.StartProxy(t, slapd.Address)
+	s.Hub.SetBehaviour(harshWriteback)
+	s.UseSlapd(slapd, site.Yearly, site.WriteBackAs(testbed.WriterDN), "url: ldap://"+front.Address, "plaintext: true")
+	daemon := s.Start("serve")
+	s.AwaitStatus(idp.User_ACTIVE, site.Trio...)
+	s.AwaitEmptyQueue()
+	front.LoseAnswersAfter(site.NTHash(second))
+	reset := s.Hub.ChangePassword("ann@example.com", "", second, false)
+	testbed.Eventually(t, "the NT hash is written", func() bool { return slapd.Get(ann, "sambaNTPassword") == site.NTHash(second) })
+	slapd.SetAll(ann, testbed.Attributes{"userPassword": {third}, "sambaNTPassword": {site.NTHash(third)}})
+	front.CutAll()
+	s.AwaitCommit(reset, changed)
+	s.AwaitSignIn("ann", third, emulator.SignedIn)
+	daemon.Stop()
+}
+
+func TestAChangeWaitsForTheFirstRunOfANewStore(t *testing.T) {
+	t.Parallel()
+	s, _, daemon := startWriteback(t, "sqlite")
+	daemon.Stop()
+	s.LoseStore()
+	change := s.Hub.ChangePassword("bob@example.com", site.PasswordOf("bob"), second, false)
+	daemon = s.Start("serve")
+	s.AwaitCommit(change, changed)
 	daemon.Stop()
 }
 

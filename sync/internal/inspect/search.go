@@ -128,6 +128,7 @@ func Audit(ctx context.Context, opened *runner.Runner, query audit.Query) (audit
 			subject.Keys, subject.Names = append(subject.Keys, found.Group.ID), append(subject.Names, found.Who().Name())
 		}
 	}
+	query.Action = strings.Join(strings.Fields(strings.ToLower(query.Action)), "_") // the console shows "add members"
 	if query.Limit < 1 {
 		return audit.Page{}, yamlconfig.Errorf("the limit must be at least 1")
 	}

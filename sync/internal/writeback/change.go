@@ -154,7 +154,7 @@ func (c *change) apply(ctx context.Context, wrongOld *string) (note string, err 
 	}
 	defer target.Close()
 	before := c.source.Directory.Key.Fingerprint(c.ref.ID, target.Stamp())
-	old := c.source.Directory.Key.Fingerprint(before, c.password().Old)
+	old := c.fingerprintOld(target, before)
 	switch {
 	case begun && before != c.record.Before:
 		return c.recover(ctx, target)
@@ -167,6 +167,7 @@ func (c *change) apply(ctx context.Context, wrongOld *string) (note string, err 
 	case old == account.Writeback.WrongOld:
 		return "", &refusal{denied, "the directory has refused this old password before, and another try would count towards a lock-out; an administrator's reset cures that"}
 	}
+	c.record.Written.Replaces = c.source.Directory.Describe(c.ref.ID, target.Password).Marker
 	if err := c.begin(ctx, before); err != nil {
 		return "", err
 	}
@@ -187,11 +188,37 @@ func (c *change) apply(ctx context.Context, wrongOld *string) (note string, err 
 	return "", &refusal{cmp.Or(outcomes[refused.Refusal], denied), refused.Reason}
 }
 
+// fingerprintOld names the old password together with the one that the directory has. If nothing of that can be
+// read, the day stands in for it: the entry's own stamp would move with the very bind that fails.
+func (c *change) fingerprintOld(target *ldap.Target, before string) string {
+	if target.Password.Marker.IsZero() {
+		before = c.ref.ID + c.Locked.Clock().UTC().Format(time.DateOnly)
+	}
+	return c.source.Directory.Key.Fingerprint(before, c.password().Old)
+}
+
+// awaitsFirstRun reports whether a source that takes passwords has never been read in full, so that it cannot be told who is ours.
+func (c *change) awaitsFirstRun(ctx context.Context) (bool, error) {
+	for _, source := range c.Sources {
+		if source.Writer == nil {
+			continue
+		}
+		if history, err := ledger.Histories.One(ctx, c.Locked, source.Name); err != nil || history.Value.LastComplete.Started.IsZero() {
+			return err == nil, err
+		}
+	}
+	return false, nil
+}
+
 // admit finds the person and the source that gives their password, and refuses what the store alone rules out.
 func (c *change) admit(ctx context.Context) (plan.Account, error) {
 	externalID := c.item.GetExternalUserId()
 	c.record.ExternalID = externalID
 	alias, err := ledger.Aliases.One(ctx, c.Locked, externalID)
+	if err != nil {
+		return plan.Account{}, err
+	}
+	early, err := c.awaitsFirstRun(ctx) // asked first, so that a run cannot end unnoticed in between
 	if err != nil {
 		return plan.Account{}, err
 	}
@@ -203,6 +230,9 @@ func (c *change) admit(ctx context.Context) (plan.Account, error) {
 	merged, account := input.Merged(), input.Account
 	if merged != nil && account.ID == "" && account.Intent != nil && !c.isLate() {
 		return account, errors.New("the account is still being made")
+	}
+	if (merged == nil || account.ID == "") && early && !c.record.Deadline.IsZero() && !c.isLate() {
+		return account, errors.New("the first full run has not ended")
 	}
 	if merged == nil || account.ID == "" || input.ExternalID() != externalID {
 		return account, &refusal{denied, "idbridge does not manage this user"}
@@ -312,6 +342,14 @@ func (c *change) noteWritten(ctx context.Context, target *ldap.Target) error {
 	// If the directory asks for a change that the cloud does not, the stamps differ and the pool follows.
 	target.Password.MustChange = target.Password.MustChange && c.item.GetNeedChange()
 	described := c.source.Directory.Describe(c.ref.ID, target.Password)
-	c.record.Written = plan.Written{Stamp: described.Stamp, Marker: described.Marker, Outdated: target.HasOutdatedHash(c.password().New)}
+	outdated := target.HasOutdatedHash(c.password().New)
+	// Another hash may also be that of a password which somebody has set since. That is no echo, and must reach the pool.
+	if outdated {
+		if has, err := target.Has(ctx, c.password().New); err == nil && !has {
+			c.record.Written = plan.Written{}
+			return nil
+		}
+	}
+	c.record.Written = plan.Written{Stamp: described.Stamp, Marker: described.Marker, Outdated: outdated, Replaces: c.record.Written.Replaces}
 	return nil
 }

@@ -93,9 +93,10 @@ func (c *change) send(ctx context.Context, key string, request proto.Message) er
 // settle records the end of the change.
 func (c *change) settle(ctx context.Context, inPool bool) error {
 	synced := false
+	var shown *plan.Password
 	if sources, err := c.Select([]string{c.record.Source}); err == nil && c.record.Outcome == written {
 		synced = sources[0].Passwords
-		if err := c.readAgain(ctx, sources[0]); err != nil {
+		if shown, err = c.readAgain(ctx, sources[0]); err != nil {
 			return err
 		}
 	}
@@ -107,7 +108,7 @@ func (c *change) settle(ctx context.Context, inPool bool) error {
 	c.record.Committed = true
 	err := c.save(ctx, func(account *plan.Account, step *store.Step) error {
 		if inPool {
-			*account = account.WrittenBack(c.record.Written, synced)
+			*account = account.WrittenBack(c.record.Written, synced).Lagging(c.record.Written, shown)
 		}
 		if account.Writeback.Operation == c.id() {
 			account.Writeback.Until = time.Time{}
@@ -129,15 +130,18 @@ func (c *change) settle(ctx context.Context, inPool bool) error {
 }
 
 // readAgain stores the entry with its new password, which the workers would otherwise take for a change. If the
-// directory has gone down, that is retried only for as long as they keep away.
-func (c *change) readAgain(ctx context.Context, source *runner.Source) error {
+// directory has gone down, that is retried only for as long as they keep away. It returns the password that is then stored.
+func (c *change) readAgain(ctx context.Context, source *runner.Source) (*plan.Password, error) {
 	cases, err := ledger.Cases(ctx, c.Locked, c.record.Key)
 	if err != nil || source.Directory == nil {
-		return err
+		return nil, err
 	}
 	_, err = c.Refresh(ctx, c.Locked, source, connectors.Changes{IDs: table.IDs(cases[0].Rows())})
-	if c.Locked.Clock().After(cases[0].Account.Value.Writeback.Until) {
-		return nil
+	if err != nil && !c.Locked.Clock().After(cases[0].Account.Value.Writeback.Until) {
+		return nil, err
 	}
-	return err
+	if cases, err = ledger.Cases(ctx, c.Locked, c.record.Key); err != nil {
+		return nil, err
+	}
+	return cmp.Or(cases[0].Input(c.Policies, c.Locked.Clock()).Merged(), &plan.Merged{}).Password, nil
 }

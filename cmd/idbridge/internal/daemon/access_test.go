@@ -126,7 +126,7 @@ func TestSigningInByOpenIDConnect(t *testing.T) {
 	operator, page := signIn(http.StatusOK, "oleg", "helpdesk", "idm-admins")
 	testbed.Contains(t, page.Body, "<title>Failures")
 	operator.Do(http.StatusOK, "POST /pause", formToken(page), asForm...)
-	testbed.Equal(t, "who paused", api.Get("/api/v1/audit?action=pause").At("records/*/actor"), "oleg@example.com at 127.0.0.1 in the console")
+	testbed.Equal(t, "who paused", api.Get("/api/v1/audit?action=Pause").At("records/*/actor"), "oleg@example.com at 127.0.0.1 in the console")
 	viewer, page := signIn(http.StatusOK, "vera", "helpdesk")
 	viewer.Do(http.StatusForbidden, "POST /resume", formToken(page), asForm...)
 	other, page := signIn(http.StatusForbidden, "otto", "sales")
