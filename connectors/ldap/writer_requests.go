@@ -4,10 +4,8 @@ import (
 	"context"
 	"encoding/binary"
 	"errors"
-	"fmt"
 	"net"
 	"regexp"
-	"strconv"
 	"strings"
 	"time"
 	"unicode/utf16"
@@ -158,96 +156,4 @@ var errLocked = &connectors.WriteError{Refusal: connectors.RefusedForPerson, Rea
 
 var errOldPassword = &connectors.WriteError{
 	Refusal: connectors.RefusedOldPassword, Reason: "the directory has another old password than the cloud; an administrator's reset brings them together",
-}
-
-// Complete does what goes with a password that has been written, and may be repeated. It returns what it could not do.
-func (t *Target) Complete(ctx context.Context, password connectors.NewPassword) (note string) {
-	var notes []string
-	replace := func(failure, name string, values ...string) {
-		request := goldap.NewModifyRequest(t.Entry.DN, nil)
-		request.Replace(name, values)
-		if t.connect(ctx) != nil || t.session.server.modify(ctx, request) != nil {
-			notes = append(notes, failure+", as "+name+" cannot be written")
-		}
-	}
-	const stillAsked = "the directory still asks for a new password"
-	name, mark := t.session.dialect.mustChangeMark()
-	isMarked := func() bool { return strings.EqualFold(t.stored.value(strings.ToLower(name)), mark) }
-	switch inDomain, isReset := t.session.dialect == ActiveDirectory, password.Old.IsZero(); {
-	case name == "", inDomain && isReset: // the mark went with the reset
-	case password.MustChange:
-		replace("the directory does not ask for a new password", name, mark)
-	// Without a password policy nothing else takes the mark away, and the pool would ask for a new password for ever.
-	case !inDomain && t.session.dialect != DS389 && isMarked() && t.Read(ctx) == nil && isMarked():
-		replace(stillAsked, name)
-	}
-	if !password.MustChange && t.stored.value("sambapwdlastset") == "0" {
-		replace(stillAsked, "sambaPwdLastSet", strconv.FormatInt(time.Now().Unix(), 10))
-	}
-	// Without a plug-in that keeps it up, the old password would go on working for whatever uses the NT hash.
-	if t.stored.value("sambantpassword") != "" && t.Read(ctx) == nil && t.HasOutdatedHash(password.New) {
-		replace("the NT hash is still the old password's", "sambaNTPassword", secret.NTHash(password.New.Reveal()).Reveal())
-	}
-	return strings.Join(notes, "; ")
-}
-
-// mustChangeMark returns the attribute and the value that have a directory ask for a new password.
-func (d Dialect) mustChangeMark() (name, value string) {
-	switch d {
-	case FreeIPA: // which expires every reset by itself
-		return "", ""
-	case ActiveDirectory:
-		return "pwdLastSet", "0"
-	case DS389:
-		return "passwordExpirationTime", "19700101000000Z"
-	default:
-		return "pwdReset", "TRUE"
-	}
-}
-
-var errReplica = &connectors.WriteError{
-	Refusal: connectors.RefusedOtherwise, Reason: "the server in use is a read-only replica; the source's url must lead to one that takes writes",
-}
-
-// isFromReplica recognises how a replica refuses any write: by a referral, or in OpenLDAP's words if it has none to give.
-func isFromReplica(err error) bool {
-	return goldap.IsErrorWithCode(err, goldap.LDAPResultReferral) ||
-		goldap.IsErrorWithCode(err, goldap.LDAPResultUnwillingToPerform) && strings.Contains(err.Error(), "shadow context")
-}
-
-// windowsCode starts a controller's message, and says more than the result code.
-var windowsCode = regexp.MustCompile(`^[0-9A-Fa-f]{8}`)
-
-// explainWrite returns a *connectors.WriteError if the server has answered.
-func explainWrite(err error, password connectors.NewPassword) error {
-	result, answered := errors.AsType[*goldap.Error](err)
-	if !answered || result.ResultCode >= goldap.ErrorNetwork {
-		return err
-	}
-	message := strings.Trim(fmt.Sprint(result.Err), "\x00\n ")
-	// A server's words are fixed, so the gap of a password that was blanked out would give it away.
-	quoted := message
-	for _, hidden := range []secret.Text{password.Old, password.New} {
-		if !hidden.IsZero() && strings.Contains(message, hidden.Reveal()) {
-			quoted = ""
-		}
-	}
-	refusal := func(kind connectors.Refusal, reason string) error {
-		return &connectors.WriteError{Refusal: kind, Reason: strings.TrimSuffix(reason+": "+quoted, ": ")}
-	}
-	switch code := strings.ToUpper(windowsCode.FindString(message)); {
-	case code == "0000052D":
-		return refusal(connectors.RefusedByPolicy, "the password does not meet the domain's rules for length, complexity, history or age")
-	case code == "00000056", strings.Contains(message, "verify old password"):
-		return errOldPassword
-	case code == "00000775":
-		return refusal(connectors.RefusedForPerson, "the account is locked out in the directory")
-	case code == "00000005", result.ResultCode == goldap.LDAPResultInsufficientAccessRights, strings.Contains(message, "not allowed to change password"):
-		return refusal(connectors.RefusedForPerson, "the directory does not allow this person's password to be written")
-	case isFromReplica(err):
-		return errReplica
-	case code == "" && result.ResultCode == goldap.LDAPResultConstraintViolation:
-		return refusal(connectors.RefusedByPolicy, "the directory's password policy refuses it")
-	}
-	return refusal(connectors.RefusedOtherwise, "the directory answers "+goldap.LDAPResultCodeMap[result.ResultCode])
 }
