@@ -22,6 +22,8 @@ const (
 	RefusedForPerson
 	// RefusedOldPassword counts towards a lock-out of the person.
 	RefusedOldPassword
+	// RefusedByReplica is from a server that takes no writes at all.
+	RefusedByReplica
 )
 
 // WriteError reports that a password has surely not been written. Any other error leaves that open.

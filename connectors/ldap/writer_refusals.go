@@ -13,7 +13,7 @@ import (
 )
 
 var errReplica = &connectors.WriteError{
-	Refusal: connectors.RefusedOtherwise, Reason: "the server in use is a read-only replica; the source's url must lead to one that takes writes",
+	Refusal: connectors.RefusedByReplica, Reason: "the server in use is a read-only replica; the source's url must lead to one that takes writes",
 }
 
 // isFromReplica recognises how a replica refuses any write: by a referral, or in OpenLDAP's words if it has none to give.

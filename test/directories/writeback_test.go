@@ -182,6 +182,39 @@ func TestWritebackSurvivesAKillAtEachStep(t *testing.T) {
 	daemon.Stop()
 }
 
+func TestAnInterruptedWritebackIsNotJudgedByAReplicaThatLags(t *testing.T) {
+	t.Parallel()
+	s, slapd, daemon := startWriteback(t, "sqlite")
+	daemon.Stop()
+	lagging := testbed.StartSlapd(t, testbed.SlapdOptions{Sibling: &slapd, Settings: testbed.ReplicaOf(testbed.FreeAddress(t))})
+	front := testbed.StartProxy(t, slapd.Address)
+	s.UseSlapd(slapd, site.Yearly, site.WriteBackAs(testbed.WriterDN), "url: ldap://"+front.Address, "plaintext: true")
+	daemon = s.Start("serve")
+
+	// The replica lacks only Ann's interrupted change, and Bob's earlier one too.
+	s.ChangePassword("bob", "", second, changed)
+	s.AwaitEmptyQueue()
+	front.LoseAnswersAfter(third)
+	changes := map[string]*emulator.PasswordChange{}
+	for _, name := range []string{"ann", "bob"} {
+		before := slapd.Get(site.PersonDN(name), "userPassword")
+		changes[name] = s.Hub.ChangePassword(name+"@example.com", "", third, false)
+		testbed.Eventually(t, "the write arrives", func() bool { return slapd.Get(site.PersonDN(name), "userPassword") != before })
+	}
+	daemon.Kill()
+	front.LoseAnswersAfter("")
+	front.Redirect(lagging.Address)
+	daemon = s.Start("serve")
+	s.AwaitProblem("writeback", "")
+	time.Sleep(time.Second) // for the second change to be tried too
+	front.Redirect(slapd.Address)
+	for name, change := range changes {
+		s.AwaitCommit(change, changed)
+		s.AwaitSignIn(name, third, emulator.SignedIn)
+	}
+	daemon.Stop()
+}
+
 func TestWritebackTo389(t *testing.T) {
 	t.Parallel()
 	s, server := site.New(t, "sqlite"), testbed.StartDS389(t)

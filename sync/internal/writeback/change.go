@@ -153,6 +153,11 @@ func (c *change) apply(ctx context.Context, wrongOld *string) (note string, err 
 		return "", err
 	}
 	defer target.Close()
+	if begun {
+		if err := c.refuseIfBehind(ctx); err != nil {
+			return "", err
+		}
+	}
 	before := c.source.Directory.Key.Fingerprint(c.ref.ID, target.Stamp())
 	old := c.fingerprintOld(target, before)
 	switch {
@@ -181,10 +186,12 @@ func (c *change) apply(ctx context.Context, wrongOld *string) (note string, err 
 		return note, c.noteWritten(ctx, target)
 	case !answered:
 		return c.awaitLostAnswer(ctx, target, err)
+	case refused.Refusal == connectors.RefusedByReplica && begun && !c.record.Deadline.IsZero() && !c.isLate():
+		return "", err // the server that takes writes may have the earlier attempt
 	case refused.Refusal == connectors.RefusedOldPassword:
 		*wrongOld = old
 	}
-	outcomes := map[connectors.Refusal]string{connectors.RefusedByPolicy: violates, connectors.RefusedOtherwise: unknown}
+	outcomes := map[connectors.Refusal]string{connectors.RefusedByPolicy: violates, connectors.RefusedOtherwise: unknown, connectors.RefusedByReplica: unknown}
 	return "", &refusal{cmp.Or(outcomes[refused.Refusal], denied), refused.Reason}
 }
 
@@ -309,9 +316,24 @@ func (c *change) recover(ctx context.Context, target *ldap.Target) (note string,
 	case err != nil && (ctx.Err() != nil || !c.isLate() && !isAnswer(err)):
 		return "", err
 	case !has:
-		return "", &refusal{unknown, "the change was interrupted, and the directory has had another since"}
+		return "", cmp.Or[error](c.refuseIfBehind(ctx), &refusal{unknown, "the change was interrupted, and the directory has had another since"})
 	}
 	return target.Complete(ctx, c.password()), c.noteWritten(ctx, target)
+}
+
+// refuseIfBehind keeps a server that lags from being asked what became of a change, until the deadline.
+func (c *change) refuseIfBehind(ctx context.Context) error {
+	if c.record.Deadline.IsZero() || c.isLate() {
+		return nil
+	}
+	if err := c.source.Directory.CheckLag(ctx, c.Locked, true); err != nil {
+		return err
+	}
+	mark, err := ledger.Watermarks.One(ctx, c.Locked, c.source.Name)
+	if lag := mark.Value.Lag; lag != nil {
+		return fmt.Errorf("%s is behind, and cannot tell what became of a change that was interrupted", lag.Server)
+	}
+	return err
 }
 
 func isAnswer(err error) bool {
